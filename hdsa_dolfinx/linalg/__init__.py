@@ -1,0 +1,1 @@
+"""Distributed linear algebra on blocks of vectors. Knows nothing of HDSA."""

@@ -1,0 +1,51 @@
+"""Gaussian noise that is a pure function of where and when it is needed.
+
+Each row has a 64-bit *key* that does not depend on the partition, and each column a 64-bit
+*ticket* made from the seed, the purpose and the sample's index. An entry is a hash of the two, so
+it is the same on any number of ranks, and whatever else is drawn.
+"""
+
+import hashlib
+
+import numpy as np
+import numpy.typing as npt
+from scipy.special import ndtri
+
+from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.linalg.checks import whole_number
+
+type Keys = npt.NDArray[np.uint64]
+
+_ENTRIES_IN_CACHE = 2**15
+
+
+def scramble(values: npt.ArrayLike) -> Keys:
+    """Hash integers one to one, with the output function of SplitMix64."""
+    bits = np.array(values, ndmin=1).astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+    for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits ^= bits >> np.uint64(shift)
+        bits *= np.uint64(multiplier)
+    return bits ^ (bits >> np.uint64(31))
+
+
+def derive(keys: Keys, label: object) -> Keys:
+    """Return keys or tickets that are independent of ``keys``, and differ for each label."""
+    digest = hashlib.blake2b(str(label).encode(), digest_size=8).digest()
+    return scramble(keys ^ np.uint64(int.from_bytes(digest, "little")))
+
+
+def make_tickets(seed: int, purpose: str, count: int, start: int = 0) -> Keys:
+    """Return the tickets of samples ``start`` to ``start + count - 1``."""
+    seed = whole_number("seed", seed)
+    count, start = whole_number("count", count), whole_number("start", start)
+    return derive(scramble(np.arange(start, start + count)), f"{purpose}/{seed}")
+
+
+def standard_normal(keys: Keys, tickets: Keys) -> Array:
+    """Return independent N(0, 1) values, with a row per key and a column per ticket."""
+    noise = np.empty((len(keys), len(tickets)))
+    step = max(_ENTRIES_IN_CACHE // max(len(tickets), 1), 1)
+    for start in range(0, len(keys), step):
+        bits = scramble(keys[start : start + step, None] + tickets)
+        ndtri(((bits >> np.uint64(12)) + 0.5) * 2.0**-52, out=noise[start : start + step])
+    return noise

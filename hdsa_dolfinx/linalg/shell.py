@@ -1,0 +1,41 @@
+"""Operators on blocks, dressed as PETSc matrices and preconditioners."""
+
+from mpi4py import MPI
+
+from petsc4py import PETSc
+
+from hdsa_dolfinx.linalg.blocks import Operator
+
+
+class Shell:
+    """The Python context of a symmetric ``Mat`` or ``PC`` whose vectors are flattened blocks."""
+
+    def __init__(self, operator: Operator, columns: int = 1) -> None:
+        self._operator = operator
+        self._columns = columns
+
+    def mult(self, _: PETSc.Object, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Set ``y`` to the operator applied to ``x``."""
+        y.array_w[:] = self._operator(x.array_r.reshape(-1, self._columns)).ravel()
+
+    multTranspose = apply = applyTranspose = mult
+
+
+def shell_matrix(comm: MPI.Intracomm, rows: int, operator: Operator, columns: int = 1) -> PETSc.Mat:
+    """Wrap a symmetric operator, with ``rows`` rows on this rank, as a ``Mat``. Collective."""
+    sizes = (rows * columns, PETSc.DETERMINE)
+    mat = PETSc.Mat().createPython((sizes, sizes), Shell(operator, columns), comm=comm)
+    mat.setUp()
+    mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    return mat
+
+
+def set_shell_preconditioner(pc: PETSc.PC, operator: Operator, columns: int = 1) -> None:
+    """Make ``pc`` apply a symmetric operator."""
+    pc.setType(PETSc.PC.Type.PYTHON)
+    pc.setPythonContext(Shell(operator, columns))
+
+
+def python_cause(error: PETSc.Error) -> BaseException:
+    """Return the exception in a shell operator that PETSc reported as ``error``, if any."""
+    return error.__cause__ or error
