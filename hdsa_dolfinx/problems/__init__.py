@@ -1,0 +1,1 @@
+"""Low-fidelity models: what the method asks of one, and ways to supply it."""

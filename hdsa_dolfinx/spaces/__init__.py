@@ -1,0 +1,1 @@
+"""States and controls as distributed arrays, with their mass and stiffness matrices."""

@@ -1,0 +1,79 @@
+"""Find the space of a value."""
+
+import weakref
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx import fem
+
+from hdsa_dolfinx.linalg.collective import collective_errors
+from hdsa_dolfinx.linalg.sparse import release_dropped_objects
+from hdsa_dolfinx.spaces.base import Space, Value
+from hdsa_dolfinx.spaces.field import FieldSpace, require_lagrange
+from hdsa_dolfinx.spaces.finite import FiniteSpace, RealSpace
+from hdsa_dolfinx.spaces.mixed import MixedSpace
+from hdsa_dolfinx.spaces.series import SeriesSpace, TimeSeries
+
+# Lets the data, the problem and the covariances share M and K for as long as one of them lives.
+_in_use: weakref.WeakValueDictionary[int, Space] = weakref.WeakValueDictionary()
+
+
+def wrap_function_space(V: fem.FunctionSpace) -> Space:
+    """Return the space of Functions in ``V``. Collective."""
+    if not isinstance(V, fem.FunctionSpace):
+        raise ValueError(f"Expected a dolfinx.fem.FunctionSpace, not {type(V).__name__}")
+    if V.component():
+        raise ValueError("The function space is a view of a larger one: call collapse() on it")
+    if V.mesh.geometry.x.dtype != np.float64:
+        raise ValueError(f"The mesh must be in double precision, not {V.mesh.geometry.x.dtype}")
+    if V.ufl_element().is_real:
+        return RealSpace(V)
+    require_lagrange(V.ufl_element())
+    release_dropped_objects(V.mesh.comm)
+    space = _in_use.get(id(V._cpp_object))
+    # Ranks collect garbage at different times, so one may have lost what another still has.
+    if V.mesh.comm.allreduce(space is None, op=MPI.LOR) or space is None:
+        space = _in_use[id(V._cpp_object)] = (MixedSpace if V.num_sub_spaces else FieldSpace)(V)
+    return space
+
+
+def communicator_of(value: Value) -> MPI.Intracomm | None:
+    """Return the communicator of a value's mesh, or ``None`` if it has no mesh."""
+    if isinstance(value, TimeSeries):
+        return communicator_of(value[0])
+    return value.function_space.mesh.comm if isinstance(value, fem.Function) else None
+
+
+def space_of(
+    value: Value, comm: MPI.Intracomm, name: str, mass: npt.ArrayLike | None = None
+) -> Space:
+    """Return the space of a Function, a TimeSeries or an array. Collective.
+
+    Args:
+        value: Any member of the space.
+        comm: The communicator of the study, which a value on a mesh must share.
+        name: The value's name in error messages.
+        mass: The mass matrix of a finite vector.
+    """
+    if isinstance(value, TimeSeries):
+        if isinstance(value[0], TimeSeries):
+            raise ValueError(f"{name} is a TimeSeries of TimeSeries")
+        return SeriesSpace(value.times, space_of(value[0], comm, name, mass))
+    if isinstance(value, fem.Function):
+        V = value.function_space
+        if V.mesh.comm.Compare(comm) not in (MPI.IDENT, MPI.CONGRUENT):
+            raise ValueError(f"{name} is on a mesh with a different communicator")
+        if mass is None:
+            return wrap_function_space(V)
+        if not V.ufl_element().is_real:
+            raise ValueError("control_mass is for finite vectors: a field has its own mass matrix")
+        return RealSpace(V, mass)
+    with collective_errors(comm):
+        if not isinstance(value, np.ndarray | list | tuple) or np.ndim(value) != 1:
+            raise ValueError(
+                f"{name} must be a Function, a TimeSeries or a one-dimensional array, "
+                f"not {type(value).__name__} {getattr(value, 'shape', '')}".rstrip()
+            )
+    return FiniteSpace(comm, len(value), mass)

@@ -1,0 +1,102 @@
+"""Scalar fields."""
+
+from functools import cached_property
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.linalg.mass import MassMatrix
+from hdsa_dolfinx.linalg.noise import Keys
+from hdsa_dolfinx.linalg.sparse import SparseMatrix
+from hdsa_dolfinx.spaces.assembly import assemble, boundary_mass, stiffness
+from hdsa_dolfinx.spaces.discontinuous import discontinuous_stiffness
+from hdsa_dolfinx.spaces.functions import FunctionLayout
+from hdsa_dolfinx.spaces.keys import dof_keys
+
+_FAMILY_NAMES = {
+    "N1E": "Nédélec (N1curl, N1E)",
+    "N2E": "Nédélec (N2curl, N2E)",
+    "RT": "Raviart-Thomas (RT)",
+    "BDM": "Brezzi-Douglas-Marini (BDM)",
+    "CR": "Crouzeix-Raviart (CR)",
+}
+
+
+def require_lagrange(element: ufl.AbstractFiniteElement) -> None:
+    """Raise ``ValueError``, naming the element, unless all its parts are nodal Lagrange."""
+    if element.sub_elements:
+        for part in element.sub_elements:
+            require_lagrange(part)
+        return
+    if element.is_real:
+        name = "Real, inside a mixed space"
+    elif element.is_quadrature:
+        name = "quadrature"
+    elif element.element_family != basix.ElementFamily.P:
+        name = _FAMILY_NAMES.get(element.family_name, element.family_name)
+    elif not element.basix_element.interpolation_is_identity:
+        name = f"Lagrange of the variant {element.lagrange_variant.name}, which is not nodal"
+    else:
+        return
+    raise ValueError(
+        f"Unsupported element: {name}. The prior is defined on continuous and discontinuous "
+        "Lagrange spaces; interpolate the field into one."
+    )
+
+
+class FieldSpace(FunctionLayout):
+    """A scalar Lagrange space, continuous or not. Its matrices are assembled on first use."""
+
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        super().__init__(V)
+        self.dimension: int = V.mesh.topology.dim
+
+    @cached_property
+    def keys(self) -> Keys:
+        """An identity for each dof that is the same on any number of ranks."""
+        return dof_keys(self.V)
+
+    @cached_property
+    def mass_matrix(self) -> MassMatrix:
+        """M. Collective."""
+        form = ufl.TrialFunction(self.V) * ufl.TestFunction(self.V) * ufl.dx
+        return MassMatrix(assemble(form), self.keys)
+
+    def mass(self, primal: Array) -> Array:
+        """Apply M. Collective."""
+        return self.mass_matrix @ primal
+
+    def mass_solve(self, dual: Array) -> Array:
+        """Apply M⁻¹. Collective."""
+        return self.mass_matrix.solve(dual)
+
+    def stiffness(self, anisotropy: Array | None = None) -> SparseMatrix:
+        """Return K, the matrix of ∫ ∇u · Θ ∇v, where Θ is ``anisotropy``. Collective."""
+        return self._isotropic_stiffness if anisotropy is None else self._stiffness(anisotropy)
+
+    def boundary_mass(self, anisotropy: Array | None = None) -> SparseMatrix:
+        """Return the matrix of ∫ √(n · Θ n) u v over the boundary. Collective."""
+        return assemble(boundary_mass(self.V, self._tensor(anisotropy)))
+
+    @cached_property
+    def _isotropic_stiffness(self) -> SparseMatrix:
+        return self._stiffness(None)
+
+    def _stiffness(self, anisotropy: Array | None) -> SparseMatrix:
+        if self.V.element.basix_element.discontinuous:
+            return discontinuous_stiffness(self.V, self._tensor(anisotropy))
+        return assemble(stiffness(self.V, self._tensor(anisotropy)))
+
+    def _tensor(self, anisotropy: Array | None) -> Array:
+        size = self.V.mesh.geometry.dim
+        if anisotropy is None:
+            return np.eye(size)
+        if anisotropy.shape != (size, size):
+            raise ValueError(
+                f"The anisotropy must be {size} × {size} on this mesh, not of shape "
+                f"{anisotropy.shape}"
+            )
+        return anisotropy

@@ -1,0 +1,1 @@
+"""Meshes, fields and dense references that several tests share."""
