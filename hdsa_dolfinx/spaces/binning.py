@@ -1,0 +1,162 @@
+"""Integrals of fields over the voxels of a lattice. No point has to be located."""
+
+import weakref
+import zlib
+from collections.abc import Iterator
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.ndimage
+import scipy.sparse
+from dolfinx import fem
+
+from hdsa_dolfinx.linalg.blocks import Array, column_dots, global_max, global_sum
+from hdsa_dolfinx.linalg.halo import Halo
+from hdsa_dolfinx.spaces.cells import CellMaps, Indices, runs
+from hdsa_dolfinx.spaces.field import FieldSpace
+from hdsa_dolfinx.spaces.lattice import Lattice, principal_box
+
+# Voxels and reach of each lattice. The finer ones serve short lags only.
+_LEVELS = ((2**14, None), (2**17, 96), (2**20, 48), (2**22, 24))
+_REACH_IN_3D = 16
+_POINTS_PER_VOXEL = np.pi
+# Long, thin cells need more points than their volume suggests.
+_MIN_SAMPLED_VOXELS = 2**16
+_POINTS_AT_ONCE = 2**18
+
+
+class Bins:
+    """The integrals of a space's fields over one lattice.
+
+    Attributes:
+        lattice: The voxels.
+        volumes: The volume of the mesh in each voxel, on every rank.
+        lags: The mean distance of the pairs of points in each shell that has any.
+    """
+
+    def __init__(
+        self, comm: MPI.Intracomm, lattice: Lattice, integrals: scipy.sparse.csc_array, halo: Halo
+    ) -> None:
+        self._comm, self.lattice, self._integrals, self._halo = comm, lattice, integrals, halo
+        self.volumes = global_sum(comm, integrals.sum(axis=1))
+        pairs, distances = lattice.pair_distances(self.volumes)
+        # A shell that falls between the points of long, thin cells holds a few untypical pairs.
+        around = scipy.ndimage.maximum_filter1d(pairs, 3)
+        self._occupied = (pairs > around / (2 * np.pi)) & (pairs > 1e-9 * pairs.max())
+        self._occupied[0] = True
+        self._pairs = pairs[self._occupied]
+        self.lags = distances[self._occupied] / self._pairs
+
+    def integrate(self, block: Array) -> Array:
+        """Return the integrals over the voxels, a row per column, on every rank. Collective."""
+        if self._comm.size > 1:
+            block = np.vstack([block, self._halo.fetch(block)])
+        return global_sum(self._comm, (self._integrals @ block).T)
+
+    def mean_products(self, integrals: Array) -> Array:
+        """Return the mean of f(x) f(y) over the pairs of points at each of ``lags``."""
+        return self.lattice.pair_sums(integrals)[self._occupied] / self._pairs
+
+    def mean_square(self, integrals: Array) -> float:
+        """Return the mean square of a field after it is averaged over each voxel."""
+        filled = self.volumes > 0
+        return float(np.sum(integrals[filled] ** 2 / self.volumes[filled]) / self.volumes.sum())
+
+
+class Binning:
+    """Lattices over a space, each built when first needed. Holds no reference to the mesh.
+
+    Attributes:
+        box: The box around the mesh.
+    """
+
+    def __init__(self, space: FieldSpace) -> None:
+        V = space.V
+        self._mass = space.mass_matrix.matrix
+        # The matrix has a communicator of its own, which outlives the mesh's.
+        self._comm = comm = self._mass.comm
+        self._integrals = self._mass @ np.ones((space.size, 1))
+        self._volume = float(global_sum(comm, self._integrals.sum()))
+        diagonal = self._mass.diagonal()
+        # Unlike the integrals of the basis functions, these are positive at every degree.
+        self._weights = diagonal * (self._volume / global_sum(comm, diagonal.sum()))
+        self._points = V.tabulate_dof_coordinates()[: space.size]
+        self.box = principal_box(comm, self._points, self._weights, V.mesh.geometry.x)
+        self._largest = float(global_max(comm, self._weights.max(initial=0.0)))
+        smallest = -float(global_max(comm, -self._weights.min(initial=np.inf)))
+        typical = (self._volume / space.global_size) ** (1 / space.dimension)
+        self._finest_spacing = min(smallest ** (1 / space.dimension), typical / np.e)
+        self._halo = Halo(comm, space.size, V.dofmap.index_map.ghosts)
+        self._levels: list[Bins] = []
+
+    def means(self, block: Array) -> Array:
+        """Return the mean of each column over the domain. Collective."""
+        return global_sum(self._comm, self._integrals[:, 0] @ block) / self._volume
+
+    def mean_squares(self, block: Array) -> Array:
+        """Return the mean of each column's square over the domain. Collective."""
+        return column_dots(self._comm, block, self._mass @ block) / self._volume
+
+    def levels(self, V: fem.FunctionSpace) -> Iterator[Bins]:
+        """Yield ever finer bins, until they are finer than the mesh. Collective."""
+        for index, (count, reach) in enumerate(_LEVELS):
+            if index == len(self._levels):
+                self._levels.append(self._make_bins(V, count, reach))
+            yield self._levels[index]
+            if self._levels[index].lattice.spacing < self._finest_spacing:
+                return
+
+    def _make_bins(self, V: fem.FunctionSpace, count: int, reach: int | None) -> Bins:
+        if reach is not None and min(self._levels[0].lattice.shape) > _REACH_IN_3D / 2:
+            reach = _REACH_IN_3D
+        lattice = Lattice(self.box, count, reach)
+        shape = (lattice.size, len(self._points) + self._halo.size)
+        if self._largest * count < self._volume:
+            # The dofs are dense enough everywhere to be the quadrature points.
+            places = (lattice.voxels(self._points), np.arange(len(self._points)))
+            integrals = scipy.sparse.csc_array((self._weights, places), shape)
+        else:
+            integrals = scipy.sparse.csc_array(shape)
+            density = _POINTS_PER_VOXEL * max(count, _MIN_SAMPLED_VOXELS) / self._volume
+            for values, voxels, dofs in _cell_integrals(V, lattice, density):
+                integrals += scipy.sparse.csc_array((values, (voxels, dofs)), shape)
+        return Bins(self._comm, lattice, integrals, self._halo)
+
+
+def _cell_integrals(
+    V: fem.FunctionSpace, lattice: Lattice, density: float
+) -> Iterator[tuple[Array, Indices, Indices]]:
+    """Yield integrals of basis functions over voxels, from at least ``density`` points a volume."""
+    maps = CellMaps(V.mesh)
+    volumes = maps.volumes()
+    orders = maps.even_orders(density * volumes)
+    for order in np.unique(orders):
+        points, group = maps.even_points(order), np.flatnonzero(orders == order)
+        basis = V.element.basix_element.tabulate(0, points)[0, :, :, 0]
+        for run in runs(len(group), 4 * _POINTS_AT_ONCE // basis.size):
+            cells = group[run]
+            stretch = maps.stretch(cells, points)
+            weights = stretch * (volumes[cells] / stretch.sum(axis=1))[:, None]
+            voxels = lattice.voxels(maps.push_forward(cells, points).reshape(-1, 3))
+            dofs = np.repeat(V.dofmap.list[cells], len(points), axis=0)
+            yield (weights[:, :, None] * basis).ravel(), voxels.repeat(basis.shape[1]), dofs.ravel()
+
+
+_by_mesh: weakref.WeakKeyDictionary[object, tuple[int, dict[object, Binning]]] = (
+    weakref.WeakKeyDictionary()
+)
+
+
+def binning_of(space: FieldSpace) -> Binning:
+    """Return the space's binning, which is kept while its mesh lives and stays put. Collective."""
+    V = space.V
+    geometry = zlib.crc32(V.mesh.geometry.x.ravel())
+    if _by_mesh.get(V.mesh, (None,))[0] != geometry:
+        _by_mesh[V.mesh] = (geometry, {})
+    known = _by_mesh[V.mesh][1]
+    key = (V.ufl_element(), zlib.crc32(V.dofmap.list.ravel()))
+    # A change of the geometry or of the dofs' order may show on some ranks only.
+    if space.comm.allreduce(key not in known, op=MPI.LOR):
+        known[key] = Binning(space)
+    return known[key]
