@@ -7,6 +7,9 @@ state. The linear update needs the derivatives of Φ at w = 0, and continuation 
 from abc import ABC, abstractmethod
 
 from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.linalg.checks import positive_number
+from hdsa_dolfinx.linalg.options import Options, SolverOptions
+from hdsa_dolfinx.problems.bounds import Bounds, Limits
 from hdsa_dolfinx.spaces.base import Space, Value
 
 
@@ -93,3 +96,34 @@ class Problem(ABC):
         z = self.control_space.pack([control], "control")
         u = self.forward(z) if state is None else self.state_space.pack([state], "state")
         return self.cost(u, z)
+
+    def optimize(
+        self,
+        initial: Value | None = None,
+        *,
+        bounds: Limits | None = None,
+        rtol: float = 1e-10,
+        petsc_options: Options | None = None,
+        petsc_options_prefix: str = "hdsa_optimize_",
+    ) -> Value:
+        """Return a local minimiser of J(S̃(z), z), found by TAO, as a new object. Collective.
+
+        Args:
+            initial: The first guess. By default, what the problem's control holds.
+            bounds: ``(lower, upper)``, each ``None``, a number or a value of the control's kind.
+            rtol: The error to reach, relative to the control's largest entry.
+            petsc_options: TAO options. TAO sees a problem that is scaled free of its units.
+            petsc_options_prefix: The prefix of those options in PETSc's database.
+
+        Raises:
+            ConvergenceError: If no minimum is found.
+        """
+        # The optimiser is written against this module's protocol.
+        from hdsa_dolfinx.problems.optimization.minimize import minimize
+
+        space = self.control_space
+        start = self.initial_control() if initial is None else space.pack([initial], "initial")
+        options = SolverOptions(petsc_options, petsc_options_prefix)
+        rtol = positive_number("rtol", rtol)
+        optimum = minimize(self, start, Bounds.parse(space, bounds), options, rtol)
+        return space.unpack(optimum.control[:, 0])

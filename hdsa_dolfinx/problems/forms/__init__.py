@@ -1,0 +1,1 @@
+"""Equations and costs given as UFL forms, with their derivatives as operators on blocks."""

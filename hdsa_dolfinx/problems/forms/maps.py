@@ -1,0 +1,82 @@
+"""Assembled derivatives, which map blocks of one variable to blocks of another."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse
+from petsc4py import PETSc
+
+from hdsa_dolfinx.linalg.blocks import Array, global_sum
+from hdsa_dolfinx.linalg.sparse import SparseMatrix, owned_rows
+from hdsa_dolfinx.problems.forms.variables import Variable
+from hdsa_dolfinx.spaces.base import Space
+from hdsa_dolfinx.spaces.finite import FiniteSpace
+
+type Blocks = Mapping[Variable, Array]
+
+
+class LinearMap(Protocol):
+    """A matrix that multiplies blocks from either side."""
+
+    def __matmul__(self, block: Array) -> Array:
+        """Multiply a block. Collective."""
+
+    def transpose_times(self, block: Array) -> Array:
+        """Multiply a block by the transpose. Collective."""
+
+
+class FieldMap(SparseMatrix):
+    """A sparse matrix between two fields."""
+
+    def transpose_times(self, block: Array) -> Array:
+        """Multiply a block by the transpose. Collective."""
+        return self._transpose @ block
+
+    @cached_property
+    def _transpose(self) -> SparseMatrix:
+        return SparseMatrix(self.mat.transpose(PETSc.Mat()))
+
+
+class FiniteMap:
+    """A matrix whose columns belong to a finite vector. Collective.
+
+    Its transpose is never formed, because that would put rows of the mesh's size on one rank.
+    """
+
+    def __init__(self, mat: PETSc.Mat, rows: Space, columns: Space) -> None:
+        self._columns = columns
+        self.rows = owned_rows(mat)
+        if isinstance(rows, FiniteSpace):
+            whole = scipy.sparse.vstack(rows.comm.allgather(self.rows), format="csr")
+            self.rows = whole[: rows.size]
+
+    def __matmul__(self, block: Array) -> Array:
+        """Multiply a block. Collective."""
+        return self.rows @ np.concatenate(self._columns.comm.allgather(block))
+
+    def transpose_times(self, block: Array) -> Array:
+        """Multiply a block by the transpose. Collective."""
+        return global_sum(self._columns.comm, self.rows.T @ block)[: self._columns.size]
+
+
+class Curvature:
+    """The second derivatives of a scalar with respect to several variables.
+
+    Args:
+        blocks: The nonzero blocks on and above the diagonal.
+    """
+
+    def __init__(self, blocks: Mapping[tuple[Variable, Variable], LinearMap]) -> None:
+        self.blocks = blocks
+
+    def apply(self, row: Variable, directions: Blocks) -> Array:
+        """Return the change of the gradient in ``row`` along some directions. Collective."""
+        product = np.zeros((row.space.size, next(iter(directions.values())).shape[1]))
+        for column, direction in directions.items():
+            if (row, column) in self.blocks:
+                product += self.blocks[row, column] @ direction
+            elif (column, row) in self.blocks:
+                product += self.blocks[column, row].transpose_times(direction)
+        return product

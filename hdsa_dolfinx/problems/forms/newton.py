@@ -1,0 +1,121 @@
+"""Newton's method by SNES, with a stopping test that does not depend on units."""
+
+from collections.abc import Callable
+
+import numpy as np
+from petsc4py import PETSc
+
+from hdsa_dolfinx.linalg.blocks import Array, Operator, column_maxima
+from hdsa_dolfinx.linalg.collective import ConvergenceError
+from hdsa_dolfinx.linalg.options import SolverOptions
+from hdsa_dolfinx.linalg.shell import python_cause, set_shell_preconditioner, shell_matrix
+from hdsa_dolfinx.problems.forms.jacobian import Jacobian
+from hdsa_dolfinx.spaces.base import Space
+
+_Reason = PETSc.SNES.ConvergedReason
+_REASON_NAMES = {code: name for name, code in vars(_Reason).items() if name.isupper()}
+_STEP_TOLERANCE = 1e-9
+_ROUNDING = 2e-15
+
+
+class Newton:
+    """Solves R(u) = 0.
+
+    It stops when, in every component, the last step is negligible beside the state, or the
+    residual is at the level of rounding. Tolerances that the user sets can stop it sooner.
+
+    Args:
+        space: The layout of u.
+        residual: R at a column, with zeros in the Dirichlet rows.
+        jacobian: ∂R/∂u at a column.
+        options: The user's ``snes_`` options.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        residual: Operator,
+        jacobian: Callable[[Array], Jacobian],
+        options: SolverOptions,
+    ) -> None:
+        self._space = space
+        self._residual, self._jacobian_at = residual, jacobian
+        self._options = options
+
+    def solve(self, guess: Array) -> Array:
+        """Return the solution, or raise ``ConvergenceError``. Collective."""
+        state, reason, iterations = self._run(guess, "bt")
+        if reason == _Reason.DIVERGED_LINE_SEARCH:
+            # The norm of the residual can hide a component in small units behind the rounding
+            # of another, and then no step seems to help.
+            state, reason, more = self._run(state, "basic")
+            iterations += more
+        if reason <= 0:
+            raise ConvergenceError(
+                f"Newton's method for the PDE did not converge: {_REASON_NAMES.get(reason, reason)}"
+                f" after {iterations} iterations (PETSc options prefix {self._options.prefix!r})"
+            )
+        return state
+
+    def _run(self, guess: Array, line_search: str) -> tuple[Array, int, int]:
+        space = self._space
+        mat = shell_matrix(space.comm, space.size, self._multiply)
+        x, f = mat.createVecs()
+        x.array_w[:] = guess[:, 0]
+        snes = PETSc.SNES().create(space.comm)
+        try:
+            snes.setOptionsPrefix(self._options.prefix)
+            snes.setFunction(self._set_residual, f)
+            snes.setJacobian(self._set_jacobian, mat)
+            snes.setTolerances(rtol=0.0, atol=0.0, stol=0.0, max_it=100)
+            # The user's KSP options are for the Jacobian's own solver, which this one wraps.
+            ksp = snes.getKSP()
+            ksp.setOptionsPrefix(self._options.prefix + "wrapper_")
+            ksp.setType(PETSc.KSP.Type.PREONLY)
+            set_shell_preconditioner(ksp.getPC(), self._newton_step)
+            with self._options.applied({"snes_linesearch_type": line_search}):
+                snes.setFromOptions()
+            snes.setConvergenceTest(self._test)
+            snes.solve(None, x)
+            return x.array_r[:, None].copy(), snes.getConvergedReason(), snes.getIterationNumber()
+        except PETSc.Error as error:
+            raise python_cause(error) from None
+        finally:
+            for item in (snes, mat, x, f):
+                item.destroy()
+
+    def _set_residual(self, _: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
+        f.array_w[:] = self._residual(x.array_r[:, None])[:, 0]
+
+    def _set_jacobian(self, _: PETSc.SNES, x: PETSc.Vec, *__: PETSc.Mat) -> None:
+        self._jacobian = self._jacobian_at(x.array_r[:, None])
+
+    def _multiply(self, step: Array) -> Array:
+        return self._jacobian.assembled @ step
+
+    def _newton_step(self, residual: Array) -> Array:
+        self._step = self._jacobian.solve(residual)
+        self._jacobian.require_solution(self._step, residual)
+        return self._step
+
+    def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
+        state_norm, step_norm, norm = norms
+        rtol, atol, stol, max_iterations = snes.getTolerances()
+        if iteration == 0:
+            self._first_norm = norm
+        if norm <= max(atol, rtol * self._first_norm):
+            return _Reason.CONVERGED_FNORM_RELATIVE
+        if iteration > 0 and (step_norm < stol * state_norm or self._is_settled(snes)):
+            return _Reason.CONVERGED_SNORM_RELATIVE
+        return _Reason.DIVERGED_MAX_IT if iteration >= max_iterations else _Reason.ITERATING
+
+    def _is_settled(self, snes: PETSc.SNES) -> bool:
+        state = snes.getSolution().array_r[:, None]
+        terms = self._jacobian.assembled.absolute_product(np.abs(state))
+        table = np.column_stack([self._step, state, snes.getFunction()[0].array_r, terms])
+        steps, states, residuals, sizes = np.transpose(
+            [column_maxima(self._space.comm, table[part.rows]) for part in self._space.components]
+        )
+        return bool(
+            np.all(steps <= _STEP_TOLERANCE * states) or np.all(residuals <= _ROUNDING * sizes)
+        )

@@ -1,0 +1,80 @@
+"""A preconditioner for the reduced Hessian, made from the cost of the control."""
+
+import numpy as np
+import scipy.linalg
+from petsc4py import PETSc
+
+from hdsa_dolfinx.linalg.blocks import Array, Operator, global_sum
+from hdsa_dolfinx.linalg.collective import ConvergenceError
+from hdsa_dolfinx.linalg.krylov import IndefiniteOperatorError, krylov_solve
+from hdsa_dolfinx.linalg.noise import make_tickets
+from hdsa_dolfinx.linalg.options import SolverOptions
+from hdsa_dolfinx.linalg.solvers import elliptic_solver
+from hdsa_dolfinx.linalg.sparse import SparseMatrix
+from hdsa_dolfinx.problems.forms.maps import FiniteMap, LinearMap
+from hdsa_dolfinx.problems.forms.variables import Variable
+
+# Makes a seminorm definite. The diagonal is equivalent to the mass matrix, in J_zz's own units.
+_SHIFT = 1e-7
+_WHAT = "the second derivative of the objective in the control"
+
+
+class Regularization:
+    """Inverts J_zz where that is positive definite, and the mass matrix otherwise."""
+
+    def __init__(self, control: Variable, prefix: str) -> None:
+        self._control = control
+        self._options = SolverOptions(prefix=prefix + "regularization_")
+        self._last: tuple[LinearMap, Operator | None] | None = None
+
+    def inverse(self, matrix: LinearMap | None) -> Operator:
+        """Return the preconditioner for one J_zz, where ``None`` is zero. Collective."""
+        if matrix is None:
+            return self._control.space.mass_solve
+        if self._last is None or self._last[0] is not matrix:
+            self._last = matrix, self._invert(matrix)
+        return self._last[1] or self._control.space.mass_solve
+
+    def _invert(self, matrix: LinearMap) -> Operator | None:
+        if isinstance(matrix, FiniteMap):
+            return self._invert_dense(matrix)
+        assert isinstance(matrix, SparseMatrix)
+        diagonal = matrix.diagonal()
+        if global_sum(matrix.comm, np.count_nonzero(~(diagonal > 0))):
+            return None
+        mat, shift = matrix.mat.copy(), matrix.mat.getDiagonal()
+        shift.scale(_SHIFT)
+        mat.setDiagonal(shift, addv=PETSc.InsertMode.ADD_VALUES)
+        shifted = SparseMatrix(mat)
+        if self._is_indefinite(shifted, diagonal[:, None]):
+            return None
+        dimension = self._control.function.function_space.mesh.topology.dim
+        return elliptic_solver(shifted, dimension, self._options, _WHAT).precondition
+
+    def _invert_dense(self, matrix: FiniteMap) -> Operator | None:
+        space = self._control.space
+        dense = np.concatenate(space.comm.allgather(matrix.rows.toarray()))
+        try:
+            factor = scipy.linalg.cho_factor(dense + _SHIFT * np.diag(np.diag(dense)))
+        except np.linalg.LinAlgError:
+            return None
+        return lambda dual: scipy.linalg.cho_solve(factor, dual) if space.size else dual.copy()
+
+    def _is_indefinite(self, matrix: SparseMatrix, diagonal: Array) -> bool:
+        """Look for negative curvature with some steps of CG."""
+        probe = np.sqrt(diagonal) * self._control.space.white_noise(make_tickets(0, _WHAT, 1))
+        try:
+            krylov_solve(
+                matrix.comm,
+                matrix.__matmul__,
+                lambda dual: dual / diagonal,
+                probe,
+                method="cg",
+                what=_WHAT,
+                options=SolverOptions(prefix=self._options.prefix + "probe_"),
+                rtol=1e-6,
+                max_iterations=200,
+            )
+        except ConvergenceError as error:
+            return isinstance(error, IndefiniteOperatorError)
+        return False

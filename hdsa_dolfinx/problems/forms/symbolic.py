@@ -1,0 +1,91 @@
+"""Checks and transformations of UFL forms."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
+
+from hdsa_dolfinx.problems.forms.variables import Variable
+
+
+def require_form(form: Any, name: str, arguments: int) -> None:
+    """Raise ``ValueError`` unless ``form`` is a UFL form with so many arguments."""
+    if not isinstance(form, ufl.Form):
+        raise ValueError(
+            f"{name} must be a UFL form, such as an expression times ufl.dx, "
+            f"not {type(form).__name__}"
+        )
+    if len(form.arguments()) != arguments:
+        wanted = "one test function and no trial" if arguments else "no test or trial"
+        raise ValueError(
+            f"{name} must have {wanted} function, but it has {len(form.arguments())} in all. "
+            "Write it in terms of the state's Function."
+        )
+
+
+def substitutions_of(variables: Sequence[Variable]) -> dict[Any, Any]:
+    """Return what replaces each of the user's symbols, which must all differ."""
+    owners: dict[Any, Variable] = {}
+    for variable in variables:
+        for symbol in variable.substitutions:
+            if owners.setdefault(symbol, variable) is not variable:
+                raise ValueError(f"{owners[symbol].name} and {variable.name} are the same object")
+    return {symbol: owner.substitutions[symbol] for symbol, owner in owners.items()}
+
+
+def private_form(form: ufl.Form, substitutions: Mapping[Any, Any]) -> ufl.Form:
+    """Return the user's form in terms of the stand-ins, with its quadrature pinned."""
+    return ufl.replace(_pin_quadrature(expand_derivatives(form)), substitutions)
+
+
+def differentiate(form: ufl.Form, variable: Variable) -> ufl.Form:
+    """Return the derivative, which has one argument more, or is empty."""
+    if not depends_on(form, variable):
+        return ufl.Form([])
+    argument = ufl.Argument(variable.function.function_space, len(form.arguments()))
+    derivative = expand_derivatives(ufl.derivative(form, variable.function, argument))
+    return derivative if isinstance(derivative, ufl.Form) else ufl.Form([])
+
+
+def depends_on(form: ufl.Form, variable: Variable) -> bool:
+    """Whether a variable appears in a form."""
+    return not form.empty() and variable.function in form.coefficients()
+
+
+def split_by_mesh(form: ufl.Form) -> list[ufl.Form]:
+    """Return a form for each mesh of integration, because DOLFINx compiles only one at a time."""
+    by_mesh: dict[ufl.Mesh, list[ufl.Integral]] = {}
+    for integral in form.integrals():
+        by_mesh.setdefault(integral.ufl_domain(), []).append(integral)
+    return [ufl.Form(integrals) for integrals in by_mesh.values()]
+
+
+def _pin_quadrature(form: ufl.Form) -> ufl.Form:
+    """Write down the degrees that FFCx would choose.
+
+    Otherwise each derivative gets a rule of its own, and is not that of the discrete problem.
+    """
+
+    def measure(integral: ufl.Integral) -> tuple:
+        return integral.ufl_domain(), integral.integral_type(), integral.subdomain_id()
+
+    def is_free(integral: ufl.Integral) -> bool:
+        rule = integral.metadata().get("quadrature_rule")
+        return "quadrature_degree" not in integral.metadata() and rule not in ("custom", "vertex")
+
+    degrees: dict[tuple, int] = {}
+    for integral in filter(is_free, form.integrals()):
+        degree = np.max(estimate_total_polynomial_degree(integral.integrand()))
+        degree += np.max(compute_integrand_scaling_factor(integral)[1])
+        degrees[measure(integral)] = max(degrees.get(measure(integral), 0), int(degree))
+    return ufl.Form(
+        [
+            i.reconstruct(metadata=i.metadata() | {"quadrature_degree": degrees[measure(i)]})
+            if is_free(i)
+            else i
+            for i in form.integrals()
+        ]
+    )

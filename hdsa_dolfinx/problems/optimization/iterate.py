@@ -1,0 +1,71 @@
+"""A control within its bounds, and the local model of the objective there."""
+
+from functools import cached_property
+
+import numpy as np
+
+from hdsa_dolfinx.linalg.blocks import Array, column_dots, column_maxima
+from hdsa_dolfinx.linalg.collective import ConvergenceError
+from hdsa_dolfinx.linalg.krylov import krylov_solve
+from hdsa_dolfinx.linalg.options import SolverOptions
+from hdsa_dolfinx.problems.base import Problem
+from hdsa_dolfinx.problems.bounds import Bounds
+
+
+class Iterate:
+    """A problem linearised at a feasible control. Collective.
+
+    Attributes:
+        point: The derivatives there.
+        gradient: The gradient, with zeros at the active bounds.
+
+    Raises:
+        ConvergenceError: If the model cannot be evaluated there.
+    """
+
+    def __init__(self, problem: Problem, bounds: Bounds, control: Array) -> None:
+        self.problem, self.bounds = problem, bounds
+        self.comm = problem.control_space.comm
+        self.point = problem.linearize(bounds.clip(control))
+        if not np.isfinite(self.point.value + self.dot(self.point.gradient, self.point.gradient)):
+            raise ConvergenceError("The objective or its gradient is NaN or infinite")
+        self._free = ~bounds.active(self.point.control, self.point.gradient)
+        self.gradient = self._free * self.point.gradient
+
+    def at(self, control: Array) -> "Iterate":
+        """Return the iterate at another control. Collective."""
+        return Iterate(self.problem, self.bounds, control)
+
+    def dot(self, left: Array, right: Array) -> float:
+        """Return the product of two columns. Collective."""
+        return float(column_dots(self.comm, left, right)[0])
+
+    def largest(self, column: Array) -> float:
+        """Return the largest magnitude in a column. Collective."""
+        return float(column_maxima(self.comm, column)[0])
+
+    @cached_property
+    def descent(self) -> Array:
+        """The preconditioned direction of steepest descent. Collective."""
+        return -self._precondition(self.gradient)
+
+    @cached_property
+    def slope(self) -> float:
+        """The rate at which the objective falls along ``descent``. Collective."""
+        return abs(self.dot(self.gradient, self.descent))
+
+    def newton_step(self, rtol: float, options: SolverOptions) -> Array:
+        """Return the Newton step in the free dofs, or raise ``ConvergenceError``. Collective."""
+        return krylov_solve(
+            self.comm,
+            lambda directions: self._free * self.point.hessian(directions),
+            self._precondition,
+            -self.gradient,
+            method="cg",
+            what="the reduced Hessian",
+            options=options,
+            rtol=rtol,
+        )
+
+    def _precondition(self, dual: Array) -> Array:
+        return self._free * self.point.precondition(dual)

@@ -1,0 +1,98 @@
+"""The minimum of a problem, on columns."""
+
+from petsc4py import PETSc
+
+from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.linalg.collective import ConvergenceError
+from hdsa_dolfinx.linalg.events import event, logger
+from hdsa_dolfinx.linalg.options import SolverOptions
+from hdsa_dolfinx.problems.base import Linearization, Problem
+from hdsa_dolfinx.problems.bounds import Bounds
+from hdsa_dolfinx.problems.optimization.iterate import Iterate
+from hdsa_dolfinx.problems.optimization.trust_region import TrustRegion
+
+_Reason = PETSc.TAO.ConvergedReason
+_USER_TOLERANCES = (_Reason.CONVERGED_GATOL, _Reason.CONVERGED_GRTOL, _Reason.CONVERGED_GTTOL)
+_ROUNDS = 6
+_NEWTON_STEPS = 50
+_NEWTON_RTOL = 1e-4
+# Noise in the gradient may stop the steps from shrinking. That is accepted below this size.
+_NOISE_FLOOR = 1e-6
+
+
+@event("Optimize")
+def minimize(
+    problem: Problem,
+    start: Array,
+    bounds: Bounds | None = None,
+    options: SolverOptions | None = None,
+    rtol: float = 1e-10,
+) -> Linearization:
+    """Return the problem linearised at a local minimum. Collective.
+
+    A method that compares values of J cannot place the minimum to better than the square root of
+    their rounding. So full Newton steps follow TAO, and their length measures the error.
+
+    Args:
+        problem: What to minimise.
+        start: The first control, as a column. It is moved within the bounds.
+        bounds: Pointwise bounds on the control.
+        options: The user's TAO options.
+        rtol: The error to reach, relative to the control's largest entry.
+
+    Raises:
+        ConvergenceError: If the model fails at the start, or no minimum is found.
+    """
+    options = options or SolverOptions(prefix="hdsa_optimize_")
+    iterate = Iterate(problem, bounds or Bounds.parse(problem.control_space, None), start)
+    # Gives the error a scale when the minimum is at zero.
+    least_size = 1e-4 * iterate.largest(iterate.point.control)
+    for _ in range(_ROUNDS):
+        before, run = iterate, TrustRegion(iterate, options)
+        logger.debug("TAO stopped with %s at J = %.12g", run.reason_name, run.best.point.value)
+        if run.reason in (_Reason.DIVERGED_MAXITS, _Reason.DIVERGED_MAXFCN):
+            iterate, obstacle = run.best, "it ran out of iterations"
+            break
+        if run.reason in _USER_TOLERANCES and run.best is not before:
+            return run.best.point
+        iterate, obstacle = _finish(run.best, rtol, least_size, options)
+        if not obstacle:
+            return iterate.point
+        if not iterate.point.value < before.point.value:
+            break
+    raise ConvergenceError(
+        f"The optimisation did not converge: {obstacle}. TAO stopped with {run.reason_name}, and "
+        f"the objective is {iterate.point.value:.6g} (PETSc options prefix {options.prefix!r})"
+    ) from run.failure
+
+
+def _finish(
+    iterate: Iterate, rtol: float, least_size: float, options: SolverOptions
+) -> tuple[Iterate, str]:
+    """Take Newton steps while they shrink. Return the last iterate, and what stopped it early."""
+    options = SolverOptions(prefix=options.prefix + "newton_")
+    previous = None
+    for _ in range(_NEWTON_STEPS):
+        if iterate.slope == 0:
+            return iterate, ""
+        point = iterate.point
+        try:
+            step = iterate.newton_step(_NEWTON_RTOL, options)
+            trial = iterate.at(point.control + step)
+        except ConvergenceError as error:
+            return iterate, f"a Newton step failed. {error}"
+        length = iterate.largest(step)
+        size = max(iterate.largest(point.control), least_size)
+        gain = -iterate.dot(iterate.gradient, step)
+        negligible = length <= _NOISE_FLOOR * size or gain <= 1e-20 * abs(point.value)
+        logger.debug("Newton step of length %.3g on a control of size %.3g", length, size)
+        if previous is not None and length >= previous:
+            return iterate, "" if negligible else "Newton's steps stopped shrinking"
+        if not negligible and trial.point.value > point.value + 1e-9 * abs(point.value):
+            return iterate, "a Newton step raised the objective"
+        # If the steps go on shrinking at this rate, they sum to the error that is left.
+        left = length if previous is None else length**2 / (previous - length)
+        if left <= rtol * size and length <= 1e3 * rtol * size:
+            return trial, ""
+        iterate, previous = trial, length
+    return iterate, "Newton's steps shrank too slowly"
