@@ -58,9 +58,16 @@ def krylov_solve(
     rows, columns = rhs.shape
     if columns == 0:
         return rhs.copy()
-    scale = np.sqrt(np.abs(column_dots(comm, rhs, preconditioner(rhs))))
+    guess = preconditioner(rhs)
+    scale = np.sqrt(np.abs(column_dots(comm, rhs, guess)))
+    if not scale.any():
+        return np.zeros(rhs.shape)
     scale[scale == 0] = 1.0
-    mat = shell_matrix(comm, rows, operator, columns)
+    # PETSc's safeguards assume a solution of about the size of the right-hand side, in any units.
+    guess_size, rhs_size = (column_dots(comm, v / scale, v / scale).sum() for v in (guess, rhs))
+    unit = np.sqrt(guess_size / rhs_size)
+    scale /= np.sqrt(unit)
+    mat = shell_matrix(comm, rows, lambda x: unit * operator(x), columns)
     x, b = mat.createVecs()
     b.array_w[:] = (rhs / scale).ravel()
     ksp = PETSc.KSP().create(comm)
@@ -71,12 +78,12 @@ def krylov_solve(
         if method == PETSc.KSP.Type.CG:
             ksp.setNormType(PETSc.KSP.NormType.NATURAL)
         ksp.setTolerances(rtol=rtol, atol=0.0, divtol=1e30, max_it=max_iterations)
-        set_shell_preconditioner(ksp.getPC(), preconditioner, columns)
+        set_shell_preconditioner(ksp.getPC(), lambda r: preconditioner(r) / unit, columns)
         with options.applied({}):
             ksp.setFromOptions()
         ksp.solve(b, x)
         require_converged(ksp, what)
-        return x.array_r.reshape(rows, columns) * scale
+        return x.array_r.reshape(rows, columns) * (unit * scale)
     except PETSc.Error as error:
         raise python_cause(error) from None
     finally:

@@ -1,0 +1,1 @@
+"""Gaussian covariances on every kind of space, behind one interface."""

@@ -1,0 +1,77 @@
+"""Choose the covariance that suits a space."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+from hdsa_dolfinx.covariance.base import Covariance
+from hdsa_dolfinx.covariance.field import FieldCovariance
+from hdsa_dolfinx.covariance.finite import FiniteCovariance
+from hdsa_dolfinx.covariance.kronecker import KroneckerCovariance
+from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.linalg.options import SolverOptions
+from hdsa_dolfinx.spaces.base import Space
+from hdsa_dolfinx.spaces.field import FieldSpace
+from hdsa_dolfinx.spaces.finite import FiniteSpace
+from hdsa_dolfinx.spaces.series import SeriesSpace
+
+
+@dataclass(frozen=True)
+class Smoothness:
+    """All that sets one component's covariance but α. A space ignores what it has no use for."""
+
+    beta: float
+    anisotropy: Array | None = None
+    robin: bool = False
+    alpha_t: Array | None = None
+    beta_t: float = 0.0
+
+
+def unit_covariance(
+    space: Space, smoothness: Smoothness, fixed: npt.NDArray[np.bool_], options: SolverOptions
+) -> Covariance:
+    """Return the covariance of a scalar space at α = 1. Collective."""
+    if isinstance(space, SeriesSpace):
+        spatial = unit_covariance(space.spatial, smoothness, fixed[:: space.steps], options)
+        weights = np.ones(space.steps) if smoothness.alpha_t is None else smoothness.alpha_t
+        return KroneckerCovariance(space, spatial, weights, smoothness.beta_t)
+    if isinstance(space, FiniteSpace):
+        return FiniteCovariance(space)
+    assert isinstance(space, FieldSpace)
+    return FieldCovariance(
+        space, smoothness.beta, smoothness.anisotropy, smoothness.robin, fixed, options
+    )
+
+
+def per_component(name: str, value: Any, count: int) -> list[Any]:
+    """Spread one value over the components, or check that a sequence has one for each."""
+    if not isinstance(value, list | tuple | np.ndarray) or getattr(value, "ndim", 1) == 0:
+        return [value] * count
+    if len(value) != count:
+        raise ValueError(
+            f"{name} has length {len(value)}, but there "
+            f"{'is 1 component' if count == 1 else f'are {count} components'}: give one number "
+            "for all, or one for each"
+        )
+    return list(value)
+
+
+def checked_anisotropy(name: str, value: npt.ArrayLike | None) -> Array | None:
+    """Return a symmetric positive definite tensor, from itself or from its diagonal."""
+    if value is None:
+        return None
+    try:
+        tensor = np.array(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be a matrix of numbers, not {value!r}") from None
+    tensor = np.diag(tensor) if tensor.ndim == 1 else tensor
+    if tensor.ndim != 2 or tensor.shape[0] != tensor.shape[1] or not 1 <= len(tensor) <= 3:
+        raise ValueError(f"{name} must be a square matrix of the mesh's dimension, or its diagonal")
+    if not np.isfinite(tensor).all():
+        raise ValueError(f"{name} contains NaN or infinite values")
+    asymmetry = np.abs(tensor - tensor.T).max()
+    if asymmetry > 1e-12 * np.abs(tensor).max() or np.linalg.eigvalsh(tensor)[0] <= 0:
+        raise ValueError(f"{name} must be symmetric and positive definite")
+    return tensor

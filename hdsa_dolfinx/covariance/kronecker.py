@@ -1,0 +1,108 @@
+"""The covariance of anything that varies in time."""
+
+import numpy as np
+import scipy.linalg
+
+from hdsa_dolfinx.covariance.base import Covariance
+from hdsa_dolfinx.linalg.blocks import Array, Operator
+from hdsa_dolfinx.linalg.eigen import Eigenpairs
+from hdsa_dolfinx.linalg.trace import Estimate
+from hdsa_dolfinx.spaces.series import SeriesSpace
+
+
+class KroneckerCovariance(Covariance):
+    """C = C_t ⊗ C_s, with C_t = D^½ (β_t K_t + M_t)⁻¹ D^½ and D = diag(α_t).
+
+    Only the small time matrices are formed. In the basis T, where Tᵀ M_t T = I and
+    C_t = T diag(τ) Tᵀ, every operation falls apart into one in space for each τ.
+
+    Args:
+        space: The space of series.
+        spatial: C_s.
+        alpha_t: The weight of each time.
+        beta_t: β_t.
+    """
+
+    space: SeriesSpace
+
+    def __init__(
+        self, space: SeriesSpace, spatial: Covariance, alpha_t: Array, beta_t: float
+    ) -> None:
+        self.space, self._spatial = space, spatial
+        weights = np.sqrt(alpha_t)
+        elliptic = beta_t * space.time_stiffness + space.time_mass
+        self._time_precision = elliptic / np.outer(weights, weights)
+        root = np.linalg.cholesky(self._time_precision)
+        self._time_factor = scipy.linalg.solve_triangular(root, np.eye(space.steps), lower=True).T
+        mass_root = np.linalg.cholesky(space.time_mass)
+        # Every rank must hold the same vectors, signs included.
+        vectors, self._root_tau, _ = space.comm.bcast(
+            np.linalg.svd(mass_root.T @ self._time_factor)
+        )
+        self._rotation = vectors * np.sign(np.cos(np.arange(space.steps) ** 2) @ vectors)
+        self._basis = scipy.linalg.solve_triangular(mass_root.T, self._rotation)
+
+    def _in_space(self, operator: Operator, block: Array) -> Array:
+        snapshots = self.space.snapshots(block)
+        result = np.empty(snapshots.shape)
+        for batch in self._spatial.space.batches(snapshots.shape[1]):
+            result[:, batch] = operator(snapshots[:, batch])
+        return result.reshape(block.shape)
+
+    def factor(self, white: Array) -> Array:
+        """Apply L_t ⊗ L_s."""
+        return self.space.in_time(self._time_factor, self._in_space(self._spatial.factor, white))
+
+    def factor_transpose(self, dual: Array) -> Array:
+        """Apply L_tᵀ ⊗ L_sᵀ."""
+        white = self._in_space(self._spatial.factor_transpose, dual)
+        return self.space.in_time(self._time_factor.T, white)
+
+    def apply_precision(self, primal: Array) -> Array:
+        """Apply C_t⁻¹ ⊗ C_s⁻¹."""
+        dual = self._in_space(self._spatial.apply_precision, primal)
+        return self.space.in_time(self._time_precision, dual)
+
+    def shifted_solve(self, shift: Array, dual: Array) -> Array:
+        """Solve in space with σ/τ for each τ."""
+        shifts = self._shift_per_snapshot(shift, dual.shape[1])
+        modal = self.space.snapshots(self.space.in_time(self._basis.T, dual))
+        for batch in self._spatial.space.batches(modal.shape[1]):
+            modal[:, batch] = self._spatial.shifted_solve(shifts[batch], modal[:, batch])
+        return self.space.in_time(self._basis, modal.reshape(dual.shape))
+
+    def shifted_factor(self, shift: Array, white: Array, more_white: Array) -> Array:
+        """Sample in space with σ/τ for each τ."""
+        shifts = self._shift_per_snapshot(shift, white.shape[1])
+        # Rotating the noise makes the samples independent of the basis chosen for equal τ.
+        modal, more = (
+            self.space.snapshots(self.space.in_time(self._rotation.T, noise))
+            for noise in (white, more_white)
+        )
+        for batch in self._spatial.space.batches(modal.shape[1]):
+            modal[:, batch] = self._spatial.shifted_factor(
+                shifts[batch], modal[:, batch], more[:, batch]
+            )
+        return self.space.in_time(self._basis * self._root_tau, modal.reshape(white.shape))
+
+    def _shift_per_snapshot(self, shift: Array, columns: int) -> Array:
+        return (np.broadcast_to(shift, (1, columns)) / self._root_tau[:, None] ** 2).ravel()
+
+    def trace(self, seed: int = 0) -> Estimate:
+        """Return Σ τ times the trace in space. Collective."""
+        return self._spatial.trace(seed).times(np.sum(self._root_tau**2))
+
+    def eigenpairs(self, threshold: float, cap: int) -> Eigenpairs:
+        """Return products of modes in space and in time, with the values e √τ."""
+        spatial = self._spatial.eigenpairs(threshold / self._root_tau[0], cap)
+        values = np.outer(spatial.values, self._root_tau).ravel()
+        # Rounding keeps the order of repeated values the same on any number of ranks.
+        order = np.argsort(-values.round(7), kind="stable")
+        above = order[values[order] >= threshold * (1 - 1e-10)]
+        in_space, in_time = np.divmod(above[:cap], self.space.steps)
+        vectors = spatial.vectors[:, None, in_space] * self._basis[:, in_time]
+        return Eigenpairs(
+            values[above[:cap]],
+            vectors.reshape(self.space.size, len(in_time)),
+            spatial.capped or len(above) > cap,
+        )

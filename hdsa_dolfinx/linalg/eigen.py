@@ -1,0 +1,156 @@
+"""The dominant eigenpairs of a self-adjoint operator, through SLEPc."""
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.linalg
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from hdsa_dolfinx.linalg.blocks import Array, Operator, inner, unit_columns
+from hdsa_dolfinx.linalg.collective import ConvergenceError
+from hdsa_dolfinx.linalg.events import event
+from hdsa_dolfinx.linalg.noise import Keys, make_tickets, standard_normal
+from hdsa_dolfinx.linalg.options import SolverOptions
+from hdsa_dolfinx.linalg.shell import python_cause, shell_matrix
+
+# Eigenvalues that differ by less than this share count as one repeated value.
+_REPEATED = 1e-6
+_FIRST_PASS, _CHECKING_PASS, _LARGEST_PASS = 24, 3, 128
+_MAX_SURPLUS = 32
+
+
+@dataclass(frozen=True)
+class Eigenpairs:
+    """Eigenvalues by descending magnitude, their vectors, and whether a cap cut them short."""
+
+    values: Array
+    vectors: Array
+    capped: bool
+
+
+@dataclass(frozen=True)
+class Eigenproblem:
+    """An operator that is self-adjoint in the inner product of ``metric``.
+
+    Attributes:
+        comm: The communicator.
+        keys: The rows' noise keys.
+        operator: The operator.
+        metric: A positive definite matrix, by default the identity.
+        options: Options for SLEPc's EPS.
+    """
+
+    comm: MPI.Intracomm
+    keys: Keys
+    operator: Operator
+    metric: Operator | None
+    options: SolverOptions
+
+    @event("Eigenpairs")
+    def dominant(self, cap: int, threshold: float = 0.0) -> Eigenpairs:
+        """Return every pair whose magnitude reaches ``threshold``, up to ``cap``. Collective.
+
+        The vectors are orthonormal in the metric, and the same on any number of ranks.
+        """
+        values, vectors = self._search(cap, threshold)
+        count = int(np.sum(np.abs(values) >= threshold * (1 - 1e-10)))
+        kept = min(count, cap)
+        vectors = self._canonical(values, vectors, kept)
+        return Eigenpairs(values[:kept], np.ascontiguousarray(vectors[:, :kept]), count > cap)
+
+    def _search(self, cap: int, threshold: float) -> tuple[Array, Array]:
+        """Deflate and start again until a pass finds nothing that is wanted.
+
+        One Krylov space holds only one copy of a repeated eigenvalue.
+        """
+        size = self.comm.allreduce(len(self.keys))
+        values, vectors = np.empty(0), np.empty((len(self.keys), 0))
+        wanted = min(cap + 1, _FIRST_PASS if threshold > 0 else _LARGEST_PASS)
+        while 2 * (len(values) + wanted) + _FIRST_PASS < size:
+            new_values, new_vectors = self._krylov_schur(wanted, vectors)
+            values, vectors = _by_magnitude(
+                np.append(values, new_values), np.hstack([vectors, new_vectors])
+            )
+            cutoff = max(threshold, abs(values[cap - 1]) if len(values) >= cap else 0.0)
+            largest = np.abs(new_values).max()
+            endless_tie = len(values) > cap + _MAX_SURPLUS and largest <= cutoff * (1 + _REPEATED)
+            if largest < cutoff * (1 - _REPEATED) or endless_tie:
+                return values, vectors
+            wanted = _CHECKING_PASS
+            if abs(values[-1]) >= cutoff:
+                wanted = max(min(len(values), _LARGEST_PASS, cap + 1 - len(values)), wanted)
+        return self._all_pairs(size)
+
+    def _krylov_schur(self, wanted: int, known: Array) -> tuple[Array, Array]:
+        rows = len(self.keys)
+        mat = shell_matrix(self.comm, rows, self.operator)
+        metric = shell_matrix(self.comm, rows, self.metric) if self.metric else None
+        start = standard_normal(self.keys, make_tickets(0, "Krylov", 1, known.shape[1]))
+        vecs = [mat.createVecRight() for _ in range(known.shape[1] + 1)]
+        for vec, column in zip(vecs, [*start.T, *known.T], strict=True):
+            vec.array_w[:] = column
+        eps = SLEPc.EPS().create(self.comm)
+        try:
+            eps.setOptionsPrefix(self.options.prefix)
+            eps.setOperators(mat, metric)
+            eps.setProblemType(eps.ProblemType.GHEP if metric else eps.ProblemType.HEP)
+            # The operator holds the metric's inverse already, so SLEPc must not apply it again.
+            eps.getST().getKSP().setType(PETSc.KSP.Type.PREONLY)
+            eps.getST().getKSP().getPC().setType(PETSc.PC.Type.NONE)
+            eps.setPurify(False)
+            eps.setDimensions(wanted)
+            eps.setTolerances(1e-10, 300)
+            eps.setInitialSpace(vecs[0])
+            if vecs[1:]:
+                eps.setDeflationSpace(vecs[1:])
+            with self.options.applied({}):
+                eps.setFromOptions()
+            eps.solve()
+            return _converged_pairs(eps, wanted, vecs[0])
+        except PETSc.Error as error:
+            raise python_cause(error) from None
+        finally:
+            for item in (eps, mat, metric, *vecs):
+                if item is not None:
+                    item.destroy()
+
+    def _all_pairs(self, size: int) -> tuple[Array, Array]:
+        """Solve densely, when the wanted vectors would fill half of the matrix anyway."""
+        identity = unit_columns(self.comm, len(self.keys), slice(0, size))
+        weighted = self.metric(identity) if self.metric else identity
+        matrix = inner(self.comm, weighted, self.operator(identity))
+        metric = inner(self.comm, identity, weighted)
+        values, vectors = self.comm.bcast(scipy.linalg.eigh((matrix + matrix.T) / 2, metric))
+        return _by_magnitude(values, identity @ vectors)
+
+    def _canonical(self, values: Array, vectors: Array, count: int) -> Array:
+        """Fix the signs, and the basis of each repeated value, by aligning them with noise."""
+        gaps = np.abs(np.diff(values)) > _REPEATED * np.abs(values[1:])
+        groups = np.split(np.arange(len(values)), np.flatnonzero(gaps) + 1)
+        for group in (group for group in groups if len(group) and group[0] < count):
+            noise = standard_normal(self.keys, make_tickets(0, "eigenbasis", len(group)))
+            rotation, triangle = np.linalg.qr(inner(self.comm, vectors[:, group], noise))
+            vectors[:, group] = vectors[:, group] @ (rotation * np.sign(np.diag(triangle)))
+        return vectors
+
+
+def _converged_pairs(eps: SLEPc.EPS, wanted: int, work: PETSc.Vec) -> tuple[Array, Array]:
+    count = eps.getConverged()
+    if count < wanted:
+        raise ConvergenceError(
+            f"The eigensolver did not converge: {count} of {wanted} pairs after "
+            f"{eps.getIterationNumber()} iterations"
+        )
+    values, vectors = np.empty(count), np.empty((work.getLocalSize(), count))
+    for index in range(count):
+        values[index] = eps.getEigenpair(index, work).real
+        vectors[:, index] = work.array_r
+    return values, vectors
+
+
+def _by_magnitude(values: Array, vectors: Array) -> tuple[Array, Array]:
+    order = np.argsort(-np.abs(values), kind="stable")
+    return values[order], vectors[:, order]
