@@ -1,0 +1,1 @@
+"""The data, the hyper-parameters and the prior on the discrepancy."""

@@ -1,0 +1,199 @@
+"""The high-fidelity runs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx import fem
+
+from hdsa_dolfinx.linalg.blocks import Array, column_maxima, global_sum
+from hdsa_dolfinx.linalg.collective import collective_errors, require, warn
+from hdsa_dolfinx.problems.base import Problem
+from hdsa_dolfinx.spaces.base import Space, Value
+from hdsa_dolfinx.spaces.dirichlet import fixed_rows
+from hdsa_dolfinx.spaces.factory import communicator_of, space_of
+from hdsa_dolfinx.spaces.samples import Samples
+
+
+class DiscrepancyData:
+    """The controls z_ℓ at which both models were run, and d_ℓ = S(z_ℓ) - S̃(z_ℓ). Collective.
+
+    The values are copied. Each is a ``Function``, a ``TimeSeries`` or an array.
+
+    Args:
+        controls: The controls. The first must be the low-fidelity optimum z̃.
+        discrepancies: The high-fidelity state minus the low-fidelity one, at each control.
+        center: Whether the prior's mean is the data's mean d̄, or zero. By default it is d̄, except
+            for transient states and with ``bcs``.
+        control_mass: The mass matrix of a finite control, by default the identity.
+        bcs: Dirichlet conditions that both models share. The discrepancy is zero on their dofs.
+        state_names: A name for each component of the state, for tables, plots and files.
+        control_names: The same for the control.
+
+    Attributes:
+        controls: The controls, as ``Samples``.
+        discrepancies: The discrepancies as given, as ``Samples``.
+        center: Whether the data are centred.
+        mean: d̄, as a float, or as a tuple with one per component. Zero without centring.
+    """
+
+    def __init__(
+        self,
+        controls: Sequence[Value],
+        discrepancies: Sequence[Value],
+        *,
+        center: bool | None = None,
+        control_mass: npt.ArrayLike | None = None,
+        bcs: Sequence[fem.DirichletBC] | None = None,
+        state_names: Sequence[str] | None = None,
+        control_names: Sequence[str] | None = None,
+    ) -> None:
+        comm = _checked_communicator(controls, discrepancies)
+        control_space = space_of(controls[0], comm, "controls[0]", control_mass)
+        state_space = space_of(discrepancies[0], comm, "discrepancies[0]")
+        self._set(
+            Samples(control_space, control_space.pack(controls, "controls")),
+            Samples(state_space, state_space.pack(discrepancies, "discrepancies")),
+            center,
+            fixed_rows(state_space, bcs),
+            state_names,
+            control_names,
+        )
+
+    @classmethod
+    def from_samples(
+        cls,
+        controls: Samples,
+        discrepancies: Samples,
+        center: bool | None,
+        fixed: npt.NDArray[np.bool_],
+        state_names: Sequence[str] | None,
+        control_names: Sequence[str] | None,
+    ) -> "DiscrepancyData":
+        """Make data from arrays that are packed already. Collective."""
+        data = cls.__new__(cls)
+        data._set(controls, discrepancies, center, fixed, state_names, control_names)
+        return data
+
+    def _set(
+        self,
+        controls: Samples,
+        discrepancies: Samples,
+        center: bool | None,
+        fixed: npt.NDArray[np.bool_],
+        state_names: Sequence[str] | None,
+        control_names: Sequence[str] | None,
+    ) -> None:
+        self.controls, self.discrepancies, self.fixed = controls, discrepancies, fixed
+        self.control_space, self.state_space = controls.space, discrepancies.space
+        self.comm = self.state_space.comm
+        self.state_names = _checked_names("state_names", state_names, self.state_space, "u")
+        self.control_names = _checked_names("control_names", control_names, self.control_space, "z")
+        has_zeros = self.comm.allreduce(bool(fixed.any()), op=MPI.LOR)
+        self.center = not has_zeros and self.state_space.times is None if center is None else center
+        self._warn_if_not_zero_where_fixed()
+
+        # d̄ as a state, which is zero on the fixed rows like every discrepancy.
+        self.offset = np.zeros((self.state_space.size, 1))
+        means = []
+        for part in self.state_space.components:
+            means.append(_mean(part.space, discrepancies.array[part.rows]) if self.center else 0.0)
+            self.offset[part.rows] = means[-1]
+        self.offset[fixed] = 0.0
+        self.mean = means[0] if len(means) == 1 else tuple(means)
+
+    def __len__(self) -> int:
+        return len(self.controls)
+
+    def __repr__(self) -> str:
+        return (
+            f"DiscrepancyData({len(self)} runs, {self.state_space.global_size} state and "
+            f"{self.control_space.global_size} control unknowns)"
+        )
+
+    @property
+    def optimum(self) -> Array:
+        """z̃, as a column."""
+        return self.controls.array[:, :1]
+
+    @property
+    def centered(self) -> Array:
+        """The block of d_ℓ - d̄."""
+        return ~self.fixed[:, None] * self.discrepancies.array - self.offset
+
+    def with_run(self, control: Value, discrepancy: Value) -> "DiscrepancyData":
+        """Return new data that hold one more run. Collective."""
+        old = (
+            (self.controls, control, "control"),
+            (self.discrepancies, discrepancy, "discrepancy"),
+        )
+        controls, discrepancies = (
+            Samples(runs.space, np.hstack([runs.array, runs.space.pack([new], name)]))
+            for runs, new, name in old
+        )
+        return self.from_samples(
+            controls, discrepancies, self.center, self.fixed, self.state_names, self.control_names
+        )
+
+    def require_spaces_of(self, problem: Problem) -> None:
+        """Raise ``ValueError`` unless the runs are in the problem's spaces. Collective."""
+        if not isinstance(problem, Problem):
+            raise TypeError(
+                f"Expected a problem, such as SteadyProblem, not {type(problem).__name__}"
+            )
+        self.state_space.require_same(problem.state_space, "The problem's state")
+        self.control_space.require_same(problem.control_space, "The problem's control")
+
+    def _warn_if_not_zero_where_fixed(self) -> None:
+        for name, part in zip(self.state_names, self.state_space.components, strict=True):
+            values = self.discrepancies.array[part.rows]
+            on_boundary = column_maxima(self.comm, values[self.fixed[part.rows]]).max()
+            if on_boundary > 1e-3 * column_maxima(self.comm, values).max():
+                warn(
+                    f"The discrepancy in {name} reaches {on_boundary:.3g} on the Dirichlet dofs, "
+                    "where the prior takes it to be zero. Pass only the conditions that both "
+                    "models share."
+                )
+
+
+def _checked_communicator(controls: Any, discrepancies: Any) -> MPI.Intracomm:
+    for name, values in (("controls", controls), ("discrepancies", discrepancies)):
+        if not isinstance(values, list | tuple | Samples | np.ndarray):
+            raise ValueError(
+                f"{name} must be a list with one entry per run, not {type(values).__name__}"
+            )
+    firsts = [values[0] for values in (discrepancies, controls) if len(values)]
+    comm = next((c for c in map(communicator_of, firsts) if c is not None), MPI.COMM_SELF)
+    with collective_errors(comm):
+        if len(controls) != len(discrepancies):
+            raise ValueError(
+                "controls and discrepancies must have the same length, but there are "
+                f"{len(controls)} controls and {len(discrepancies)} discrepancies"
+            )
+        if len(controls) == 0:
+            raise ValueError("No data: controls and discrepancies are empty; give at least one run")
+    require(comm, len(controls) == comm.bcast(len(controls)), "The number of runs differs by rank")
+    return comm
+
+
+def _checked_names(
+    argument: str, names: Sequence[str] | None, space: Space, symbol: str
+) -> tuple[str, ...]:
+    count = len(space.components)
+    if names is None:
+        return (symbol,) if count == 1 else tuple(f"{symbol}{index}" for index in range(count))
+    names = (names,) if isinstance(names, str) else tuple(names)
+    if len(names) != count:
+        raise ValueError(f"{argument} has length {len(names)}, but there are {count} components")
+    if not all(isinstance(name, str) and name for name in names) or len(set(names)) < count:
+        raise ValueError(f"{argument} must be distinct strings that are not empty, not {names!r}")
+    return names
+
+
+def _mean(space: Space, block: Array) -> float:
+    weights = space.mass(np.ones((space.size, 1)))
+    total, volume = global_sum(space.comm, [np.sum(weights.T @ block), weights.sum()])
+    return float(total / (volume * block.shape[1]))

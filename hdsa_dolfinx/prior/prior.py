@@ -1,0 +1,85 @@
+"""The prior on the discrepancy."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hdsa_dolfinx.covariance.factory import per_component
+from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.linalg.noise import Keys
+from hdsa_dolfinx.linalg.options import Options, SolverOptions
+from hdsa_dolfinx.prior.covariances import control_covariance, state_covariance
+from hdsa_dolfinx.prior.data import DiscrepancyData
+from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
+from hdsa_dolfinx.prior.process import DiscrepancyProcess
+
+if TYPE_CHECKING:
+    from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior
+
+
+class DiscrepancyPrior(DiscrepancyProcess):
+    """The Gaussian prior on δ(z) = d̄ + a + A (z - z̃). Collective.
+
+    Cov(δ(z), δ(z′)) = (1 + (z - z̃)ᵀ M_z C_z M_z (z′ - z̃)) C_u.
+
+    Args:
+        data: The runs. The prior takes z̃, d̄ and the spaces from them.
+        hyperparameters: The hyper-parameters.
+        petsc_options: Options for the elliptic solves. They apply on top of CG with GAMG.
+        petsc_options_prefix: The prefix under which options are read from PETSc's database.
+
+    Attributes:
+        state_covariance: C_u, with the interface of ``MaternCovariance``.
+        control_covariance: C_z, likewise.
+    """
+
+    purpose = "prior"
+
+    def __init__(
+        self,
+        data: DiscrepancyData,
+        hyperparameters: Hyperparameters,
+        *,
+        petsc_options: Options | None = None,
+        petsc_options_prefix: str = "hdsa_covariance_",
+    ) -> None:
+        for value, kind in ((data, DiscrepancyData), (hyperparameters, Hyperparameters)):
+            if not isinstance(value, kind):
+                raise TypeError(f"Expected {kind.__name__}, not {type(value).__name__}")
+        self.data, self.hyperparameters, self.space = data, hyperparameters, data.state_space
+        self.options = SolverOptions(petsc_options, petsc_options_prefix)
+        self.noise_variances = np.array(
+            per_component("alpha_d", hyperparameters.alpha_d, len(self.space.components))
+        )
+        self.state_covariance = state_covariance(data, hyperparameters, self.options)
+        self.control_covariance = control_covariance(data, hyperparameters, self.options)
+        self.explored = np.empty((data.control_space.size, 0))
+        self.origin_weights = np.ones(1)
+        self.weight_gradients = np.zeros((data.control_space.size, 1))
+        self.coefficients = np.zeros((self.space.size, 1))
+
+    def draw_deviation(self, index: int, tickets: Keys) -> Array:
+        """Return samples of N(0, C_u). Collective."""
+        return self.state_covariance.draw(tickets)
+
+    def apply_deviation_covariance(self, index: int, dual: Array) -> Array:
+        """Apply C_u. Collective."""
+        return self.state_covariance.apply(dual)
+
+    def replace(
+        self, hyperparameters: Hyperparameters | None = None, data: DiscrepancyData | None = None
+    ) -> "DiscrepancyPrior":
+        """Return a prior with other hyper-parameters or data, and the same options. Collective."""
+        return DiscrepancyPrior(
+            self.data if data is None else data,
+            self.hyperparameters if hyperparameters is None else hyperparameters,
+            petsc_options=self.options.values,
+            petsc_options_prefix=self.options.prefix,
+        )
+
+    def calibrate(self) -> "DiscrepancyPosterior":
+        """Condition the prior on its data. Collective."""
+        # The posterior's layer builds on this one, so it cannot be imported any earlier.
+        from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior
+
+        return DiscrepancyPosterior(self)

@@ -1,0 +1,134 @@
+"""The discrepancy as a Gaussian process, before or after calibration."""
+
+import numbers
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from hdsa_dolfinx.covariance.base import Covariance
+from hdsa_dolfinx.linalg.blocks import Array, inner, symmetric_root
+from hdsa_dolfinx.linalg.events import event
+from hdsa_dolfinx.linalg.noise import Keys, derive, make_tickets
+from hdsa_dolfinx.prior.data import DiscrepancyData
+from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
+from hdsa_dolfinx.spaces.base import Value
+from hdsa_dolfinx.spaces.distribution import Distribution
+from hdsa_dolfinx.spaces.samples import Samples
+
+
+class DiscrepancyProcess(Distribution):
+    """δ(z) = d̄ + Σ_i ψ_i(z) θ_i + A⊥ φ(z), an affine function of the control.
+
+    The *features* φ(z) = L_zᵀ M_z (z - z̃) whiten the control, so that the prior's kernel is
+    k(z, z′) = 1 + φ(z)ᵀ φ(z′). The data inform a few independent states θ_i, with affine weights
+    ψ_i. Along features that they have not explored, the slope A⊥ keeps its prior: an independent
+    N(0, C_u) for each direction. The prior itself has one θ, with the weight 1.
+
+    Attributes:
+        explored: An orthonormal basis of the features of the data.
+        origin_weights: ψ_i(z̃).
+        weight_gradients: A column with the gradient of each ψ_i (dual).
+        coefficients: A column with the mean of each θ_i.
+    """
+
+    data: DiscrepancyData
+    hyperparameters: Hyperparameters
+    state_covariance: Covariance
+    control_covariance: Covariance
+    explored: Array
+    origin_weights: Array
+    weight_gradients: Array
+    coefficients: Array
+
+    @abstractmethod
+    def draw_deviation(self, index: int, tickets: Keys) -> Array:
+        """Return samples of θ_i minus its mean. Collective."""
+
+    @abstractmethod
+    def apply_deviation_covariance(self, index: int, dual: Array) -> Array:
+        """Apply the covariance of θ_i. Collective."""
+
+    def features(self, changes: Array) -> Array:
+        """Apply L_zᵀ M_z to changes of the control. Collective."""
+        return self.control_covariance.factor_transpose(self.data.control_space.mass(changes))
+
+    def features_transpose(self, features: Array) -> Array:
+        """Apply M_z L_z, which gives dual controls. Collective."""
+        return self.data.control_space.mass(self.control_covariance.factor(features))
+
+    def unexplored(self, features: Array) -> Array:
+        """Remove from features what the data have explored. Collective."""
+        return features - self.explored @ inner(self.space.comm, self.explored, features)
+
+    def weights(self, controls: Array) -> Array:
+        """Return ψ_i(z), with a row per i and a column per control. Collective."""
+        changes = controls - self.data.optimum
+        return self.origin_weights[:, None] + inner(self.space.comm, self.weight_gradients, changes)
+
+    def expected(self, controls: Array) -> Array:
+        """Return the mean of δ at each column. Collective."""
+        return self.data.offset + self.coefficients @ self.weights(controls)
+
+    def mean(self, control: Value | None = None) -> Value:
+        """Return the expected discrepancy at a control, by default z̃. Collective."""
+        column = self.data.optimum
+        if control is not None:
+            column = self.data.control_space.pack([control], "control")
+        return self.space.unpack(self.expected(column)[:, 0])
+
+    def draw(self, tickets: Keys) -> Array:
+        """Return samples of δ(z̃). Collective."""
+        return self._draw_jointly(tickets, self.data.optimum, np.zeros((1, 1)))[0]
+
+    def draw_slope(self, direction: int, tickets: Keys) -> Array:
+        """Return samples of the slope along a unit feature that is unexplored. Collective."""
+        return self.state_covariance.draw(derive(tickets, f"slope {direction}"))
+
+    def sample(
+        self,
+        count: int,
+        seed: int = 0,
+        *,
+        at: Value | Sequence[Value] | None = None,
+        start: int = 0,
+    ) -> Any:
+        """Draw samples of the discrepancy. Collective.
+
+        A sample depends on the seed and on its index alone: not on ``count``, nor on the number of
+        ranks.
+
+        Args:
+            count: The number of samples.
+            seed: The seed.
+            at: A control, by default z̃, or a list of controls.
+            start: The index of the first sample.
+
+        Returns:
+            ``Samples`` of δ at the control. For a list of controls, a list of ``Samples`` that are
+            drawn jointly: ``result[j][i]`` is the i-th discrepancy function at the j-th control.
+        """
+        if at is None:
+            return super().sample(count, seed, start=start)
+        several = isinstance(at, Sequence) and not (len(at) and isinstance(at[0], numbers.Real))
+        controls = self.data.control_space.pack(at if several else [at], "at")
+        features = self.unexplored(self.features(controls - self.data.optimum))
+        mixing = symmetric_root(inner(self.space.comm, features, features))
+        tickets = make_tickets(seed, self.purpose, count, start)
+        blocks = np.empty((controls.shape[1], self.space.size, count))
+        with event("Sample"):
+            for batch in self.space.batches(count):
+                blocks[:, :, batch] = self._draw_jointly(tickets[batch], controls, mixing)
+        samples = [Samples(self.space, block) for block in blocks]
+        return samples if several else samples[0]
+
+    def _draw_jointly(self, tickets: Keys, controls: Array, mixing: Array) -> Array:
+        """Return samples with the axes (control, row, ticket)."""
+        blocks = np.repeat(self.expected(controls).T[:, :, None], len(tickets), axis=2)
+        for index, weights in enumerate(self.weights(controls)):
+            blocks += np.multiply.outer(weights, self.draw_deviation(index, tickets))
+        for direction, weights in enumerate(mixing):
+            if weights.any():
+                blocks += np.multiply.outer(weights, self.draw_slope(direction, tickets))
+        return blocks
