@@ -1,0 +1,1 @@
+"""The posterior of the discrepancy, and the optimum that follows from it."""

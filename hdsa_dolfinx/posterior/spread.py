@@ -1,0 +1,63 @@
+"""The spread of the optimum about its mean: -H⁻¹ (Bθ - mean Bθ)."""
+
+from functools import cached_property
+
+import numpy as np
+
+from hdsa_dolfinx.linalg.blocks import Array, symmetric_root, unit_columns
+from hdsa_dolfinx.linalg.noise import Keys, scramble, standard_normal
+from hdsa_dolfinx.posterior.hessian import FullInverse, ProjectedInverse
+from hdsa_dolfinx.posterior.sensitivity import GradientChange
+from hdsa_dolfinx.spaces.base import Space
+
+_EXACT_UP_TO = 512
+
+
+class FullSpread:
+    """The spread under the full Hessian. Each sample takes one solve with it."""
+
+    def __init__(self, change: GradientChange, inverse: FullInverse, space: Space) -> None:
+        self._change, self._inverse, self._space = change, inverse, space
+
+    def draw(self, tickets: Keys) -> Array:
+        """Return samples. Collective."""
+        parts = self._change.batches(len(tickets))
+        return -np.hstack(
+            [self._inverse.solve(self._change.draw_deviation(tickets[part])) for part in parts]
+        )
+
+    def variance(self, tickets: Keys) -> Array:
+        """Return the variance of each row. Collective.
+
+        It is exact where that takes few solves, one per row, and otherwise that of the samples.
+        """
+        space, variance = self._space, np.zeros(self._space.size)
+        if space.global_size <= max(len(tickets), _EXACT_UP_TO):
+            for batch in self._change.batches(space.global_size):
+                units = unit_columns(space.comm, space.size, batch)
+                variance += units @ self._change.variances(self._inverse.solve(units))
+            return variance
+        for batch in self._change.batches(len(tickets)):
+            variance += np.sum(self.draw(tickets[batch]) ** 2, axis=1)
+        return variance / len(tickets)
+
+
+class ProjectedSpread:
+    """The spread under a projection. Its covariance is a small matrix that is known exactly."""
+
+    def __init__(self, change: GradientChange, inverse: ProjectedInverse) -> None:
+        self._change, self._inverse = change, inverse
+
+    @cached_property
+    def _factor(self) -> Array:
+        directions = self._inverse.vectors
+        covariance = self._change.covariance(directions)
+        return (directions / self._inverse.values) @ symmetric_root((covariance + covariance.T) / 2)
+
+    def draw(self, tickets: Keys) -> Array:
+        """Return samples. Collective."""
+        return self._factor @ standard_normal(scramble(np.arange(self._factor.shape[1])), tickets)
+
+    def variance(self, tickets: Keys) -> Array:
+        """Return the exact variance of each row. Collective."""
+        return np.sum(self._factor**2, axis=1)
