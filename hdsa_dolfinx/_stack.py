@@ -28,3 +28,6 @@ def require_real_dolfinx() -> None:
             f"hdsa_dolfinx needs real double-precision scalars, but this DOLFINx uses {scalar}. "
             f"{_ADVICE}"
         )
+
+
+require_real_dolfinx()
