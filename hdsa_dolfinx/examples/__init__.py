@@ -2,5 +2,6 @@
 
 from hdsa_dolfinx.examples.example import Example
 from hdsa_dolfinx.examples.steady import steady_1d, steady_2d
+from hdsa_dolfinx.examples.transient import transient_1d
 
-__all__ = ["Example", "steady_1d", "steady_2d"]
+__all__ = ["Example", "steady_1d", "steady_2d", "transient_1d"]

@@ -1,12 +1,13 @@
 """A steady PDE and an objective, given as two UFL forms."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.linalg.blocks import Array, Operator
 from hdsa_dolfinx.linalg.events import event
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
 from hdsa_dolfinx.problems.base import Linearization, Problem
@@ -19,7 +20,7 @@ from hdsa_dolfinx.problems.forms.symbolic import (
     require_form,
     substitutions_of,
 )
-from hdsa_dolfinx.problems.forms.variables import control_variable, state_variable
+from hdsa_dolfinx.problems.forms.variables import Control, control_variable, state_variable
 
 
 class SteadyProblem(Problem):
@@ -46,7 +47,7 @@ class SteadyProblem(Problem):
         residual: ufl.Form,
         objective: ufl.Form,
         state: fem.Function,
-        control: fem.Function | fem.Constant | Sequence[fem.Constant],
+        control: Control,
         bcs: Sequence[fem.DirichletBC] | None = None,
         *,
         petsc_options: Options | None = None,
@@ -130,7 +131,11 @@ class _SteadyLinearization(Linearization):
         return self._objective.apply(self._u, {self._u: states})
 
     def precondition(self, dual: Array) -> Array:
-        return self._regularization.inverse(self._objective.blocks.get((self._z, self._z)))(dual)
+        return self._preconditioner(dual)
+
+    @cached_property
+    def _preconditioner(self) -> Operator:
+        return self._regularization.inverse(self._objective.blocks.get((self._z, self._z)))
 
     def _tangent_transpose(self, dual: Array) -> Array:
         return self._equation.pull_back(self._z, self._equation.adjoint(dual))

@@ -48,7 +48,7 @@ class Regularization:
         shifted = SparseMatrix(mat)
         if self._is_indefinite(shifted, diagonal[:, None]):
             return None
-        dimension = self._control.function.function_space.mesh.topology.dim
+        dimension = self._control.mesh.topology.dim
         return elliptic_solver(shifted, dimension, self._options, _WHAT).precondition
 
     def _invert_dense(self, matrix: FiniteMap) -> Operator | None:

@@ -26,14 +26,18 @@ def require_form(form: Any, name: str, arguments: int) -> None:
         )
 
 
-def substitutions_of(variables: Sequence[Variable]) -> dict[Any, Any]:
+def substitutions_of(
+    variables: Sequence[Variable], clock: Mapping[Any, Any] | None = None
+) -> dict[Any, Any]:
     """Return what replaces each of the user's symbols, which must all differ."""
     owners: dict[Any, Variable] = {}
     for variable in variables:
         for symbol in variable.substitutions:
             if owners.setdefault(symbol, variable) is not variable:
                 raise ValueError(f"{owners[symbol].name} and {variable.name} are the same object")
-    return {symbol: owner.substitutions[symbol] for symbol, owner in owners.items()}
+            if symbol in (clock or {}):
+                raise ValueError(f"{variable.name} is also given as time or step_size")
+    return {**(clock or {}), **{s: owner.substitutions[s] for s, owner in owners.items()}}
 
 
 def private_form(form: ufl.Form, substitutions: Mapping[Any, Any]) -> ufl.Form:

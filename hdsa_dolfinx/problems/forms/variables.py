@@ -1,5 +1,6 @@
 """Private stand-ins for the user's states and controls, so that theirs never change."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import basix.ufl
@@ -13,6 +14,8 @@ from hdsa_dolfinx.spaces.base import Space
 from hdsa_dolfinx.spaces.factory import space_of
 from hdsa_dolfinx.spaces.finite import FiniteSpace
 
+type Control = fem.Function | fem.Constant | Sequence[fem.Constant]
+
 
 class Variable:
     """A Function with respect to which forms are differentiated. Collective.
@@ -24,13 +27,16 @@ class Variable:
         substitutions: The expression that replaces each of the user's symbols.
     """
 
-    def __init__(self, symbol: Any, mesh: dolfinx.mesh.Mesh, name: str) -> None:
-        if not isinstance(symbol, fem.Function):
-            raise ValueError(f"{name} must be a dolfinx.fem.Function, not {type(symbol).__name__}")
+    def __init__(self, symbol: fem.Function, mesh: dolfinx.mesh.Mesh, name: str) -> None:
         self.name = name
         self.space: Space = space_of(symbol, mesh.comm, name)
         self.function = fem.Function.copy(symbol)
         self.substitutions = {symbol: self.function}
+
+    @property
+    def mesh(self) -> dolfinx.mesh.Mesh:
+        """The mesh of the stand-in."""
+        return self.function.function_space.mesh
 
     def current(self) -> Array:
         """Return what the user's symbol holds now, as a column. Collective."""
@@ -87,16 +93,15 @@ def state_variable(symbol: Any, name: str = "state") -> Variable:
 
 def control_variable(symbol: Any, state: Variable, name: str = "control") -> Variable:
     """Return the stand-in for a Function, a Constant or a list of Constants. Collective."""
-    mesh = state.function.function_space.mesh
     if isinstance(symbol, fem.Function):
-        return Variable(symbol, mesh, name)
+        return Variable(symbol, state.mesh, name)
     constants = list(symbol) if isinstance(symbol, list | tuple) else [symbol]
     if not constants or not all(isinstance(constant, fem.Constant) for constant in constants):
         raise ValueError(
             f"{name} must be a dolfinx.fem.Function, a Constant or a list of Constants, "
             f"not {type(symbol).__name__}. Put several fields in a mixed space."
         )
-    return ConstantVariable(constants, mesh, name)
+    return ConstantVariable(constants, state.mesh, name)
 
 
 def _take(entries: Any, shape: tuple[int, ...]) -> ufl.core.expr.Expr:

@@ -54,6 +54,11 @@ class Iterate:
         """The rate at which the objective falls along ``descent``. Collective."""
         return abs(self.dot(self.gradient, self.descent))
 
+    @property
+    def rounding(self) -> float:
+        """A change of the objective that the rounding of the state can explain. Collective."""
+        return 1e-14 * self.dot(np.abs(self.point.state_gradient), np.abs(self.point.state))
+
     def newton_step(self, rtol: float, options: SolverOptions) -> Array:
         """Return the Newton step in the free dofs, or raise ``ConvergenceError``. Collective."""
         return krylov_solve(

@@ -84,7 +84,7 @@ def _finish(
         length = iterate.largest(step)
         size = max(iterate.largest(point.control), least_size)
         gain = -iterate.dot(iterate.gradient, step)
-        negligible = length <= _NOISE_FLOOR * size or gain <= 1e-20 * abs(point.value)
+        negligible = length <= _NOISE_FLOOR * size or gain <= iterate.rounding
         logger.debug("Newton step of length %.3g on a control of size %.3g", length, size)
         if previous is not None and length >= previous:
             return iterate, "" if negligible else "Newton's steps stopped shrinking"
