@@ -110,7 +110,7 @@ class Eigenproblem:
                 eps.setFromOptions()
             eps.solve()
             return _converged_pairs(eps, wanted, vecs[0])
-        except PETSc.Error as error:
+        except (PETSc.Error, SystemError) as error:
             raise python_cause(error) from None
         finally:
             for item in (eps, mat, metric, *vecs):

@@ -36,6 +36,11 @@ def set_shell_preconditioner(pc: PETSc.PC, operator: Operator, columns: int = 1)
     pc.setPythonContext(Shell(operator, columns))
 
 
-def python_cause(error: PETSc.Error) -> BaseException:
-    """Return the exception in a shell operator that PETSc reported as ``error``, if any."""
-    return error.__cause__ or error
+def python_cause(error: BaseException) -> BaseException:
+    """Return the exception in a shell operator that PETSc reported as ``error``, if any.
+
+    slepc4py wraps it once more, in a ``SystemError``.
+    """
+    while isinstance(error, PETSc.Error | SystemError) and error.__cause__ is not None:
+        error = error.__cause__
+    return error
