@@ -13,6 +13,7 @@ from hdsa_dolfinx.prior.estimation import estimate_hyperparameters
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
 from hdsa_dolfinx.prior.prior import DiscrepancyPrior
 from hdsa_dolfinx.problems.steady import SteadyProblem
+from hdsa_dolfinx.problems.transient import TransientProblem
 from hdsa_dolfinx.spaces.samples import Samples
 from hdsa_dolfinx.spaces.series import TimeSeries
 
@@ -30,6 +31,7 @@ __all__ = [
     "Samples",
     "SteadyProblem",
     "TimeSeries",
+    "TransientProblem",
     "correlation_length",
     "estimate_hyperparameters",
     "update_optimum",

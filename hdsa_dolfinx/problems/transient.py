@@ -16,13 +16,13 @@ from hdsa_dolfinx.problems.forms.compiled import EntityMaps, ScalarForm
 from hdsa_dolfinx.problems.forms.equation import Equation, load
 from hdsa_dolfinx.problems.forms.regularization import Regularization
 from hdsa_dolfinx.problems.forms.stepping import Stepping
+from hdsa_dolfinx.problems.forms.sweeps import TransientLinearization
 from hdsa_dolfinx.problems.forms.symbolic import (
     depends_on,
     private_form,
     require_form,
     substitutions_of,
 )
-from hdsa_dolfinx.problems.forms.sweeps import TransientLinearization
 from hdsa_dolfinx.problems.forms.variables import Control, control_variable, state_variable
 
 

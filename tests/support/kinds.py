@@ -1,4 +1,4 @@
-"""Tiny states and controls of every kind, each with a dense M and C built from their definitions."""
+"""Tiny states and controls of every kind, with a dense M and C from their definitions."""
 
 from dataclasses import dataclass, field
 
