@@ -1,0 +1,93 @@
+"""Where a survey's points go in its plots, for the figures and the explorer alike."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.prior.survey import Survey
+from hdsa_dolfinx.spaces.field import FieldSpace
+from hdsa_dolfinx.viz.pieces import Indices
+
+_BINS, _LEVELS = 10, 48
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+def state_abscissae(survey: Survey, component: int) -> tuple[Array, Array, str]:
+    """Return the abscissae of the samples and of the runs in the state view, and their label."""
+    samples, runs = survey.state_lengths[component], survey.data_lengths[component]
+    if np.isnan(samples).all():
+        return np.arange(len(samples), dtype=float), np.full(len(runs), -1.0), "sample"
+    return samples, runs, "correlation length"
+
+
+@dataclass(frozen=True)
+class Bins:
+    """The modes of one component of the control, grouped by correlation length.
+
+    Attributes:
+        members: The modes in each bin, from the roughest bin to the smoothest.
+        labels: Each bin's mean correlation length, or its modes if they have no length.
+        title: What the labels are.
+    """
+
+    members: Sequence[Indices]
+    labels: list[str]
+    title: str
+
+    @classmethod
+    def of(cls, survey: Survey, control_component: int) -> "Bins":
+        """Group the modes in up to ten bins, of equal width in the logarithm of the length."""
+        modes = np.flatnonzero(survey.mode_components == control_component)
+        lengths = survey.mode_lengths[modes]
+        if np.isnan(lengths).all():
+            members = np.array_split(modes, min(len(modes), _BINS)) if len(modes) else []
+            labels = [f"{m[0]}" if len(m) == 1 else f"{m[0]}–{m[-1]}" for m in members]
+            return cls(members, labels, "direction of Δz")
+        # The longest is usually the constant, whose length is the domain's size by convention.
+        logs = np.log(lengths).round(6)
+        inner = logs[logs < logs.max()] if np.ptp(logs) else logs
+        edges = np.linspace(inner.min(), inner.max() + 1e-7, _BINS)
+        places = np.searchsorted(edges, logs, side="right")
+        members = [modes[places == place] for place in np.unique(places)]
+        labels = [f"{survey.mode_lengths[m].mean():.3g}" for m in members]
+        space = survey.data.control_space.components[control_component].space
+        kind = "length" if isinstance(space.spatial, FieldSpace) else "time"
+        return cls(members, labels, f"correlation {kind} of Δz (mean of each bin)")
+
+    def points(self, survey: Survey, component: int) -> "ControlPoints":
+        """Place every pair of a sample and a mode."""
+        modes = np.concatenate([np.empty(0, dtype=int), *self.members])
+        places = np.repeat(np.arange(len(self.members)), [len(m) for m in self.members])
+        samples, columns = np.divmod(np.arange(len(survey) * len(modes)), max(len(modes), 1))
+        # Points fill the left half of their bin, and keep their place when β_z changes.
+        jitter = (samples * _GOLDEN + modes[columns] * 2**0.5) % 1
+        x = places[columns] - 0.04 - 0.36 * jitter
+        y = survey.difference_maxima[component][:, modes].ravel()
+        return ControlPoints(x, y, samples, modes[columns], places[columns])
+
+
+@dataclass(frozen=True)
+class ControlPoints:
+    """The points of the control view: their coordinates, sample, mode and bin."""
+
+    x: Array
+    y: Array
+    samples: Indices
+    modes: Indices
+    bins: Indices
+
+    def density(self, place: int) -> tuple[Array, Array, float]:
+        """Return the outline of a bin's density, in the right half of the bin, and its median."""
+        values = self.y[self.bins == place]
+        # Silverman's rule, on a histogram so that the cost does not grow with the points.
+        width = 1.06 * values.std() * len(values) ** -0.2
+        levels = np.linspace(values.min(), values.max(), _LEVELS)
+        height = np.ones(_LEVELS)
+        if width > 1e-9 * values.max():
+            counts, edges = np.histogram(values, 4 * _LEVELS)
+            distances = (levels[:, None] - (edges[1:] + edges[:-1]) / 2) / width
+            height = np.exp(-(distances**2) / 2) @ counts
+        x = place + 0.42 * np.pad(height / height.max(), 1)
+        return x, np.pad(levels, 1, mode="edge"), float(np.median(values))

@@ -1,0 +1,155 @@
+"""Values of a scalar space, gathered on rank 0 for a picture."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pyvista
+from vtkmodules.vtkFiltersGeometry import vtkGeometryFilter
+
+from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.spaces.base import Space
+from hdsa_dolfinx.spaces.field import FieldSpace
+from hdsa_dolfinx.viz.pieces import Cells, Indices, Piece
+
+CUTS = ("slices", "surface", "x", "y", "z")
+_FLAT = 1e-7
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Where values go when they are drawn as a curve.
+
+    Attributes:
+        x: The abscissae, from left to right, with NaN at each gap in the domain.
+        rows: The row of the values that belongs to each abscissa.
+        label: The name of the abscissa.
+        discrete: Whether the abscissae are the separate entries of a vector.
+    """
+
+    x: Array
+    rows: Indices
+    label: str
+    discrete: bool = False
+
+    def trace(self, values: Array) -> Array:
+        """Return the ordinates of each column."""
+        return np.where(np.isnan(self.x)[:, None], np.nan, values[self.rows])
+
+
+class Scene:
+    """Where values go when they are drawn in colour.
+
+    Shapes are moved to the origin and scaled to unit size, because graphics cards work in single
+    precision.
+
+    Attributes:
+        low: The lowest corner of the domain's bounding box.
+        high: The highest corner.
+        plane: The two coordinates that vary, or ``None`` if the domain is not in such a plane.
+    """
+
+    def __init__(self, cells: Cells) -> None:
+        self.low, self.high = cells.points.min(axis=0), cells.points.max(axis=0)
+        self.size = float((self.high - self.low).max())
+        centred = (cells.points - (self.low + self.high) / 2) / self.size
+        self.cells = replace(cells, points=centred)
+        varying = np.flatnonzero(self.high - self.low > _FLAT * self.size)
+        self.plane = tuple(int(axis) for axis in varying) if len(varying) == 2 else None
+
+    def shape(self, values: Array, cut: str = "slices", position: float = 0.5) -> pyvista.PolyData:
+        """Return what is visible, with column ``j`` of the values as the array ``str(j)``.
+
+        Args:
+            values: A block from ``Sketch.gather``.
+            cut: For a solid: three ``"slices"``, its ``"surface"``, or one slice across ``"x"``,
+                ``"y"`` or ``"z"``.
+            position: Where the slices are, from 0 to 1 across the bounding box.
+        """
+        grid = self.cells.grid({str(j): column for j, column in enumerate(values.T)})
+        if self.cells.dimension == 3 and cut != "surface":
+            # Just off the facets of a regular mesh, where a slice would meet two cells at once.
+            offset = np.clip(position, 1e-4, 1 - 1e-4) - 0.5 + 1e-6
+            origin = offset * (self.high - self.low) / self.size
+            normals = "xyz" if cut == "slices" else cut
+            slices = [grid.slice(normal, origin=origin) for normal in normals]
+            if found := [part for part in slices if part.n_cells]:
+                return found[0].append_polydata(*found[1:])
+        return _surface(grid)
+
+    @cached_property
+    def edges(self) -> pyvista.PolyData:
+        """The sharp edges of a solid, the rim of a surface, or a curve itself."""
+        boundary = _surface(self.cells.grid({}).clean(tolerance=1e-9))
+        if self.cells.dimension == 1:
+            return boundary
+        return boundary.extract_feature_edges(
+            feature_angle=40,
+            feature_edges=self.cells.dimension == 3,
+            non_manifold_edges=False,
+            manifold_edges=False,
+        )
+
+
+class Sketch:
+    """The geometry of a scalar field or of a finite vector, on rank 0. Collective.
+
+    Attributes:
+        canvas: On rank 0, an ``Axis`` for a vector or a field on a straight line, and a ``Scene``
+            for any other field. ``None`` on the other ranks.
+    """
+
+    def __init__(self, space: Space) -> None:
+        self.comm = space.comm
+        self._piece = Piece(space.V) if isinstance(space, FieldSpace) else None
+        self.canvas: Axis | Scene | None = None
+        if self._piece is None:
+            entries = np.arange(space.global_size)
+            if self.comm.rank == 0:
+                self.canvas = Axis(entries.astype(float), entries, "entry", discrete=True)
+        elif (parts := self.comm.gather(self._piece.cells)) is not None:
+            cells = _join(parts)
+            self.canvas = _straight_axis(cells) or Scene(cells)
+
+    def gather(self, block: Array) -> Array:
+        """Return a block's values for ``canvas`` on rank 0, and no rows elsewhere. Collective."""
+        parts = self.comm.gather(block if self._piece is None else self._piece.values(block))
+        return np.concatenate(parts or [block[:0]])
+
+
+def _surface(grid: pyvista.UnstructuredGrid) -> pyvista.PolyData:
+    # pyvista's method for this has different arguments in different releases.
+    surface = vtkGeometryFilter()
+    surface.SetInputData(grid)
+    surface.MergingOff()
+    surface.Update()
+    return pyvista.wrap(surface.GetOutput())
+
+
+def _join(parts: list[Cells]) -> Cells:
+    starts = np.cumsum([0] + [len(part.points) for part in parts])
+    return replace(
+        parts[0],
+        points=np.concatenate([part.points for part in parts]),
+        corners=np.concatenate(
+            [p.corners + start for p, start in zip(parts, starts, strict=False)]
+        ),
+    )
+
+
+def _straight_axis(cells: Cells) -> Axis | None:
+    """Return the axis of intervals that lie on one line, or ``None``."""
+    if cells.dimension != 1:
+        return None
+    spread = np.linalg.svd(cells.points - cells.points.mean(axis=0), compute_uv=False)
+    if spread[1] > _FLAT * spread[0]:
+        return None
+    along = int(np.ptp(cells.points, axis=0).argmax())
+    x = cells.points[:, along]
+    ends = np.take_along_axis(cells.corners, x[cells.corners].argsort(axis=1), axis=1)
+    order = x[ends[:, 0]].argsort()
+    abscissae = x[ends[order]]
+    rows = np.repeat(order, 2) if cells.cellwise else ends[order].ravel()
+    apart = abscissae[1:, 0] - abscissae[:-1, 1] > _FLAT * np.ptp(x)
+    gaps = 2 * np.flatnonzero(apart) + 2
+    return Axis(np.insert(abscissae.ravel(), gaps, np.nan), np.insert(rows, gaps, 0), "xyz"[along])
