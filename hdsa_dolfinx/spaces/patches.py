@@ -1,0 +1,152 @@
+"""A field on some mesh as plain arrays, whether it comes from DOLFINx or from a file."""
+
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Self
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from dolfinx import fem
+
+from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.spaces.cells import CellMaps, Indices
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The polynomials on a reference cell that are 1 at one node and 0 at the others."""
+
+    cell: str
+    degree: int
+    nodes: tuple[tuple[float, ...], ...]
+    family: str = "P"
+
+    @classmethod
+    def of(cls, element: basix.finite_element.FiniteElement) -> Self:
+        """Describe a nodal Lagrange element."""
+        return cls(element.cell_type.name, element.degree, tuple(map(tuple, element.points)))
+
+    @classmethod
+    def constant(cls, cell: str) -> Self:
+        """Return the basis of data with one value per cell."""
+        return cls(cell, 0, (tuple(basix.geometry(basix.CellType[cell]).mean(axis=0)),))
+
+    def tabulate(self, points: Array, order: int = 0) -> Array:
+        """Return values, and at order 1 slopes, with the axes (derivative, point, node)."""
+        element, change = _spanning_element(self)
+        return element.tabulate(order, np.ascontiguousarray(points))[..., 0] @ change
+
+
+@cache
+def _spanning_element(basis: Basis) -> tuple[basix.finite_element.FiniteElement, Array]:
+    element = basix.create_element(
+        basix.ElementFamily[basis.family],
+        basix.CellType[basis.cell],
+        basis.degree,
+        basix.LagrangeVariant.equispaced,
+        basix.DPCVariant.unset if basis.family == "P" else basix.DPCVariant.simplex_equispaced,
+        discontinuous=basis.degree == 0,
+    )
+    return element, np.linalg.inv(element.tabulate(0, np.array(basis.nodes))[0, :, :, 0])
+
+
+@dataclass(frozen=True)
+class Patch:
+    """Cells of one kind.
+
+    Attributes:
+        shape: The basis of the geometry.
+        x: Coordinates, with three columns.
+        nodes: Each cell's rows of ``x``.
+        basis: The basis of the field.
+        rows: Each cell's global rows of the field's values.
+    """
+
+    shape: Basis
+    x: Array
+    nodes: Indices
+    basis: Basis
+    rows: Indices
+
+    def select(self, cells: Indices) -> "Patch":
+        """Return a patch with only these cells and their nodes."""
+        used, nodes = np.unique(self.nodes[cells], return_inverse=True)
+        nodes = nodes.reshape(len(cells), self.nodes.shape[1])
+        return replace(self, x=self.x[used], nodes=nodes, rows=self.rows[cells])
+
+    def boxes(self, margin: float = 0.0) -> tuple[Array, Array]:
+        """Return the corners of each cell's box, widened by ``margin`` times its diagonal."""
+        low, high = self.x[self.nodes[:, 0]], self.x[self.nodes[:, 0]]
+        for column in self.nodes.T[1:]:
+            x = self.x[column]
+            np.minimum(low, x, out=low)
+            np.maximum(high, x, out=high)
+        # A curved cell bulges past its nodes.
+        margin += 0.1 * (self.shape.degree > 1)
+        padding = margin * np.linalg.norm(high - low, axis=1, keepdims=True)
+        return low - padding, high + padding
+
+
+@dataclass(frozen=True)
+class Source:
+    """This rank's part of the mesh that a field comes from.
+
+    Attributes:
+        patches: Its cells.
+        size: The number of rows of values that this rank holds.
+        continuous: Whether neighbouring cells are sure to agree where they touch.
+    """
+
+    patches: list[Patch]
+    size: int
+    continuous: bool
+
+    @classmethod
+    def of(cls, V: fem.FunctionSpace) -> Self:
+        """Describe a scalar Lagrange space."""
+        maps, element, index_map = CellMaps(V.mesh), V.element.basix_element, V.dofmap.index_map
+        dofs = V.dofmap.list[: len(maps)]
+        rows = index_map.local_to_global(dofs.ravel()).reshape(dofs.shape)
+        patch = Patch(Basis.of(maps.element), maps.x, maps.nodes, Basis.of(element), rows)
+        return cls([patch] if len(maps) else [], index_map.size_local, not element.discontinuous)
+
+
+def patches_near(
+    comm: MPI.Intracomm, patches: list[Patch], points: Array, margin: float
+) -> list[Patch]:
+    """Fetch from all ranks the cells that come near the box of this rank's points. Collective."""
+    if comm.size == 1:
+        return _merged(patches)
+    wanted = comm.allgather(bounds(points))
+    outgoing: list[list[Patch]] = [[] for _ in wanted]
+    for patch in patches:
+        low, high = patch.boxes(margin)
+        for parcel, (start, end) in zip(outgoing, wanted, strict=True):
+            cells = np.flatnonzero(np.all((low <= end) & (high >= start), axis=1))
+            if len(cells):
+                parcel.append(patch.select(cells))
+    return _merged([patch for parcel in comm.alltoall(outgoing) for patch in parcel])
+
+
+def bounds(points: Array) -> Array:
+    """Return the two corners of the box around some points, which may be none."""
+    return np.array([points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)])
+
+
+def _merged(patches: list[Patch]) -> list[Patch]:
+    kinds: dict[tuple[Basis, Basis], list[Patch]] = {}
+    for patch in patches:
+        kinds.setdefault((patch.shape, patch.basis), []).append(patch)
+    return [_joined(group) if group[1:] else group[0] for group in kinds.values()]
+
+
+def _joined(group: list[Patch]) -> Patch:
+    starts = np.cumsum([0, *(len(patch.x) for patch in group)])
+    return replace(
+        group[0],
+        x=np.vstack([patch.x for patch in group]),
+        nodes=np.vstack([patch.nodes + start for patch, start in zip(group, starts, strict=False)]),
+        rows=np.vstack([patch.rows for patch in group]),
+    )
