@@ -7,13 +7,14 @@ from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
+import ufl
 from dolfinx import fem
 
-from hdsa_dolfinx.linalg.blocks import Array, column_maxima, global_sum
-from hdsa_dolfinx.linalg.collective import collective_errors, require, warn
+from hdsa_dolfinx.linalg.blocks import Array, global_sum
+from hdsa_dolfinx.linalg.collective import collective_errors, require
+from hdsa_dolfinx.prior.restrictions import Restrictions
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.spaces.base import Space, Value
-from hdsa_dolfinx.spaces.dirichlet import fixed_rows
 from hdsa_dolfinx.spaces.factory import communicator_of, space_of
 from hdsa_dolfinx.spaces.samples import Samples
 
@@ -27,9 +28,11 @@ class DiscrepancyData:
         controls: The controls. The first must be the low-fidelity optimum z̃.
         discrepancies: The high-fidelity state minus the low-fidelity one, at each control.
         center: Whether the prior's mean is the data's mean d̄, or zero. By default it is d̄, except
-            for transient states and with ``bcs``.
+            for transient states and with ``bcs`` or ``constraints``.
         control_mass: The mass matrix of a finite control, by default the identity.
         bcs: Dirichlet conditions that both models share. The discrepancy is zero on their dofs.
+        constraints: Linear forms c on the state's space, such as ``v * dx`` for zero net mass.
+            Every discrepancy satisfies c(δ) = 0, at every time.
         state_names: A name for each component of the state, for tables, plots and files.
         control_names: The same for the control.
 
@@ -48,6 +51,7 @@ class DiscrepancyData:
         center: bool | None = None,
         control_mass: npt.ArrayLike | None = None,
         bcs: Sequence[fem.DirichletBC] | None = None,
+        constraints: Sequence[ufl.Form] | None = None,
         state_names: Sequence[str] | None = None,
         control_names: Sequence[str] | None = None,
     ) -> None:
@@ -58,7 +62,7 @@ class DiscrepancyData:
             Samples(control_space, control_space.pack(controls, "controls")),
             Samples(state_space, state_space.pack(discrepancies, "discrepancies")),
             center,
-            fixed_rows(state_space, bcs),
+            Restrictions.of(state_space, bcs, constraints),
             state_names,
             control_names,
         )
@@ -69,13 +73,13 @@ class DiscrepancyData:
         controls: Samples,
         discrepancies: Samples,
         center: bool | None,
-        fixed: npt.NDArray[np.bool_],
+        restrictions: Restrictions,
         state_names: Sequence[str] | None,
         control_names: Sequence[str] | None,
     ) -> "DiscrepancyData":
         """Make data from arrays that are packed already. Collective."""
         data = cls.__new__(cls)
-        data._set(controls, discrepancies, center, fixed, state_names, control_names)
+        data._set(controls, discrepancies, center, restrictions, state_names, control_names)
         return data
 
     def _set(
@@ -83,18 +87,23 @@ class DiscrepancyData:
         controls: Samples,
         discrepancies: Samples,
         center: bool | None,
-        fixed: npt.NDArray[np.bool_],
+        restrictions: Restrictions,
         state_names: Sequence[str] | None,
         control_names: Sequence[str] | None,
     ) -> None:
-        self.controls, self.discrepancies, self.fixed = controls, discrepancies, fixed
+        self.controls, self.discrepancies = controls, discrepancies
+        self.restrictions, self.fixed = restrictions, restrictions.fixed
         self.control_space, self.state_space = controls.space, discrepancies.space
         self.comm = self.state_space.comm
         self.state_names = _checked_names("state_names", state_names, self.state_space, "u")
         self.control_names = _checked_names("control_names", control_names, self.control_space, "z")
-        has_zeros = self.comm.allreduce(bool(fixed.any()), op=MPI.LOR)
-        self.center = not has_zeros and self.state_space.times is None if center is None else center
-        self._warn_if_not_zero_where_fixed()
+        conserving = restrictions.forms.shape[1] > 0
+        if center and conserving:
+            raise ValueError("center=True would add a constant that breaks the constraints")
+        has_zeros = self.comm.allreduce(bool(self.fixed.any()), op=MPI.LOR)
+        by_default = not (has_zeros or conserving) and self.state_space.times is None
+        self.center = by_default if center is None else bool(center)
+        restrictions.warn_if_broken(discrepancies.array, self.state_names)
 
         # d̄ as a state, which is zero on the fixed rows like every discrepancy.
         self.offset = np.zeros((self.state_space.size, 1))
@@ -102,7 +111,7 @@ class DiscrepancyData:
         for part in self.state_space.components:
             means.append(_mean(part.space, discrepancies.array[part.rows]) if self.center else 0.0)
             self.offset[part.rows] = means[-1]
-        self.offset[fixed] = 0.0
+        self.offset[self.fixed] = 0.0
         self.mean = means[0] if len(means) == 1 else tuple(means)
 
     def __len__(self) -> int:
@@ -124,6 +133,11 @@ class DiscrepancyData:
         """The block of d_ℓ - d̄."""
         return ~self.fixed[:, None] * self.discrepancies.array - self.offset
 
+    @property
+    def constraints(self) -> Array:
+        """The block of dual states c with cᵀδ = 0, with a column per form and time."""
+        return self.restrictions.at_every_time()
+
     def with_run(self, control: Value, discrepancy: Value) -> "DiscrepancyData":
         """Return new data that hold one more run. Collective."""
         old = (
@@ -135,7 +149,12 @@ class DiscrepancyData:
             for runs, new, name in old
         )
         return self.from_samples(
-            controls, discrepancies, self.center, self.fixed, self.state_names, self.control_names
+            controls,
+            discrepancies,
+            self.center,
+            self.restrictions,
+            self.state_names,
+            self.control_names,
         )
 
     def require_spaces_of(self, problem: Problem) -> None:
@@ -146,17 +165,6 @@ class DiscrepancyData:
             )
         self.state_space.require_same(problem.state_space, "The problem's state")
         self.control_space.require_same(problem.control_space, "The problem's control")
-
-    def _warn_if_not_zero_where_fixed(self) -> None:
-        for name, part in zip(self.state_names, self.state_space.components, strict=True):
-            values = self.discrepancies.array[part.rows]
-            on_boundary = column_maxima(self.comm, values[self.fixed[part.rows]]).max()
-            if on_boundary > 1e-3 * column_maxima(self.comm, values).max():
-                warn(
-                    f"The discrepancy in {name} reaches {on_boundary:.3g} on the Dirichlet dofs, "
-                    "where the prior takes it to be zero. Pass only the conditions that both "
-                    "models share."
-                )
 
 
 def _checked_communicator(controls: Any, discrepancies: Any) -> MPI.Intracomm:

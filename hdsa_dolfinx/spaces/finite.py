@@ -42,6 +42,10 @@ class FiniteSpace(Space):
             self.mass_matrix = np.eye(length) if mass is None else _checked_mass(mass, length)
         self.mass_root = np.linalg.cholesky(self.mass_matrix)[: self.size, : self.size]
 
+    def with_mass(self, mass: npt.ArrayLike) -> "FiniteSpace":
+        """Return the same vectors with another mass matrix. Collective."""
+        return FiniteSpace(self.comm, self.global_size, mass, self._owner)
+
     @property
     def keys(self) -> Keys:
         """An identity for each entry."""
@@ -82,6 +86,10 @@ class RealSpace(FunctionLayout, FiniteSpace):
         length = index_map.size_global * V.dofmap.index_map_bs
         FiniteSpace.__init__(self, comm, length, mass, owner)
         self.V = V
+
+    def with_mass(self, mass: npt.ArrayLike) -> "RealSpace":
+        """Return the same Functions with another mass matrix. Collective."""
+        return RealSpace(self.V, mass)
 
 
 def _checked_mass(mass: npt.ArrayLike, length: int) -> Array:

@@ -30,6 +30,12 @@ def checked_times(times: npt.ArrayLike) -> Array:
     return grid
 
 
+def same_times(first: Array, second: Array) -> bool:
+    """Whether two grids differ by no more than a millionth of a step."""
+    slack = 1e-6 * np.diff(second).min()
+    return len(first) == len(second) and bool(np.abs(first - second).max() <= slack)
+
+
 class TimeSeries:
     """A state or a control at increasing times, linear in between.
 
@@ -126,8 +132,7 @@ class SeriesSpace(Space):
         """Return this rank's rows of a series on this time grid."""
         if not isinstance(value, TimeSeries):
             raise ValueError(f"{name} must be a TimeSeries, not {type(value).__name__}")
-        slack = 1e-6 * np.diff(self.times).min()
-        if len(value) != self.steps or np.abs(value.times - self.times).max() > slack:
+        if not same_times(value.times, self.times):
             raise ValueError(
                 f"{name} is on a different time grid: its times are {_brief(value.times)}, "
                 f"not {_brief(self.times)}"

@@ -1,8 +1,10 @@
 import gc
 import resource
+import warnings
 
 import numpy as np
 import pytest
+import ufl
 from dolfinx import fem
 
 import hdsa_dolfinx as hdsa
@@ -86,3 +88,17 @@ def test_a_thousand_priors_exhaust_neither_communicators_nor_memory(f):
     before = peak_after(50)
     assert peak_after(1000) - before < 20_000
     assert len(holder) == 1
+
+
+def test_constraints_are_checked_against_the_data(f):
+    mass = ufl.TestFunction(f.function_space) * ufl.dx
+    balanced = field(f.function_space, lambda x: x[0] - 0.5)
+    with warnings.catch_warnings(action="error"):
+        assert not hdsa.DiscrepancyData([f], [balanced], constraints=[mass]).center
+    with pytest.warns(UserWarning, match=r"break constraints\[0\]: it reaches 0.5 "):
+        series = hdsa.TimeSeries([0, 1], [balanced, f])
+        data = hdsa.DiscrepancyData([f], [series], constraints=[mass])
+    kept = data.comm.allreduce(data.constraints.T @ data.discrepancies.array)
+    assert kept[:, 0] == pytest.approx([0, 0.5])
+    with pytest.raises(ValueError, match="one test function"):
+        hdsa.DiscrepancyData([f], [f], constraints=[f * ufl.dx])
