@@ -1,11 +1,12 @@
 """The inverse of the reduced Hessian: whole, or projected on its leading modes."""
 
 from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 
 from hdsa_dolfinx.covariance.base import Covariance
-from hdsa_dolfinx.linalg.blocks import Array, inner
+from hdsa_dolfinx.linalg.blocks import Array, Operator, inner, orthonormalize
 from hdsa_dolfinx.linalg.collective import ConvergenceError
 from hdsa_dolfinx.linalg.eigen import Eigenproblem
 from hdsa_dolfinx.linalg.events import event
@@ -13,6 +14,7 @@ from hdsa_dolfinx.linalg.krylov import IndefiniteOperatorError, krylov_solve
 from hdsa_dolfinx.linalg.noise import make_tickets
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.problems.base import Linearization
+from hdsa_dolfinx.problems.bounds import Bounds
 from hdsa_dolfinx.spaces.base import Space
 
 _NOT_DEFINITE = (
@@ -20,41 +22,103 @@ _NOT_DEFINITE = (
     "Optimise further, or regularise the objective."
 )
 _PROBING_ITERATIONS = 25
+_DEFLATED_MODES = 64
+# Deflation takes two products per mode, which this many columns repay within a few iterations.
+_DEFLATE_FROM = 16
+
+
+class FreeHessian:
+    """H in the dofs that no bound holds. Its methods are collective.
+
+    Attributes:
+        free: A column that is false where a bound is active.
+    """
+
+    def __init__(self, point: Linearization, space: Space, bounds: Bounds) -> None:
+        self._point, self.space = point, space
+        self.free = ~bounds.active(point.control, point.gradient)
+
+    def apply(self, directions: Array) -> Array:
+        """Apply H."""
+        return self.free * self._point.hessian(self.free * directions)
+
+    def solve(
+        self, dual: Array, options: SolverOptions, rtol: float = 1e-10, max_iterations: int = 5000
+    ) -> Array:
+        """Apply H⁻¹ by preconditioned CG, or raise ``ConvergenceError``."""
+        return krylov_solve(
+            self.space.comm,
+            self.apply,
+            self._deflated if dual.shape[1] >= _DEFLATE_FROM else self._precondition,
+            self.free * dual,
+            method="cg",
+            what="the reduced Hessian, which may be singular,",
+            options=options,
+            rtol=rtol,
+            max_iterations=max_iterations,
+        )
+
+    def noise(self, purpose: str, count: int) -> Array:
+        """Return dual noise that is the same on any number of ranks."""
+        return self.space.mass(self.space.white_noise(make_tickets(0, purpose, count)))
+
+    def _precondition(self, dual: Array) -> Array:
+        return self.free * self._point.precondition(self.free * dual)
+
+    @cached_property
+    def _deflated(self) -> Operator:
+        """The balancing preconditioner, which inverts H exactly on a sketch of its stiff modes.
+
+        The misfit adds a few large eigenvalues to the cost of the control, and they are what CG
+        spends its iterations on.
+        """
+        comm = self.space.comm
+        noise = self.noise("deflation", min(_DEFLATED_MODES, self.space.global_size))
+        sketch = self._precondition(self.apply(self._precondition(noise)))
+        basis = orthonormalize(comm, sketch, tolerance=1e-10)
+        if basis.shape[1] == 0:
+            return self._precondition
+        curved = self.apply(basis)
+        values, rotation = comm.bcast(np.linalg.eigh(inner(comm, basis, curved)))
+        if values[0] <= 1e-12 * values[-1]:
+            return self._precondition
+        basis, curved = (block @ (rotation / np.sqrt(values)) for block in (basis, curved))
+        # The sketch's smallest Ritz value puts the deflated modes beside the others.
+        ritz = np.linalg.eigvalsh(inner(comm, curved, self._precondition(curved)))
+        level = max(ritz[0], 1e-12 * ritz[-1])
+
+        def precondition(dual: Array) -> Array:
+            coarse = inner(comm, basis, dual)
+            rest = self._precondition(dual - curved @ coarse)
+            return rest + basis @ (level * coarse - inner(comm, curved, rest))
+
+        return precondition
 
 
 class FullInverse:
-    """H⁻¹ by preconditioned CG."""
+    """H⁻¹ in the free dofs, for an H that must be positive definite there."""
 
-    def __init__(self, point: Linearization, space: Space, options: SolverOptions) -> None:
-        self._point, self._space, self._options = point, space, options
+    def __init__(self, hessian: FreeHessian, options: SolverOptions) -> None:
+        self._hessian, self._options = hessian, options
 
     @event("HessianSolve")
     def solve(self, dual: Array, max_iterations: int = 5000) -> Array:
         """Apply H⁻¹. Collective."""
         try:
-            return krylov_solve(
-                self._space.comm,
-                self._point.hessian,
-                self._point.precondition,
-                dual,
-                method="cg",
-                what="the reduced Hessian, which may be singular,",
-                options=self._options,
-                max_iterations=max_iterations,
-            )
+            return self._hessian.solve(dual, self._options, max_iterations=max_iterations)
         except IndefiniteOperatorError:
             raise ValueError(_NOT_DEFINITE) from None
 
     def require_definite(self, max_iterations: int = 5000) -> None:
         """Solve for noise, which CG cannot do without meeting any negative curvature there is."""
-        noise = self._space.white_noise(make_tickets(0, "curvature", 1))
-        self.solve(self._space.mass(noise), max_iterations)
+        self.solve(self._hessian.noise("curvature", 1), max_iterations)
 
 
 class ProjectedInverse:
     """Σ v vᵀ / ρ over the largest ρ of H v = ρ C_z⁻¹ v, with vᵀ C_z⁻¹ v = 1. Collective.
 
-    With C_z = L Lᵀ this is the symmetric eigenproblem of Lᵀ H L, so C_z⁻¹ is never applied.
+    With C_z = L Lᵀ this is the symmetric eigenproblem of Lᵀ H L, so C_z⁻¹ is never applied. Active
+    bounds take their rows out of L, and the rank is at most the number of rows that are left.
 
     Attributes:
         values: ρ, descending.
@@ -63,21 +127,25 @@ class ProjectedInverse:
 
     @event("HessianModes")
     def __init__(
-        self, point: Linearization, covariance: Covariance, rank: int, options: SolverOptions
+        self, hessian: FreeHessian, covariance: Covariance, rank: int, options: SolverOptions
     ) -> None:
         space = covariance.space
         self._comm = space.comm
+        self.values, self.vectors = np.empty(0), np.empty((space.size, 0))
+        rank = min(rank, space.comm.allreduce(int(hessian.free.sum())))
+        if rank == 0:
+            return
 
         def whitened(white: Array) -> Array:
-            return covariance.factor_transpose(point.hessian(covariance.factor(white)))
+            return covariance.factor_transpose(hessian.apply(covariance.factor(white)))
 
         pairs = Eigenproblem(space.comm, space.keys, whitened, None, options).dominant(rank)
         if pairs.values.min() <= np.finfo(float).eps * pairs.values.max():
             raise ValueError(_NOT_DEFINITE)
         # A whole solve is what a projection is meant to save, so this search is a short one.
         with suppress(ConvergenceError):
-            FullInverse(point, space, options).require_definite(_PROBING_ITERATIONS)
-        self.values, self.vectors = pairs.values, covariance.factor(pairs.vectors)
+            FullInverse(hessian, options).require_definite(_PROBING_ITERATIONS)
+        self.values, self.vectors = pairs.values, hessian.free * covariance.factor(pairs.vectors)
 
     def solve(self, dual: Array) -> Array:
         """Apply the projected inverse. Collective."""

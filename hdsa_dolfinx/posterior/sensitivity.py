@@ -1,20 +1,35 @@
 """How the discrepancy changes the gradient of the objective."""
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
-from hdsa_dolfinx.linalg.blocks import Array, column_dots, inner
+from hdsa_dolfinx.linalg.blocks import Array, Operator, column_dots, inner
 from hdsa_dolfinx.linalg.noise import Keys, derive
 from hdsa_dolfinx.prior.process import DiscrepancyProcess
 from hdsa_dolfinx.problems.base import Linearization
 
+# An unexplored feature below this share of the whole one is rounding.
+_ROUNDING = 1e-10
+
+
+@dataclass(frozen=True)
+class _Source:
+    """A zero-mean Gaussian state, which enters δ with an affine weight ψ."""
+
+    weight: float
+    weight_gradient: Array
+    draw: Callable[[Keys], Array]
+    apply_covariance: Operator
+
 
 class GradientChange:
-    """Bθ = Fᵀ δ(z̃) + Aᵀ g, a Gaussian dual control. Its methods are collective.
+    """Bθ = Fᵀ δ(z) + Aᵀ g at the point's z, a Gaussian dual control. Its methods are collective.
 
-    Each θ_i enters through Y_i = ψ_i(z̃) F + g ∇ψ_iᵀ. The unexplored slope enters through g alone.
+    Each θ_i enters through Y_i = ψ_i(z) F + g ∇ψ_iᵀ. Away from the data, so does the slope along
+    the unexplored part of z's own features. The rest of the unexplored slope enters through g alone.
     """
 
     def __init__(self, point: Linearization, discrepancy: DiscrepancyProcess) -> None:
@@ -30,19 +45,19 @@ class GradientChange:
         """Return the mean, as a column."""
         delta, g = self._discrepancy, self._point.state_gradient
         through_slope = delta.weight_gradients @ inner(self._comm, delta.coefficients, g)
-        return self._point.coupling_transpose(delta.expected(delta.data.optimum)) + through_slope
+        return self._point.coupling_transpose(delta.expected(self._point.control)) + through_slope
 
     def draw_deviation(self, tickets: Keys) -> Array:
         """Return samples minus the mean."""
         delta, g = self._discrepancy, self._point.state_gradient
         white = delta.data.control_space.white_noise(derive(tickets, "unexplored"))
-        change = self._slope_scale * delta.features_transpose(delta.unexplored(white))
-        at_optimum = np.zeros((delta.space.size, len(tickets)))
-        for index, weight in enumerate(delta.origin_weights):
-            deviation = delta.draw_deviation(index, tickets)
-            at_optimum += weight * deviation
-            change += delta.weight_gradients[:, [index]] @ inner(self._comm, g, deviation)
-        return change + self._point.coupling_transpose(at_optimum)
+        change = self._slope_scale * delta.features_transpose(self._remaining(white))
+        at_control = np.zeros((delta.space.size, len(tickets)))
+        for source in self._sources:
+            deviation = source.draw(tickets)
+            at_control += source.weight * deviation
+            change += source.weight_gradient @ inner(self._comm, g, deviation)
+        return change + self._point.coupling_transpose(at_control)
 
     def covariance(self, directions: Array) -> Array:
         """Return the small matrix ``directionsᵀ Cov(Bθ) directions``."""
@@ -56,14 +71,47 @@ class GradientChange:
         """Yield pairs of blocks whose inner products add up to the covariance."""
         delta = self._discrepancy
         coupled = self._point.coupling(directions)
-        slopes = inner(self._comm, delta.weight_gradients, directions)
-        for index, weight in enumerate(delta.origin_weights):
-            dual = weight * coupled + self._point.state_gradient * slopes[index]
+        for source in self._sources:
+            slopes = inner(self._comm, source.weight_gradient, directions)
+            dual = source.weight * coupled + self._point.state_gradient * slopes
             parts = delta.space.batches(dual.shape[1])
-            primal = [delta.apply_deviation_covariance(index, dual[:, part]) for part in parts]
-            yield dual, np.hstack(primal)
-        features = self._slope_scale * delta.unexplored(delta.features(directions))
+            yield dual, np.hstack([source.apply_covariance(dual[:, part]) for part in parts])
+        features = self._slope_scale * self._remaining(delta.features(directions))
         yield features, features
+
+    @cached_property
+    def _sources(self) -> list[_Source]:
+        delta, (length, heading) = self._discrepancy, self._heading
+        sources = [
+            _Source(
+                weight,
+                delta.weight_gradients[:, [index]],
+                partial(delta.draw_deviation, index),
+                partial(delta.apply_deviation_covariance, index),
+            )
+            for index, weight in enumerate(delta.weights(self._point.control)[:, 0])
+        ]
+        if length:
+            gradient, draw = delta.features_transpose(heading), partial(delta.draw_slope, 0)
+            sources.append(_Source(length, gradient, draw, delta.state_covariance.apply))
+        return sources
+
+    @cached_property
+    def _heading(self) -> tuple[float, Array]:
+        """The length and the direction of the unexplored part of z's features."""
+        delta = self._discrepancy
+        features = delta.features(self._point.control - delta.data.optimum)
+        both = np.hstack([features, delta.unexplored(delta.unexplored(features))])
+        whole, length = np.sqrt(column_dots(self._comm, both, both))
+        if length <= _ROUNDING * whole:
+            return 0.0, np.zeros(features.shape)
+        return float(length), both[:, 1:] / length
+
+    def _remaining(self, features: Array) -> Array:
+        """Remove from features all that a source accounts for."""
+        heading = self._heading[1]
+        features = self._discrepancy.unexplored(features)
+        return features - heading @ inner(self._comm, heading, features)
 
     @cached_property
     def _slope_scale(self) -> float:

@@ -3,11 +3,13 @@
 from functools import cached_property
 
 import numpy as np
+from scipy.special import ndtr
 
 from hdsa_dolfinx.linalg.blocks import Array, symmetric_root, unit_columns
 from hdsa_dolfinx.linalg.noise import Keys, scramble, standard_normal
 from hdsa_dolfinx.posterior.hessian import FullInverse, ProjectedInverse
 from hdsa_dolfinx.posterior.sensitivity import GradientChange
+from hdsa_dolfinx.problems.bounds import Bounds
 from hdsa_dolfinx.spaces.base import Space
 
 _EXACT_UP_TO = 512
@@ -51,6 +53,8 @@ class ProjectedSpread:
     @cached_property
     def _factor(self) -> Array:
         directions = self._inverse.vectors
+        if directions.shape[1] == 0:
+            return directions
         covariance = self._change.covariance(directions)
         return (directions / self._inverse.values) @ symmetric_root((covariance + covariance.T) / 2)
 
@@ -61,3 +65,17 @@ class ProjectedSpread:
     def variance(self, tickets: Keys) -> Array:
         """Return the exact variance of each row. Collective."""
         return np.sum(self._factor**2, axis=1)
+
+
+def clipped_std(center: Array, std: Array, bounds: Bounds) -> Array:
+    """Return the standard deviation of each row of a Gaussian that is clipped to the bounds."""
+    scale = np.where(std > 0, std, 1.0)
+    # Beyond 40 standard deviations, the tails are zero in double precision.
+    low, high = (
+        np.clip((bound - center)[:, 0] / scale, -40, 40) for bound in (bounds.lower, bounds.upper)
+    )
+    below, above = ndtr(low), ndtr(-high)
+    at_low, at_high = (np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi) for x in (low, high))
+    mean = low * below + high * above + at_low - at_high
+    square = 1 + (low**2 - 1) * below + (high**2 - 1) * above + low * at_low - high * at_high
+    return std * np.sqrt(np.maximum(square - mean**2, 0.0))

@@ -1,31 +1,45 @@
 """The update of the optimum."""
 
+from typing import Literal
+
 import numpy as np
 
-from hdsa_dolfinx.linalg.blocks import Array, column_dots
+from hdsa_dolfinx.linalg.blocks import Array, column_dots, column_maxima
 from hdsa_dolfinx.linalg.checks import whole_number
 from hdsa_dolfinx.linalg.collective import warn
 from hdsa_dolfinx.linalg.events import event
 from hdsa_dolfinx.linalg.noise import Keys, make_tickets
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
-from hdsa_dolfinx.posterior.hessian import FullInverse, ProjectedInverse
+from hdsa_dolfinx.posterior.continuation import continue_optimum
+from hdsa_dolfinx.posterior.hessian import FreeHessian, FullInverse, ProjectedInverse
+from hdsa_dolfinx.posterior.quadratic import QuadraticModel
 from hdsa_dolfinx.posterior.sensitivity import GradientChange
-from hdsa_dolfinx.posterior.spread import FullSpread, ProjectedSpread
+from hdsa_dolfinx.posterior.spread import FullSpread, ProjectedSpread, clipped_std
 from hdsa_dolfinx.prior.process import DiscrepancyProcess
 from hdsa_dolfinx.problems.base import Linearization, Problem
+from hdsa_dolfinx.problems.bounds import Bounds, Limits
+from hdsa_dolfinx.problems.optimization.minimize import minimize
 from hdsa_dolfinx.spaces.base import Space, Value
 from hdsa_dolfinx.spaces.distribution import Distribution
+
+type Method = Literal["linear", "continuation"]
+
+# Another optimiser may leave z̃ this far from an active bound, relative to its largest entry.
+_ON_BOUND = 1e-6
 
 
 class OptimumUpdate(Distribution):
     """The distribution of the corrected optimum, as ``update_optimum`` returns it.
 
-    It covers the uncertainty in the discrepancy, but not the error of linearising.
+    It covers the uncertainty in the discrepancy, but not the error of linearising. Within bounds,
+    a sample keeps the mean's active bounds, and is clipped to the others.
 
     Attributes:
         mean: The corrected control.
         problem: The low-fidelity problem.
         posterior: The discrepancy that it was corrected for.
+        method: ``"linear"`` or ``"continuation"``.
+        steps: The share t of the discrepancy after each step of continuation.
         rank: The rank of the projected Hessian, or ``None`` for the full one.
         hessian_eigenvalues: The projection's eigenvalues, descending, or ``None``.
     """
@@ -36,20 +50,61 @@ class OptimumUpdate(Distribution):
         self,
         problem: Problem,
         posterior: DiscrepancyProcess,
-        center: Array,
-        spread: FullSpread | ProjectedSpread,
-        hessian_eigenvalues: Array | None,
+        method: Method,
+        bounds: Bounds,
+        rank: int | None,
+        options: SolverOptions,
     ) -> None:
         self.problem, self.posterior, self.space = problem, posterior, posterior.data.control_space
-        self.center, self.spread = center, spread
-        self.mean = self.space.unpack(center[:, 0])
-        self.hessian_eigenvalues = hessian_eigenvalues
-        self.rank = None if hessian_eigenvalues is None else len(hessian_eigenvalues)
+        self.method, self.bounds, self.options = method, bounds, options
+        self.steps: tuple[float, ...] = ()
         self._variances: dict[tuple[int, int], Array] = {}
+        if method == "continuation":
+            point, self.steps = continue_optimum(problem, posterior, bounds, options)
+            self._linearize(point, GradientChange(point, posterior), rank)
+            self.center = point.control
+        else:
+            self.center = self._linear_update(rank)
+        self.mean = self.space.unpack(self.center[:, 0])
+
+    def _linear_update(self, rank: int | None) -> Array:
+        point = self.problem.linearize(self.posterior.data.optimum)
+        change = GradientChange(point, self.posterior)
+        mean_change, optimum = change.mean(), point.control
+        _warn_if_not_stationary(point, mean_change, self.space, self.bounds)
+        if not self.space.comm.allreduce(np.isfinite([self.bounds.lower, self.bounds.upper]).sum()):
+            self._linearize(point, change, rank)
+            return optimum - self.inverse.solve(mean_change)
+        model = QuadraticModel(self.problem, point, mean_change)
+        options = SolverOptions(prefix=self.options.prefix + "bounded_")
+        minimum = minimize(model, optimum, self.bounds, options)
+        self._linearize(minimum, change, rank)
+        if rank is None:
+            return minimum.control
+        # The full Hessian has found the active bounds, and the projection moves the other dofs.
+        start = np.where(self.hessian.free, optimum, minimum.control)
+        return self.bounds.clip(start - self.inverse.solve(model.linearize(start).gradient))
+
+    def _linearize(self, point: Linearization, change: GradientChange, rank: int | None) -> None:
+        """Set up the spread, with the Hessian and the active bounds of ``point``."""
+        self.hessian = FreeHessian(point, self.space, self.bounds)
+        self.inverse: FullInverse | ProjectedInverse
+        self.spread: FullSpread | ProjectedSpread
+        self.hessian_eigenvalues: Array | None = None
+        self.rank: int | None = None
+        if rank is None:
+            self.inverse = FullInverse(self.hessian, self.options)
+            self.inverse.require_definite()
+            self.spread = FullSpread(change, self.inverse, self.space)
+        else:
+            covariance = self.posterior.control_covariance
+            self.inverse = ProjectedInverse(self.hessian, covariance, rank, self.options)
+            self.spread = ProjectedSpread(change, self.inverse)
+            self.hessian_eigenvalues, self.rank = self.inverse.values, len(self.inverse.values)
 
     def draw(self, tickets: Keys) -> Array:
         """Return a block with the sample of each ticket. Collective."""
-        return self.center + self.spread.draw(tickets)
+        return self.bounds.clip(self.center + self.spread.draw(tickets))
 
     def std(self, samples: int = 256, seed: int = 0) -> Value:
         """Return the pointwise standard deviation, as a control. Collective.
@@ -61,7 +116,8 @@ class OptimumUpdate(Distribution):
         if (samples, seed) not in self._variances:
             with event("Spread", "Computing the standard deviation of the optimum"):
                 self._variances[samples, seed] = self.spread.variance(tickets)
-        return self.space.unpack(np.sqrt(np.maximum(self._variances[samples, seed], 0.0)))
+        std = np.sqrt(np.maximum(self._variances[samples, seed], 0.0))
+        return self.space.unpack(clipped_std(self.center, std, self.bounds))
 
 
 @event("Update", "Updating the optimum")
@@ -70,53 +126,57 @@ def update_optimum(
     posterior: DiscrepancyProcess,
     rank: int | None = None,
     *,
+    method: Method = "linear",
+    bounds: Limits | None = None,
     petsc_options: Options | None = None,
     petsc_options_prefix: str = "hdsa_hessian_",
 ) -> OptimumUpdate:
-    """Correct the low-fidelity optimum z̃ to z̃ - H⁻¹ Bθ. Collective.
+    """Correct the low-fidelity optimum z̃ for the discrepancy. Collective.
 
-    Warns if z̃, the first control of the data, is not stationary.
+    The linear update is z̃ - H⁻¹ Bθ. It warns if z̃, the first control of the data, is not
+    stationary. Continuation minimises J(S̃(z) + δ(z), z) for the mean of δ, and takes the spread
+    from linearising at that minimum. Neither runs the high-fidelity model.
 
     Args:
         problem: The low-fidelity problem.
         posterior: The calibrated discrepancy. Pass the prior for prior samples of the optimum.
         rank: The number of leading modes on which the Hessian is projected, or ``None`` for all.
+            With continuation it affects the spread alone.
+        method: ``"linear"`` or ``"continuation"``.
+        bounds: ``(lower, upper)``, each ``None``, a number or a value of the control's kind.
         petsc_options: Options for the Hessian's KSP, or for SLEPc's EPS with a rank.
         petsc_options_prefix: The prefix under which options are read from PETSc's database.
 
     Raises:
         ValueError: If the Hessian is not positive definite.
+        ConvergenceError: If continuation cannot reach the corrected model's minimum.
     """
     if not isinstance(posterior, DiscrepancyProcess):
         raise TypeError(f"Expected a posterior or a prior, not {type(posterior).__name__}")
+    if method not in ("linear", "continuation"):
+        raise ValueError(f"method must be 'linear' or 'continuation', not {method!r}")
     data, options = posterior.data, SolverOptions(petsc_options, petsc_options_prefix)
     data.require_spaces_of(problem)
     space = data.control_space
     if rank is not None and whole_number("rank", rank, 1) > space.global_size:
         raise ValueError(f"rank is {rank}, but the control has only {space.global_size} unknowns")
-
-    point = problem.linearize(data.optimum)
-    change = GradientChange(point, posterior)
-    mean_change = change.mean()
-    _warn_if_not_stationary(point, mean_change, space)
-    if rank is None:
-        full = FullInverse(point, space, options)
-        full.require_definite()
-        center = data.optimum - full.solve(mean_change)
-        return OptimumUpdate(problem, posterior, center, FullSpread(change, full, space), None)
-    projected = ProjectedInverse(point, posterior.control_covariance, rank, options)
-    center = data.optimum - projected.solve(mean_change)
-    spread = ProjectedSpread(change, projected)
-    return OptimumUpdate(problem, posterior, center, spread, projected.values)
+    return OptimumUpdate(problem, posterior, method, Bounds.parse(space, bounds), rank, options)
 
 
-def _warn_if_not_stationary(point: Linearization, change: Array, space: Space) -> None:
+def _warn_if_not_stationary(
+    point: Linearization, change: Array, space: Space, bounds: Bounds
+) -> None:
     """Warn if the gradient matters beside the discrepancy's, and is more than solver noise."""
-    duals = np.hstack([point.gradient, change, point.hessian(point.control)])
+    margin = _ON_BOUND * column_maxima(space.comm, point.control)
+    held = Bounds(bounds.lower + margin, bounds.upper - margin).active(
+        point.control, point.gradient
+    )
+    duals = np.hstack([~held * point.gradient, change, point.hessian(point.control)])
     gradient, caused, scale = np.sqrt(column_dots(space.comm, duals, space.mass_solve(duals)))
     if gradient > max(1e-2 * caused, 1e-6 * scale):
         warn(
             "The first control of the data is not a stationary point of the low-fidelity problem: "
             f"the gradient there has the norm {gradient:.3g}, beside the {caused:.3g} that the "
-            "discrepancy adds. The update assumes an optimum, so use problem.optimize() first."
+            "discrepancy adds. The update assumes an optimum, so use problem.optimize() first, "
+            "and give the update the same bounds."
         )

@@ -1,0 +1,43 @@
+"""The linear update within bounds, which is a quadratic programme."""
+
+import copy
+
+from hdsa_dolfinx.linalg.blocks import Array, column_dots
+from hdsa_dolfinx.problems.base import Linearization, Problem
+
+
+class QuadraticModel(Problem):
+    """Minimise J + (∇J + Bθ)ᵀ s + ½ sᵀ H s over z = z̃ + s. It takes no nonlinear solve.
+
+    Args:
+        problem: The low-fidelity problem.
+        point: Its derivatives at z̃.
+        change: Bθ, as a column.
+    """
+
+    def __init__(self, problem: Problem, point: Linearization, change: Array) -> None:
+        self.state_space, self.control_space = problem.state_space, problem.control_space
+        self._point, self._gradient = point, point.gradient + change
+
+    def initial_control(self) -> Array:
+        """Return z̃."""
+        return self._point.control
+
+    def forward(self, controls: Array) -> Array:
+        """Apply the linearised S̃. Collective."""
+        return self._point.state + self._point.tangent(controls - self._point.control)
+
+    def cost(self, state: Array, control: Array) -> float:
+        """Return the quadratic, which depends on the control alone. Collective."""
+        return self.linearize(control).value
+
+    def linearize(self, control: Array, offset: Array | None = None) -> Linearization:
+        """Return the value and the gradient at a control, with all else as at z̃. Collective."""
+        assert offset is None
+        step = control - self._point.control
+        curved = self._point.hessian(step)
+        rise = column_dots(self.control_space.comm, self._gradient + curved / 2, step)[0]
+        moved = copy.copy(self._point)
+        moved.control, moved.gradient = control.copy(), self._gradient + curved
+        moved.value = self._point.value + float(rise)
+        return moved
