@@ -4,7 +4,7 @@ import sys
 import time
 import traceback
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 from mpi4py import MPI
 
@@ -34,7 +34,7 @@ class UserCode:
         """Return the callback's result, or raise on every rank. Collective."""
         if self._comm.size == 1:
             return self._callback(*arguments)
-        comm: MPI.Intracomm = self._comm.Get_attr(_PRIVATE_COPY)
+        comm = cast(MPI.Intracomm, self._comm.Get_attr(_PRIVATE_COPY))
         with collective_errors(comm):
             try:
                 result = self._callback(*arguments)

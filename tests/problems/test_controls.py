@@ -22,7 +22,8 @@ def controlled(comm, kind):
     """A control, the scalar source that it makes, and where that acts and is paid for."""
     domain = unit_mesh(comm, "triangle", 4)
     x = ufl.SpatialCoordinate(domain)
-    acts = paid = dx(domain)
+    # One degree for all, so that the kinds share the compiled forms of the state.
+    dx = acts = paid = ufl.dx(domain, degree=4)
     maps = None
     if kind in ("subdomain", "boundary"):
         # A corner, which some of three ranks do not touch.
@@ -31,8 +32,8 @@ def controlled(comm, kind):
         entities = locate(domain, dim, lambda x: (x[0] > 0.7) & (x[1] < 0.3))
         part, entity_map = mesh.create_submesh(domain, dim, entities)[:2]
         tags = mesh.meshtags(domain, dim, entities, 1)
-        acts = ufl.Measure("dx" if dim == 2 else "ds", domain, 1, subdomain_data=tags)
-        paid, maps = dx(part), [entity_map]
+        acts = ufl.Measure("dx" if dim == 2 else "ds", domain, 1, subdomain_data=tags)(degree=4)
+        paid, maps = ufl.dx(part), [entity_map]
         z = source = fem.Function(fem.functionspace(part, ("Lagrange", 1)))
     elif kind in ("P2", "DG0"):
         z = source = fem.Function(

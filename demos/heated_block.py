@@ -1,0 +1,83 @@
+# %% [markdown]
+# # Heating a 3D block whose model leaves out radiation
+#
+# We choose a heat source that brings a block close to a target temperature. The cheap model is
+# linear. Two runs of an accurate, nonlinear one correct its optimum. The mesh and the two models
+# are in `heated_block_model.py`.
+#
+#     mpiexec -n 2 python heated_block.py
+#
+# The default mesh has over 100,000 vertices. `--cell-size 0.1` takes seconds.
+
+# %%
+import argparse
+import logging
+from pathlib import Path
+
+from mpi4py import MPI
+
+from heated_block_model import build_models, write_mesh
+
+import hdsa_dolfinx as hdsa
+
+parser = argparse.ArgumentParser(allow_abbrev=False)
+parser.add_argument("--cell-size", type=float, default=0.019)
+parser.add_argument("--rank", type=int, default=20, help="of the projected Hessian")
+parser.add_argument("--out", type=Path, default=Path("results/heated_block"))
+args, _ = parser.parse_known_args()
+
+comm = MPI.COMM_WORLD
+log = logging.getLogger("hdsa_dolfinx")
+if comm.rank == 0:
+    logging.basicConfig(format="%(relativeCreated)7.0f ms  %(message)s")
+    log.setLevel(logging.INFO)
+
+# %% [markdown]
+# ## The mesh and the cheap optimum
+
+# %%
+path = args.out.parent / f"block_{args.cell_size:g}.msh"
+if comm.rank == 0 and not path.exists():
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_mesh(path, args.cell_size)
+problem, accurate, bcs = build_models(comm, path)
+z_low = problem.optimize(rtol=1e-6)
+
+# %% [markdown]
+# ## Two accurate runs
+#
+# The first is at the cheap optimum. It comes out too cold, so the second has a quarter more power.
+
+# %%
+z_more = z_low.copy()
+z_more.x.array[:] *= 1.25
+discrepancies = []
+for z in (z_low, z_more):
+    difference = accurate.solve(z)
+    difference.x.array[:] -= problem.solve(z).x.array
+    discrepancies.append(difference)
+
+# Both models hold the bore at the same temperature, so they agree there.
+data = hdsa.DiscrepancyData(
+    [z_low, z_more], discrepancies, bcs=bcs, state_names=["T"], control_names=["source"]
+)
+log.info(data)
+
+# %% [markdown]
+# ## The prior, the posterior and the corrected optimum
+
+# %%
+hyper = hdsa.estimate_hyperparameters(data, problem, seed=0)
+posterior = hdsa.DiscrepancyPrior(data, hyper).calibrate()
+update = hdsa.update_optimum(problem, posterior, rank=args.rank)
+
+# %% [markdown]
+# ## Did it help?
+#
+# One more accurate run tells. The method itself does not need it.
+
+# %%
+before, after = accurate.objective(z_low), accurate.objective(update.mean)
+if comm.rank == 0:
+    print(hyper)
+    print(f"True objective: {before:.6g} at the cheap optimum, {after:.6g} after the update")
