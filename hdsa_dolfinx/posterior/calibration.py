@@ -1,5 +1,7 @@
 """Calibration: the prior, conditioned on the data."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, inner, orthonormalize
@@ -12,6 +14,41 @@ from hdsa_dolfinx.prior.process import DiscrepancyProcess
 _NEGLIGIBLE_FEATURE = 1e-8
 
 
+@dataclass(frozen=True)
+class Fit:
+    """All that calibration computes. ``DiscrepancyProcess`` describes the first four.
+
+    Attributes:
+        shifts: σ_i, with a row per component of the state.
+        mixing: Vᵀ, with a row per θ_i and a column per run.
+    """
+
+    coefficients: Array
+    explored: Array
+    weight_gradients: Array
+    origin_weights: Array
+    shifts: Array
+    mixing: Array
+
+
+@event("Calibrate", "Calibrating")
+def fit_runs(prior: DiscrepancyPrior, runs: list[int] | slice = slice(None)) -> Fit:
+    """Condition a prior on its runs, or on some of them. Collective."""
+    comm, data = prior.space.comm, prior.data
+    features = prior.features(data.controls.array[:, runs] - data.optimum)
+    features *= column_dots(comm, features, features) > _NEGLIGIBLE_FEATURE**2
+    explored = orthonormalize(comm, features)
+    # G = designᵀ design. Its factor has full rank, even with repeated or collinear controls.
+    design = np.vstack([np.ones(features.shape[1]), inner(comm, explored, features)])
+    directions, root_mu, mixing = comm.bcast(np.linalg.svd(design, full_matrices=False))
+
+    shifts = prior.noise_variances[:, None] / root_mu**2
+    observed = data.centered[:, runs] @ mixing.T / root_mu
+    coefficients = prior.state_covariance.shifted_solve(shifts, prior.space.mass(observed))
+    weight_gradients = prior.features_transpose(explored) @ directions[1:]
+    return Fit(coefficients, explored, weight_gradients, directions[0], shifts, mixing)
+
+
 class DiscrepancyPosterior(DiscrepancyProcess):
     """The discrepancy after calibration, as ``DiscrepancyPrior.calibrate`` returns it.
 
@@ -21,48 +58,35 @@ class DiscrepancyPosterior(DiscrepancyProcess):
 
     Attributes:
         prior: The prior.
+        fit: What calibration computed. Given one, the constructor solves nothing.
     """
 
     purpose = "posterior"
 
-    @event("Calibrate", "Calibrating")
-    def __init__(self, prior: DiscrepancyPrior) -> None:
+    def __init__(self, prior: DiscrepancyPrior, fit: Fit | None = None) -> None:
         self.prior, self.data, self.space = prior, prior.data, prior.space
         self.hyperparameters = prior.hyperparameters
         self.state_covariance = prior.state_covariance
         self.control_covariance = prior.control_covariance
-        comm, data = self.space.comm, self.data
-
-        features = self.features(data.controls.array - data.optimum)
-        features *= column_dots(comm, features, features) > _NEGLIGIBLE_FEATURE**2
-        self.explored = orthonormalize(comm, features)
-        # G = designᵀ design. Its factor has full rank, even with repeated or collinear controls.
-        design = np.vstack([np.ones(len(data)), inner(comm, self.explored, features)])
-        directions, root_mu, self._mixing = comm.bcast(np.linalg.svd(design, full_matrices=False))
-
-        self.origin_weights = directions[0]
-        self.weight_gradients = self.features_transpose(self.explored) @ directions[1:]
-        self._shifts = prior.noise_variances[:, None] / root_mu**2
-        observed = data.centered @ self._mixing.T / root_mu
-        self.coefficients = self.state_covariance.shifted_solve(
-            self._shifts, self.space.mass(observed)
-        )
+        self.fit = fit = fit or fit_runs(prior)
+        self.coefficients, self.explored = fit.coefficients, fit.explored
+        self.weight_gradients, self.origin_weights = fit.weight_gradients, fit.origin_weights
 
     def draw_deviation(self, index: int, tickets: Keys) -> Array:
         """Return samples of N(0, σ_i (M + σ_i C_u⁻¹)⁻¹). Collective."""
         white = (self._mixed_noise(index, derive(tickets, part)) for part in ("data", "prior"))
-        return self.state_covariance.shifted_factor(self._shifts[:, [index]], *white)
+        return self.state_covariance.shifted_factor(self.fit.shifts[:, [index]], *white)
 
     def _mixed_noise(self, index: int, tickets: Keys) -> Array:
         """Noise is drawn per run, so that samples do not depend on the signs or the basis of V."""
         noise = np.zeros((self.space.size, len(tickets)))
-        for run, weight in enumerate(self._mixing[index]):
+        for run, weight in enumerate(self.fit.mixing[index]):
             noise += weight * self.space.white_noise(derive(tickets, run))
         return noise
 
     def apply_deviation_covariance(self, index: int, dual: Array) -> Array:
         """Apply σ_i (M + σ_i C_u⁻¹)⁻¹. Collective."""
-        primal = self.state_covariance.shifted_solve(self._shifts[:, [index]], dual)
-        for part, shift in zip(self.space.components, self._shifts[:, index], strict=True):
+        primal = self.state_covariance.shifted_solve(self.fit.shifts[:, [index]], dual)
+        for part, shift in zip(self.space.components, self.fit.shifts[:, index], strict=True):
             primal[part.rows] *= shift
         return primal

@@ -127,9 +127,15 @@ class ProjectedInverse:
 
     @event("HessianModes")
     def __init__(
-        self, hessian: FreeHessian, covariance: Covariance, rank: int, options: SolverOptions
+        self,
+        point: Linearization,
+        covariance: Covariance,
+        rank: int,
+        options: SolverOptions,
+        bounds: Bounds | None = None,
     ) -> None:
         space = covariance.space
+        hessian = FreeHessian(point, space, bounds or Bounds.parse(space, None))
         self._comm = space.comm
         self.values, self.vectors = np.empty(0), np.empty((space.size, 0))
         rank = min(rank, space.comm.allreduce(int(hessian.free.sum())))

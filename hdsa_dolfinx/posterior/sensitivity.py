@@ -29,7 +29,7 @@ class GradientChange:
     """Bθ = Fᵀ δ(z) + Aᵀ g at the point's z, a Gaussian dual control. Its methods are collective.
 
     Each θ_i enters through Y_i = ψ_i(z) F + g ∇ψ_iᵀ. Away from the data, so does the slope along
-    the unexplored part of z's own features. The rest of the unexplored slope enters through g alone.
+    the unexplored part of z's own features. The remaining slope enters through g alone.
     """
 
     def __init__(self, point: Linearization, discrepancy: DiscrepancyProcess) -> None:

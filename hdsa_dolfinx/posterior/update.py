@@ -98,7 +98,7 @@ class OptimumUpdate(Distribution):
             self.spread = FullSpread(change, self.inverse, self.space)
         else:
             covariance = self.posterior.control_covariance
-            self.inverse = ProjectedInverse(self.hessian, covariance, rank, self.options)
+            self.inverse = ProjectedInverse(point, covariance, rank, self.options, self.bounds)
             self.spread = ProjectedSpread(change, self.inverse)
             self.hessian_eigenvalues, self.rank = self.inverse.values, len(self.inverse.values)
 

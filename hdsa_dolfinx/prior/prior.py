@@ -15,6 +15,7 @@ from hdsa_dolfinx.prior.process import DiscrepancyProcess
 
 if TYPE_CHECKING:
     from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior
+    from hdsa_dolfinx.prior.survey import Survey
 
 
 class DiscrepancyPrior(DiscrepancyProcess):
@@ -76,6 +77,22 @@ class DiscrepancyPrior(DiscrepancyProcess):
             petsc_options=self.options.values,
             petsc_options_prefix=self.options.prefix,
         )
+
+    def survey(
+        self, count: int = 100, seed: int = 0, *, threshold: float = 0.1, max_modes: int = 500
+    ) -> "Survey":
+        """Sample the prior at z̃ and along the modes of the control, for ``explore``. Collective.
+
+        Args:
+            count: The number of samples.
+            seed: The seed. Sample i is that of ``sample``.
+            threshold: The least value of a mode. The largest possible one is 1.
+            max_modes: The cap on the number of modes. Hitting it gives a warning.
+        """
+        # The survey is written against this class.
+        from hdsa_dolfinx.prior.survey import compute_survey
+
+        return compute_survey(self, count, seed, threshold=threshold, max_modes=max_modes)
 
     def calibrate(self) -> "DiscrepancyPosterior":
         """Condition the prior on its data. Collective."""
