@@ -108,7 +108,7 @@ def _read_gmsh(path: Path) -> tuple[Array, list[Block]]:
         try:
             mesh = meshio.gmsh.read(plain)
         except Exception as error:
-            raise ValueError(f"{path} is a damaged or unsupported Gmsh mesh: {error}") from None
+            raise ValueError(f"{path} is a damaged or unsupported Gmsh mesh: {error!r}") from None
     top = max((block.dim for block in mesh.cells), default=0)
     return mesh.points, [_from_meshio(b.type, b.data) for b in mesh.cells if b.dim == top]
 

@@ -14,10 +14,13 @@ from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.text import read_text
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".npy")
-MAX_TEXT_BYTES = 2**24
+MAX_TEXT_BYTES = 2**23
 MAX_ARRAY_BYTES = 2**28
 
 _GROUPING = " '’\u00a0\u202f\u2009"
+_ASCII = str.maketrans("−－＋．０１２３４５６７８９", "--+.0123456789")
+_MISSING = re.compile(r"n\.?/?a\.?|null|none|missing|\?+", re.IGNORECASE)
+_SUMMARY = re.compile(r"(grand |sub)?total:?|summ?e?:?|gesamt:?|average:?", re.IGNORECASE)
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)|#(N/A|[A-Z/0]+[!?])", re.IGNORECASE)
 _NUMBER = {
     mark: re.compile(
@@ -50,7 +53,7 @@ def read_table(path: Path, decimal: str | None = None) -> Table:
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
     if path.suffix.lower() == ".npy":
         return _read_array(path)
-    text = read_text(path, max_bytes=MAX_TEXT_BYTES).replace("\u2212", "-")
+    text = read_text(path, max_bytes=MAX_TEXT_BYTES).translate(_ASCII)
     try:
         return _parse(text, decimal)
     except (ValueError, csv.Error) as error:
@@ -87,8 +90,15 @@ def _parse(text: str, decimal: str | None) -> Table:
     for line, cells in body:
         if len(cells) > width:
             raise ValueError(f"line {line} has {len(cells)} values, but the table has {width}")
+        if _SUMMARY.fullmatch(cells[0]) and line == body[-1][0]:
+            raise ValueError(
+                f"line {line}, {cells[0]!r}, looks like a summary: remove or rename it"
+            )
         cells += [""] * (width - len(cells))
     numeric = [k for k in range(width) if any(_is_number(cells[k]) for _, cells in body)]
+    if header and not header[0] and numeric[0] == 0 and numeric[1:]:
+        # The row numbers that pandas and R add.
+        numeric.pop(0)
     decimal = decimal or _decimal_mark(body, numeric, delimiter)
     values = [[_number(cells[k], decimal, line) for k in numeric] for line, cells in body]
     return Table([header[k] if header[k:] else "" for k in numeric], np.array(values))
@@ -151,11 +161,20 @@ def _first_data_row(rows: list[Row]) -> int:
     usual = Counter(mark for mark in reversed(marks) if mark).most_common(1)
     if not usual:
         raise ValueError("it has no rows of numbers")
-    for index, (mark, (_, cells)) in enumerate(zip(marks, rows, strict=False)):
-        # A row that starts as the data do is data with a fault, and must not pass for a title.
-        if min(usual[0][0]) in mark and not (cells[0].startswith("#") and 0 not in mark):
-            return index
-    raise ValueError("it has no rows of numbers")
+    first = marks.index(usual[0][0])
+    # A faulty row of data must be reported, and not pass for a title or a header.
+    while first and _resembles_data(rows[first - 1][1], usual[0][0], first > 1):
+        first -= 1
+    return first
+
+
+def _resembles_data(cells: list[str], numeric: frozenset[int], below_text: bool) -> bool:
+    if cells[0].startswith("#") and not _is_number(cells[0]):
+        return False
+    entries = [cells[k] if cells[k:] else "" for k in numeric]
+    if any(_is_number(entry) or _MISSING.fullmatch(entry) for entry in entries):
+        return True
+    return below_text and all(re.search(r"^$|(^|[ <>~])[-+]?[0-9.,]+( |$)", e) for e in entries)
 
 
 def _header(above: list[Row], first: list[str]) -> list[str]:
@@ -189,6 +208,8 @@ def _decimal_mark(body: list[Row], numeric: list[int], delimiter: str) -> str:
 def _number(cell: str, decimal: str, line: int) -> float:
     if not cell:
         raise ValueError(f"line {line} has an empty cell among the numbers")
+    if _NOT_FINITE.fullmatch(cell):
+        raise ValueError(f"line {line}: {cell!r} is not a finite number")
     if not _NUMBER[decimal].fullmatch(cell):
         raise ValueError(f"line {line}: {cell!r} is not a number with the decimal mark {decimal!r}")
     value = float(cell.translate(_plain(decimal)))
