@@ -2,8 +2,14 @@
 
 # First, so that a missing or complex DOLFINx gives one clear message.
 import hdsa_dolfinx._stack  # noqa: F401
+from hdsa_dolfinx import viz
 from hdsa_dolfinx.covariance.base import Modes
 from hdsa_dolfinx.covariance.matern import MaternCovariance
+from hdsa_dolfinx.io.meshes import read_mesh
+from hdsa_dolfinx.io.read import read_field
+from hdsa_dolfinx.io.results import write_results
+from hdsa_dolfinx.io.study import Study, load_study, save_study
+from hdsa_dolfinx.io.write import write_field
 from hdsa_dolfinx.linalg.collective import ConvergenceError
 from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior
 from hdsa_dolfinx.posterior.update import OptimumUpdate, update_optimum
@@ -12,10 +18,12 @@ from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.estimation import estimate_hyperparameters
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
 from hdsa_dolfinx.prior.prior import DiscrepancyPrior
+from hdsa_dolfinx.prior.survey import Survey
 from hdsa_dolfinx.problems.steady import SteadyProblem
 from hdsa_dolfinx.problems.transient import TransientProblem
 from hdsa_dolfinx.spaces.samples import Samples
 from hdsa_dolfinx.spaces.series import TimeSeries
+from hdsa_dolfinx.spaces.transfer import transfer
 
 __version__ = "0.1.0"
 
@@ -30,9 +38,19 @@ __all__ = [
     "OptimumUpdate",
     "Samples",
     "SteadyProblem",
+    "Study",
+    "Survey",
     "TimeSeries",
     "TransientProblem",
     "correlation_length",
     "estimate_hyperparameters",
+    "load_study",
+    "read_field",
+    "read_mesh",
+    "save_study",
+    "transfer",
     "update_optimum",
+    "viz",
+    "write_field",
+    "write_results",
 ]

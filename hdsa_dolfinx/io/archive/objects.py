@@ -1,0 +1,179 @@
+"""Spaces, their blocks and small values, in a container."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx.mesh
+import numpy as np
+import numpy.typing as npt
+from dolfinx import fem
+
+from hdsa_dolfinx.io.archive.container import Container, Stored, write_container
+from hdsa_dolfinx.io.archive.lookup import positions_of
+from hdsa_dolfinx.io.archive.meshes import (
+    build_element,
+    build_mesh,
+    describe_element,
+    describe_mesh,
+)
+from hdsa_dolfinx.linalg.blocks import Array, global_max, global_sum
+from hdsa_dolfinx.linalg.collective import require
+from hdsa_dolfinx.linalg.halo import Halo
+from hdsa_dolfinx.spaces.base import Space
+from hdsa_dolfinx.spaces.factory import wrap_function_space
+from hdsa_dolfinx.spaces.finite import FiniteSpace
+from hdsa_dolfinx.spaces.functions import FunctionLayout
+from hdsa_dolfinx.spaces.series import SeriesSpace, same_times
+
+
+class ArchiveWriter:
+    """Collects what goes into one file. Its methods are collective.
+
+    Args:
+        comm: The communicator of the spaces.
+        kind: What the file holds, such as ``"study"``.
+        version: The version of that kind's format.
+
+    Attributes:
+        values: Anything that JSON can hold, the same on every rank.
+    """
+
+    def __init__(self, comm: MPI.Intracomm, kind: str, version: int) -> None:
+        self.values: dict[str, Any] = {}
+        self._comm, self._kind, self._version = comm, kind, version
+        self._arrays: dict[str, Stored] = {}
+        self._spaces: dict[str, Any] = {}
+        self._meshes: dict[dolfinx.mesh.Mesh, tuple[str, Any]] = {}
+
+    def add_space(self, name: str, space: Space) -> None:
+        """Add a space, with its mesh."""
+        spatial = space.spatial
+        description: dict[str, Any] = {"length": spatial.global_size}
+        if space.times is not None:
+            description["times"] = space.times.tolist()
+        if isinstance(spatial, FiniteSpace):
+            self.add_array(f"{name}/mass", spatial.mass_matrix)
+        if isinstance(spatial, FunctionLayout):
+            description["mesh"] = self._add_mesh(spatial.V.mesh)
+            description["element"] = describe_element(spatial.V.ufl_element())
+        description["fingerprint"] = _fingerprint(spatial)[0].tolist()
+        self._spaces[name] = description
+        self._arrays[f"{name}/keys"] = spatial.keys
+
+    def _add_mesh(self, mesh: dolfinx.mesh.Mesh) -> str:
+        if mesh not in self._meshes:
+            name = f"mesh{len(self._meshes)}"
+            description, arrays = describe_mesh(mesh, name)
+            self._meshes[mesh] = name, description
+            self._arrays |= arrays
+        return self._meshes[mesh][0]
+
+    def add_block(self, name: str, space: Space, block: npt.NDArray[Any]) -> None:
+        """Add a block of a space that was added, or of its snapshots."""
+        self._arrays[name] = space.snapshots(block)
+
+    def add_array(self, name: str, array: npt.ArrayLike) -> None:
+        """Add a small array, of at least one dimension, that every rank holds."""
+        array = np.asarray(array)
+        self._arrays[name] = array if self._comm.rank == 0 else array[:0]
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Replace the file atomically, and make its folder if need be."""
+        meshes = dict(self._meshes.values())
+        content = {"values": self.values, "spaces": self._spaces, "meshes": meshes}
+        write_container(Path(path), self._comm, self._kind, self._version, content, self._arrays)
+
+
+class ArchiveReader:
+    """Reads what an ``ArchiveWriter`` wrote, on any number of ranks. Its methods are collective.
+
+    Args:
+        path: The file.
+        comm: The ranks that read it.
+        kind: What the file must hold.
+        newest: The newest version of that format which the caller understands.
+
+    Attributes:
+        values: The writer's ``values``.
+        version: The file's version.
+    """
+
+    def __init__(
+        self, path: str | os.PathLike[str], comm: MPI.Intracomm, kind: str, newest: int
+    ) -> None:
+        self._container = Container(Path(path), comm, kind, newest)
+        self._comm, self._content = comm, self._container.content
+        self.values, self.version = self._content["values"], self._container.version
+        self._meshes: dict[str, dolfinx.mesh.Mesh] = {}
+        self._halos: dict[Space, Halo] = {}
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._container
+
+    def space(self, name: str, into: Space | None = None) -> Space:
+        """Rebuild a space on its saved mesh, or check that ``into`` is the same one.
+
+        A finite vector takes the saved mass matrix in either case.
+        """
+        saved = self._content["spaces"][name]
+        spatial = self._build(saved) if into is None else into.spatial
+        mismatch = f"The {name} in {self._container.path} is not in the given space: "
+        if into is not None:
+            _require_same_times(saved.get("times"), into.times, mismatch)
+        if spatial.global_size != saved["length"]:
+            raise ValueError(
+                f"{mismatch}it has {saved['length']} unknowns, not {spatial.global_size}"
+            )
+        listed = self._container.share(f"{name}/keys")
+        positions = positions_of(self._comm, spatial.keys, listed)
+        require(self._comm, (positions >= 0).all(), f"{mismatch}its mesh or element is another")
+        fingerprint, slack = _fingerprint(spatial)
+        if np.abs(fingerprint - saved["fingerprint"]).max() > slack:
+            raise ValueError(f"{mismatch}its dofs lie at other points")
+        if isinstance(spatial, FiniteSpace):
+            spatial = spatial.with_mass(self.array(f"{name}/mass"))
+        self._halos[spatial] = Halo(self._comm, len(listed), positions)
+        return SeriesSpace(saved["times"], spatial) if "times" in saved else spatial
+
+    def _build(self, saved: dict[str, Any]) -> Space:
+        if "mesh" not in saved:
+            return FiniteSpace(self._comm, saved["length"])
+        name, description = saved["mesh"], self._content["meshes"][saved["mesh"]]
+        if name not in self._meshes:
+            self._meshes[name] = build_mesh(self._container, description, name)
+        element = build_element(saved["element"], description["cell"])
+        return wrap_function_space(fem.functionspace(self._meshes[name], element))
+
+    def block(self, name: str, space: Space) -> npt.NDArray[Any]:
+        """Return a block of a space that ``space`` returned, or of its snapshots."""
+        snapshots = self._halos[space.spatial].fetch(self._container.share(name))
+        steps = space.global_size // space.spatial.global_size
+        return snapshots.reshape(space.size, snapshots.shape[1] // steps)
+
+    def array(self, name: str) -> npt.NDArray[Any]:
+        """Return a small array on every rank."""
+        return np.concatenate(self._comm.allgather(self._container.share(name)))
+
+
+def _require_same_times(saved: list[float] | None, given: Array | None, mismatch: str) -> None:
+    if saved is None and given is None:
+        return
+    if saved is None or given is None or not same_times(np.array(saved), given):
+        raise ValueError(f"{mismatch}it is on a different time grid")
+
+
+def _fingerprint(space: Space) -> tuple[Array, float]:
+    """Return a random average of the dofs' positions, and how far rounding could move it.
+
+    Keys say nothing of geometry, so they alone would accept a mesh that was stretched.
+    """
+    scalar = space.components[0].space
+    if isinstance(scalar, FiniteSpace) or not isinstance(scalar, FunctionLayout):
+        return np.zeros(3), 0.0
+    x = scalar.V.tabulate_dof_coordinates()[: scalar.size]
+    weights = (scalar.keys / 2.0**64) / np.sqrt(scalar.global_size)
+    largest = float(global_max(space.comm, np.abs(x).max(initial=0.0)))
+    return global_sum(space.comm, weights @ x), 1e-11 * largest * np.sqrt(scalar.global_size)
