@@ -1,4 +1,5 @@
 import gc
+import sys
 
 from mpi4py import MPI
 
@@ -12,6 +13,20 @@ matplotlib.use("Agg")
 # Every rank must try the same examples.
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=15)
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_configure(config):
+    if MPI.COMM_WORLD.rank > 0:
+        config.pluginmanager.get_plugin("terminalreporter")._tw.write = lambda *_, **__: None
+
+
+def pytest_runtest_logreport(report):
+    """Ranks above 0 are silent, but a failure on one of them may be why the others hang."""
+    if report.failed and MPI.COMM_WORLD.rank > 0:
+        print(
+            f"\nOn rank {MPI.COMM_WORLD.rank}: {report.longreprtext}", file=sys.stderr, flush=True
+        )
 
 
 def pytest_collection_modifyitems(config, items):

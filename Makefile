@@ -1,0 +1,41 @@
+# Every target builds .venv first, so each works on a fresh machine.
+
+READY := .venv/.ready
+RUN := PATH="$(CURDIR)/.venv/bin:$$PATH" OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+# Waiting ranks must give way when there are more ranks than cores (MPICH, then Open MPI).
+CROWDED := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=300 \
+	PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe OMPI_MCA_rmaps_base_oversubscribe=1
+# Ends a deadlock that pytest's own time-out cannot see, such as one at exit.
+LIMIT := MPIEXEC_TIMEOUT=2400
+
+.PHONY: env demo test lint docs bench lock
+
+env: $(READY)
+
+$(READY): pyproject.toml requirements/wheels.txt requirements/adjoint.txt scripts/make-env.sh
+	@PYTHON="$(PYTHON)" sh scripts/make-env.sh
+	@touch $@
+
+demo: $(READY)
+	$(RUN) $(CROWDED) mpiexec -n 2 hdsa demo steady-2d --out results/steady-2d
+
+test: $(READY)
+	$(RUN) $(CROWDED) python -m pytest -q -rs
+	$(RUN) $(CROWDED) $(LIMIT) mpiexec -n 3 python -m mpi4py -m pytest -q -x -p no:cacheprovider
+
+lint: $(READY)
+	$(RUN) ruff check .
+	$(RUN) ruff format --check .
+	$(RUN) mypy
+
+docs: $(READY)
+	$(RUN) mkdocs build --strict
+
+bench: $(READY)
+	$(RUN) python benchmarks/run.py
+
+# Pin the newest versions that pyproject.toml allows. Needs uv.
+lock:
+	uv pip compile --quiet pyproject.toml --extra wheels --extra explore --extra dev \
+		--python-version 3.12 --python-platform x86_64-manylinux_2_34 --no-annotate \
+		--custom-compile-command "make lock" --output-file requirements/wheels.txt

@@ -1,0 +1,90 @@
+#!/bin/sh
+# Build .venv: on top of an active real-scalar DOLFINx if there is one, or else from pinned wheels.
+# PYTHON=/path/to/python picks the interpreter.
+set -eu
+cd "$(dirname "$0")/.."
+
+fail() {
+    printf 'make env: %s\n' "$@" >&2
+    exit 1
+}
+
+is_recent() {
+    "$1" -c 'import sys, venv, ensurepip; sys.exit(sys.version_info < (3, 12))' 2>/dev/null
+}
+
+# Prints the scalar type and the version of an interpreter's DOLFINx, or nothing.
+dolfinx_of() {
+    "$1" 2>/dev/null <<'PY' || true
+from mpi4py import MPI
+import dolfinx, numpy
+print(numpy.dtype(dolfinx.default_scalar_type), dolfinx.__version__)
+PY
+}
+
+# The interpreters on PATH, less those of the environment that is about to be replaced.
+on_path() {
+    printf '%s\n' "$PATH" | tr ':' '\n' | while read -r folder; do
+        [ "$folder" -ef .venv/bin ] && continue
+        for name in "$@"; do
+            if [ -x "$folder/$name" ]; then printf '%s\n' "$folder/$name"; fi
+        done
+    done
+}
+
+candidates() {
+    if [ -n "${PYTHON:-}" ]; then
+        printf '%s\n' "$PYTHON"
+        return
+    fi
+    on_path python3 python python3.12 python3.13 python3.14
+    root=$(pyenv root 2>/dev/null || printf '%s' "${PYENV_ROOT:-$HOME/.pyenv}")
+    printf '%s\n' "$root"/versions/3.*/bin/python
+    uv python find --no-project --system '>=3.12' 2>/dev/null || true
+}
+
+build_on() {
+    echo "Building .venv on the DOLFINx of $1"
+    "$1" -m venv --clear .venv
+    # --system-site-packages would miss a DOLFINx that is in a virtual environment itself, as it is
+    # in the official containers.
+    site=$(.venv/bin/python -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
+    "$1" -c 'import sys; print("import site;", *(f"site.addsitedir({p!r});" for p in sys.path if p))' \
+        >"$site/dolfinx-environment.pth"
+    "$1" -c 'import numpy; print(f"numpy=={numpy.__version__}")' >.venv/keep.txt
+    if [ -x "$(dirname "$1")/mpiexec" ]; then ln -s "$(dirname "$1")/mpiexec" .venv/bin/; fi
+    .venv/bin/python -m pip install --quiet --constraint .venv/keep.txt --editable '.[explore,dev]'
+    .venv/bin/python -m pip install --quiet --no-deps --requirement requirements/adjoint.txt
+}
+
+build_from_wheels() {
+    [ "$(uname -sm)" = "Linux x86_64" ] ||
+        fail "There is no DOLFINx wheel for $(uname -sm), and no real-scalar DOLFINx is active." \
+            "Activate one (containers/ has a conda environment and a Dockerfile), and run make again."
+    python=$(candidates | while read -r each; do is_recent "$each" && echo "$each" && break; done) || true
+    [ -n "$python" ] ||
+        fail "Found no Python 3.12 or newer, with venv, on PATH or through pyenv or uv." \
+            "Install one ('uv python install 3.12'), or name one: make env PYTHON=/path/to/python"
+    echo "Building .venv from pinned wheels, with $python"
+    "$python" -m venv --clear .venv
+    .venv/bin/python -m pip install --quiet --no-deps --no-compile \
+        --requirement requirements/wheels.txt --requirement requirements/adjoint.txt
+    .venv/bin/python -m pip install --quiet --no-deps --no-build-isolation --editable .
+}
+
+command -v "${CC:-cc}" >/dev/null ||
+    fail "DOLFINx compiles forms as it runs, so it needs a C compiler. Install gcc or clang."
+active=$(command -v "${PYTHON:-$(on_path python3 python | head -n 1)}" || true)
+found=$(if [ -n "$active" ]; then dolfinx_of "$active"; fi)
+case "$found" in
+"") build_from_wheels ;;
+"float64 0.11"*)
+    is_recent "$active" || fail "The active DOLFINx needs to be on Python 3.12 or newer, with venv."
+    build_on "$active"
+    ;;
+*)
+    fail "The active DOLFINx is '$found', but hdsa_dolfinx needs 0.11 with float64 scalars." \
+        "Switch to such a build (in the containers: source dolfinx-real-mode), or deactivate it."
+    ;;
+esac
+.venv/bin/hdsa info
