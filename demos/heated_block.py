@@ -24,6 +24,7 @@ parser = argparse.ArgumentParser(allow_abbrev=False)
 parser.add_argument("--cell-size", type=float, default=0.019)
 parser.add_argument("--rank", type=int, default=20, help="of the projected Hessian")
 parser.add_argument("--out", type=Path, default=Path("results/heated_block"))
+parser.add_argument("--no-pictures", action="store_true")
 args, _ = parser.parse_known_args()
 
 comm = MPI.COMM_WORLD
@@ -81,3 +82,5 @@ before, after = accurate.objective(z_low), accurate.objective(update.mean)
 if comm.rank == 0:
     print(hyper)
     print(f"True objective: {before:.6g} at the cheap optimum, {after:.6g} after the update")
+objectives = {"true objective before": before, "true objective after": after}
+hdsa.write_results(args.out, update, extra=objectives, pictures=not args.no_pictures)

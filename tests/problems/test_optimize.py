@@ -31,6 +31,7 @@ def test_optimum_is_accurate_from_afar_and_from_itself(line, nonlinear):
         assert_close(*(whole(m.problem.control_space, f) for f in (again, z)), 1e-9)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("bounded", [False, True])
 @pytest.mark.parametrize(
     "units",
@@ -96,6 +97,7 @@ def test_failed_solves_on_the_way_are_survived(line):
     assert len(calls) > 5
 
 
+@pytest.mark.serial
 def test_failures_raise(line):
     m = rod(line, nonlinear=True)
     with pytest.raises(ConvergenceError, match="ran out of iterations"):
@@ -115,6 +117,7 @@ def test_failures_raise(line):
         m.problem.optimize()
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("method", ["bnls", "bntl", "nls", "ntr", "blmvm", "bqnls"])
 def test_other_tao_methods(line, method):
     problem = rod(line, nonlinear=False).problem

@@ -12,7 +12,7 @@ from hdsa_dolfinx.problems.forms import compiled, jacobian, sweeps
 from hdsa_dolfinx.problems.transient import TransientProblem
 from support.dense import assert_close, dense_form, gather, whole
 from support.meshes import field, interval_with_empty_rank
-from support.taylor import assert_derivatives, noise, taylor_orders
+from support.taylor import assert_blocks_close, assert_derivatives, noise, taylor_orders
 
 TIMES = np.array([0.5, 0.6, 0.65, 0.9, 1.0])
 
@@ -97,8 +97,9 @@ def test_nonlinear_derivatives_and_taylor_orders(m):
 def test_solvers_past_the_budget_are_set_up_again(m, monkeypatch):
     monkeypatch.setattr(sweeps, "KEPT_SOLVERS", 1)
     problem = midpoint_burgers(m, petsc_options={"pc_type": "lu"})
-    assert_derivatives(problem)
-    point = problem.linearize(noise(problem.control_space, 1))
+    z = 0.3 * noise(problem.control_space, 1)
+    point, expected = problem.linearize(z), midpoint_burgers(m).linearize(z).hessian(z)
+    assert_blocks_close(problem.control_space, point.hessian(z), expected, 1e-10)
     kept = [step.jacobian._solver is not None for step in point._equations.values()]
     assert kept == [True, False, False, False]
 

@@ -1,0 +1,1 @@
+"""A model that dolfinx-adjoint has recorded on a pyadjoint tape."""

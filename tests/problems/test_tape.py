@@ -1,0 +1,174 @@
+import subprocess
+import sys
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from ufl import dx
+
+import hdsa_dolfinx as hdsa
+from hdsa_dolfinx.problems.tape.problem import TapeProblem
+from hdsa_dolfinx.problems.transient import TransientProblem
+from support.dense import assert_close, whole
+from support.meshes import unit_mesh
+from support.taylor import assert_blocks_close, noise
+
+dxa = pytest.importorskip("dolfinx_adjoint")
+pyadjoint = pytest.importorskip("pyadjoint")
+
+LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+NEWTON = LU | {"snes_rtol": 1e-13, "snes_atol": 1e-13, "snes_stol": 1e-10}
+
+
+def script(comm, steps=1, constants=False, options=NEWTON):
+    """Steps of nonlinear diffusion, recorded on a tape of their own."""
+    tape = pyadjoint.Tape()
+    pyadjoint.set_working_tape(tape)
+    domain = unit_mesh(comm, "interval", 9)
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    u, old, v = dxa.Function(V), dxa.Function(V), ufl.TestFunction(V)
+    if constants:
+        zs = [dxa.Constant(domain, 1.0), dxa.Constant(domain, 2.0)]
+        z = zs[0] + zs[1] * ufl.SpatialCoordinate(domain)[0]
+    else:
+        zs = [z := dxa.Function(V)]
+        z.x.array[:] = 1.0
+    bcs = [fem.dirichletbc(0.5, fem.locate_dofs_geometrical(V, lambda x: x[0] == 0), V)]
+    F = ((u - old - z * (1 + u / 4)) * v + (1 + u**2) * u.dx(0) * v.dx(0)) * dx
+    cost = ((u - 1) ** 4 + 0.1 * z**2 + 0.1 * u * z) * dx
+    solver = dxa.NonlinearProblem(
+        F,
+        u,
+        bcs=bcs,
+        petsc_options_prefix="script_",
+        petsc_options=options,
+        adjoint_petsc_options=LU,
+        tlm_petsc_options=LU,
+    )
+    marks = [pyadjoint.Control(old)]
+    J = 0.5 * dxa.assemble_scalar(ufl.replace(cost, {u: old})) if steps > 1 else 0.0
+    for step in range(steps):
+        if step:
+            dxa.assign(u, old)
+        solver.solve()
+        marks.append(pyadjoint.Control(u))
+        J += (0.5 if step == steps - 1 > 0 else 1.0) * dxa.assemble_scalar(cost)
+    riesz = {"riesz_representation": "L2"}
+    reduced = pyadjoint.ReducedFunctional(J, [pyadjoint.Control(c, riesz_map=riesz) for c in zs])
+    return SimpleNamespace(**locals())
+
+
+def assert_same_derivatives(problem, reference, disturb=lambda: None):
+    Z, U = problem.control_space, problem.state_space
+    z, w, dz, dw = 1 + noise(Z, 1), 0.1 * noise(U, 1, 1), noise(Z, 2, 2), noise(U, 2, 3)
+    actual, expected = problem.linearize(z, w), reference.linearize(z, w)
+    problem.linearize(2 * z)
+    disturb()
+    assert actual.value == pytest.approx(expected.value, rel=1e-10)
+    assert problem.cost(w, z) == pytest.approx(reference.cost(w, z), rel=1e-10)
+    for name in ("state", "gradient", "state_gradient"):
+        assert_blocks_close(U, getattr(actual, name), getattr(expected, name), 1e-9)
+    operators = {"tangent": dz, "coupling_transpose": dw, "hessian": dz, "coupling": dz}
+    for name, block in (operators | {"state_hessian": dw}).items():
+        assert_blocks_close(U, *(getattr(p, name)(block) for p in (actual, expected)), 1e-9)
+
+
+def test_agrees_with_steady_problem_whatever_the_tape_did_last(comm):
+    s = script(comm)
+    problem = TapeProblem(s.reduced, s.u)
+    reference = hdsa.SteadyProblem(s.F, s.cost, state=s.u, control=s.z, bcs=s.bcs)
+
+    def disturb():
+        s.reduced(s.z._ad_mul(3.0))
+        s.reduced.derivative()
+        s.reduced.hessian(s.z)
+
+    disturb()
+    assert_same_derivatives(problem, reference, disturb)
+    assert_close(*(whole(problem.control_space, p.optimize()) for p in (problem, reference)), 1e-9)
+
+
+def test_the_tape_is_left_as_it_was_found(comm):
+    s = script(comm)
+    s.reduced(s.z._ad_mul(3.0))
+    s.reduced.derivative()
+
+    def observe():
+        # The Hessian comes with no new derivative, so it needs the adjoint that the tape holds.
+        functions = [*s.reduced.hessian(s.z), s.reduced.controls[0].tape_value(), s.u, s.z]
+        counts = [len(s.tape.get_blocks()), s.J.block_variable.saved_output]
+        return np.concatenate([counts, *(f.x.array for f in functions)])
+
+    before = observe()
+    problem = TapeProblem(s.reduced, s.u)
+    z = noise(problem.control_space, 1)
+    problem.linearize(z).hessian(z)
+    problem.objective(problem.solve(s.z))
+    assert np.array_equal(observe(), before)
+    assert pyadjoint.get_working_tape() is s.tape and pyadjoint.annotate_tape()
+
+
+def test_states_in_time_agree_with_transient_problem(comm):
+    s = script(comm, steps=3)
+    times = np.arange(4.0)
+    problem = TapeProblem(s.reduced, hdsa.TimeSeries(times, s.marks))
+    reference = TransientProblem(
+        s.F,
+        state=s.u,
+        old_state=s.old,
+        control=s.z,
+        times=times,
+        running_cost=s.cost,
+        initial_state=fem.Function(s.V),
+        bcs=s.bcs,
+    )
+    assert_same_derivatives(problem, reference)
+
+
+def test_several_constants_are_one_array(comm):
+    s = script(comm, constants=True)
+    problem = TapeProblem(s.reduced, s.u)
+    assert problem.objective(np.array([1.0, 2.0])) == pytest.approx(float(s.J), rel=1e-12)
+    gradient = problem.control_space.unpack(problem.linearize(problem.initial_control()).gradient)
+    expected = [
+        comm.allreduce(g.x.array[: g.x.index_map.size_local].sum()) for g in s.reduced.derivative()
+    ]
+    assert_close(gradient[:, 0], expected, 1e-10)
+
+
+def test_a_failed_solve_raises_and_restores_the_state(comm):
+    s = script(comm, options=NEWTON | {"snes_max_it": 2})
+    before = s.u.x.array.copy()
+    problem = TapeProblem(s.reduced, s.u)
+    with pytest.raises(hdsa.ConvergenceError, match="on the tape"):
+        problem.forward(10 * noise(problem.control_space, 1))
+    assert np.array_equal(s.u.x.array, before)
+
+
+def test_bad_input(comm):
+    s = script(comm)
+    copy = dxa.Function(s.V)
+    dxa.assign(s.u, copy)
+    two_fields = pyadjoint.ReducedFunctional(s.J, [pyadjoint.Control(s.z), s.marks[0]])
+    for arguments, message in [
+        ((s.J, s.u), "Expected a pyadjoint.ReducedFunctional"),
+        ((s.reduced, fem.Function(s.V)), "state must be a dolfinx_adjoint.Function"),
+        ((s.reduced, s.old), "not computed from the control"),
+        ((s.reduced, copy), "functional is not computed from state"),
+        ((s.reduced, hdsa.TimeSeries([0, 1], [s.u, s.u])), "twice"),
+        ((two_fields, s.u), "mixed space"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            TapeProblem(*arguments)
+
+
+@pytest.mark.serial
+def test_the_package_imports_no_tape_and_allows_one_afterwards():
+    code = (
+        "import sys, hdsa_dolfinx, hdsa_dolfinx.problems.tape.problem\n"
+        "assert 'pyadjoint' not in sys.modules\n"
+        "import dolfinx_adjoint"
+    )
+    assert subprocess.run([sys.executable, "-c", code], timeout=120, check=False).returncode == 0
