@@ -1,6 +1,10 @@
 """Check, before anything else is imported, that a usable DOLFINx is installed."""
 
 import importlib
+import sys
+from pathlib import Path
+
+import numpy as np
 
 _ADVICE = (
     "Work in a real-scalar DOLFINx 0.11 environment (the dolfinx/dolfinx container, conda or "
@@ -8,26 +12,23 @@ _ADVICE = (
 )
 
 
-def require_real_dolfinx() -> None:
-    """Raise one ``ImportError`` that says what is wrong with the stack and what to do."""
+def _fault() -> str | None:
     # The order matters: mpi4py has to initialise MPI.
     for name in ("mpi4py.MPI", "petsc4py.PETSc", "slepc4py.SLEPc", "dolfinx"):
         try:
             importlib.import_module(name)
         except (ImportError, RuntimeError) as error:
-            raise ImportError(
-                f"hdsa_dolfinx needs DOLFINx with PETSc and SLEPc, but {name} cannot be imported "
-                f"({error}). {_ADVICE}"
-            ) from None
-
-    import numpy as np
-
-    scalar = np.dtype(importlib.import_module("petsc4py.PETSc").ScalarType)
+            return f"needs DOLFINx with PETSc and SLEPc, but {name} cannot be imported ({error})"
+    scalar = np.dtype(sys.modules["petsc4py.PETSc"].ScalarType)
     if scalar != np.float64:
-        raise ImportError(
-            f"hdsa_dolfinx needs real double-precision scalars, but this DOLFINx uses {scalar}. "
-            f"{_ADVICE}"
-        )
+        return f"needs real double-precision scalars, but this DOLFINx uses {scalar}"
+    version = sys.modules["dolfinx"].__version__
+    if [int(part) for part in version.split(".")[:2]] < [0, 11]:
+        return f"needs DOLFINx 0.11, but this is {version}"
+    return None
 
 
-require_real_dolfinx()
+if (fault := _fault()) is not None:
+    # The command imports the package before it can catch anything, and should show no traceback.
+    is_command = bool(sys.argv) and Path(sys.argv[0]).name == "hdsa"
+    raise (SystemExit if is_command else ImportError)(f"hdsa_dolfinx {fault}. {_ADVICE}")

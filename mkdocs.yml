@@ -1,0 +1,44 @@
+site_name: hdsa_dolfinx
+theme:
+  name: readthedocs
+  highlightjs: false
+  navigation_depth: 2
+use_directory_urls: false
+extra_css: [style.css]
+markdown_extensions: [tables, fenced_code, toc]
+validation:
+  anchors: warn
+  omitted_files: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_section_style: list
+            inherited_members: true
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_source: false
+nav:
+  - Start:
+      - index.md
+      - install.md
+      - tutorial.md
+  - How to:
+      - problems.md
+      - own-code.md
+      - own-files.md
+      - hyperparameters.md
+      - explorer.md
+      - beyond-linear.md
+      - results.md
+      - saving.md
+      - cluster.md
+  - Background:
+      - theory.md
+      - correlation-length.md
+      - paper.md
+      - performance.md
+      - reference.md
