@@ -19,8 +19,12 @@ from hdsa_dolfinx.prior.estimation import estimate_hyperparameters
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
 from hdsa_dolfinx.prior.prior import DiscrepancyPrior
 from hdsa_dolfinx.prior.survey import Survey
+from hdsa_dolfinx.problems.base import Problem
+from hdsa_dolfinx.problems.callbacks import CallbackProblem
 from hdsa_dolfinx.problems.steady import SteadyProblem
+from hdsa_dolfinx.problems.tape.problem import TapeProblem
 from hdsa_dolfinx.problems.transient import TransientProblem
+from hdsa_dolfinx.problems.verification import DerivativeReport, check_derivatives
 from hdsa_dolfinx.spaces.samples import Samples
 from hdsa_dolfinx.spaces.series import TimeSeries
 from hdsa_dolfinx.spaces.transfer import transfer
@@ -28,7 +32,9 @@ from hdsa_dolfinx.spaces.transfer import transfer
 __version__ = "0.1.0"
 
 __all__ = [
+    "CallbackProblem",
     "ConvergenceError",
+    "DerivativeReport",
     "DiscrepancyData",
     "DiscrepancyPosterior",
     "DiscrepancyPrior",
@@ -36,12 +42,15 @@ __all__ = [
     "MaternCovariance",
     "Modes",
     "OptimumUpdate",
+    "Problem",
     "Samples",
     "SteadyProblem",
     "Study",
     "Survey",
+    "TapeProblem",
     "TimeSeries",
     "TransientProblem",
+    "check_derivatives",
     "correlation_length",
     "estimate_hyperparameters",
     "load_study",
