@@ -1,6 +1,7 @@
 """The file ``hyperparameters.toml``."""
 
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -15,6 +16,11 @@ from hdsa_dolfinx.text import read_text
 
 FORMAT_VERSION = 1
 _MAX_BYTES = 2**24
+_NUMBER = r"[+-]?\d+(?:[.,]\d+)?(?:[eE][+-]?\d+)?"
+# One number, perhaps in quotes or with a decimal comma. 1,000 could be a thousand, so it is none.
+_LOOSE_NUMBER = re.compile(
+    rf"""^(\s*\w+\s*=\s*)(["']?)(?![1-9]\d{{0,2}},\d{{3}}\b)({_NUMBER})\2[\s;]*(?:#.*)?$"""
+)
 
 
 def toml_text(values: Mapping[str, Any], provenance: Provenance) -> str:
@@ -54,7 +60,7 @@ def read_toml(path: str | os.PathLike[str], comm: MPI.Intracomm) -> dict[str, An
     """Return the file's values by name. Collective."""
     text = on_root(comm, lambda: read_text(path, max_bytes=_MAX_BYTES))
     try:
-        values = tomllib.loads(text)
+        values = tomllib.loads(_tidy(text))
     except tomllib.TOMLDecodeError as error:
         raise ValueError(
             f"{path} is not valid TOML: {error}. Write lines such as `beta_u = 0.01`, with a "
@@ -67,3 +73,20 @@ def read_toml(path: str | os.PathLike[str], comm: MPI.Intracomm) -> dict[str, An
             f"{FORMAT_VERSION}. If a newer hdsa-dolfinx wrote it, upgrade."
         )
     return values
+
+
+def _tidy(text: str) -> str:
+    """Mend what editors and spreadsheets do to TOML, where the meaning is plain. Lines stay put."""
+    lines = text.replace("\N{NO-BREAK SPACE}", " ").replace("\N{MINUS SIGN}", "-").split("\n")
+    started = False
+    for index, line in enumerate(lines):
+        content = line.partition("#")[0]
+        started = started or "=" in content
+        is_title = not started and not re.match(
+            r"\s*((alpha|beta|anisotropy)_|robin|control_)", line
+        )
+        if is_title or line.startswith("```") or not content.strip(" \t;"):
+            lines[index] = ""
+        elif number := _LOOSE_NUMBER.match(line):
+            lines[index] = number[1] + number[3].replace(",", ".")
+    return "\n".join(lines)

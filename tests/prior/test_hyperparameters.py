@@ -45,6 +45,19 @@ def test_files_saved_on_windows(tmp_path, encoding):
 
 
 @pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("format_version", "Prior for the rod, second try\n;;\n```toml\nformat_version"),
+        ("= 6.1e-06", "= 6,1E-06;"),
+        ("= 0.25", '\N{NO-BREAK SPACE}= "0,250"  # in s²'),
+    ],
+)
+def test_files_edited_by_hand(tmp_path, old, new):
+    (tmp_path / "h.toml").write_text(STORED.read_text().replace(old, new), encoding="utf-8")
+    assert hdsa.Hyperparameters.load(tmp_path / "h.toml") == HYPER
+
+
+@pytest.mark.parametrize(
     ("old", "new", "message"),
     [
         ("beta_u =", "beta_uu =", "Did you mean 'beta_u'"),
@@ -52,6 +65,8 @@ def test_files_saved_on_windows(tmp_path, encoding):
         ("= 64.0", "= -64.0", "alpha_z must be finite and positive"),
         ("= 64.0", '= "big"', "alpha_z must be a number"),
         ("= 64.0", "= 64.0.1", "line 11"),
+        ("= 64.0", "= 64,000", "decimal point"),
+        ("format_version = 1", "robin true", "line 1"),
         ("format_version = 1", "format_version = 2", "upgrade"),
     ],
 )
