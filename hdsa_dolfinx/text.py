@@ -12,12 +12,13 @@ _MARKS = (
 )
 
 
-def read_text(path: str | os.PathLike[str], *, max_bytes: int) -> str:
+def read_text(path: str | os.PathLike[str], *, max_bytes: int, strict: bool = True) -> str:
     """Return a file's text, with no byte-order mark and with a line feed for each line end.
 
     Args:
         path: A file in UTF-8 or UTF-16, with or without a byte-order mark.
         max_bytes: The largest size to accept. No more than this is read.
+        strict: Whether bytes that cannot be decoded are an error. If not, they become U+FFFD.
 
     Raises:
         ValueError: If the file is larger than that, or is not such text.
@@ -29,7 +30,7 @@ def read_text(path: str | os.PathLike[str], *, max_bytes: int) -> str:
         raise ValueError(f"{path} is too large: the limit for this kind is {max_bytes:,} bytes")
     encoding = _encoding(data)
     try:
-        text = data.decode(encoding)
+        text = data.decode(encoding, "strict" if strict else "replace")
     except UnicodeDecodeError as error:
         line = _unix_lines(data[: error.start].decode(encoding, "replace")).count("\n") + 1
         raise ValueError(

@@ -26,3 +26,8 @@ def test_refusals(tmp_path, data, message):
     (tmp_path / "a").write_bytes(data)
     with pytest.raises(ValueError, match=message):
         read_text(tmp_path / "a", max_bytes=100)
+
+
+def test_a_legacy_code_page_may_be_let_through(tmp_path):
+    (tmp_path / "a").write_bytes("a = 1 # débit".encode("cp1252"))
+    assert read_text(tmp_path / "a", max_bytes=100, strict=False) == "a = 1 # d\ufffdbit"
