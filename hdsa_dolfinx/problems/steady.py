@@ -65,6 +65,8 @@ class SteadyProblem(Problem):
         options = SolverOptions(petsc_options, petsc_options_prefix)
         self.state_space, self.control_space = u.space, z.space
         self._equation = Equation(residual, u, [z], bcs, options, entity_maps)
+        if not depends_on(objective, u):
+            raise ValueError("objective does not depend on the Function given as state")
         self._objective = ScalarForm(objective, [u, z], entity_maps)
         self._regularization = Regularization(z, petsc_options_prefix)
 

@@ -110,6 +110,8 @@ class TransientProblem(Problem):
         forms = [residual, *(cost.form for cost in self._costs.values())]
         if not any(depends_on(form, v) for form in forms for v in steps.inputs[1:]):
             raise ValueError("Neither residual nor a cost depends on what was given as control")
+        if not any(depends_on(cost.form, u) for cost in self._costs.values()):
+            raise ValueError("No cost depends on the Function given as state")
         self._regularization = Regularization(z, petsc_options_prefix)
 
     def initial_control(self) -> Array:

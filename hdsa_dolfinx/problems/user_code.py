@@ -41,11 +41,14 @@ class UserCode:
             except Exception as error:
                 _meet_or_abort(comm, error)
                 raise
+            except SystemExit as error:
+                _meet_or_abort(comm, error)
+                raise RuntimeError(f"A callback called exit({error.code!r})") from error
             comm.Ibarrier().Wait()
         return result
 
 
-def _meet_or_abort(comm: MPI.Intracomm, error: Exception) -> None:
+def _meet_or_abort(comm: MPI.Intracomm, error: BaseException) -> None:
     meeting, deadline = comm.Ibarrier(), time.monotonic() + PATIENCE
     while not meeting.Test():
         if time.monotonic() > deadline:

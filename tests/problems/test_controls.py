@@ -12,7 +12,7 @@ from ufl import div, dx, grad, inner
 from hdsa_dolfinx import SteadyProblem, TimeSeries
 from hdsa_dolfinx.problems.transient import TransientProblem
 from support.dense import assert_close, dense_form, dense_operator, gather, whole
-from support.meshes import interval_with_empty_rank, unit_mesh
+from support.meshes import field, interval_with_empty_rank, unit_mesh
 from support.taylor import assert_blocks_close, assert_derivatives, noise
 
 KINDS = ["P2", "DG0", "vector", "subdomain", "boundary", "constant", "constants", "real"]
@@ -118,14 +118,14 @@ def test_scalar_and_tensor_constants_with_bounds_and_an_empty_rank(comm, shape):
     assert np.all(z.value == 0)
 
 
-def heated_cavity(comm, units, options=None):
+def heated_cavity(comm, units, options=None, wall_speed=0.0, wall_heat=0.0):
     """Boussinesq flow in Taylor-Hood elements, with a unit for each of the three fields."""
     domain = unit_mesh(comm, "triangle", 3)
     P1, P2 = (basix.ufl.element("P", "triangle", k, shape=s) for k, s in ((1, ()), (2, (2,))))
     W = fem.functionspace(domain, basix.ufl.mixed_element([P2, P1, P1]))
     state, z = fem.Function(W), fem.Function(fem.functionspace(domain, P1))
     scales = [fem.Constant(domain, unit) for unit in units]
-    u, p, T = (field / scale for field, scale in zip(ufl.split(state), scales, strict=True))
+    u, p, T = (part / scale for part, scale in zip(ufl.split(state), scales, strict=True))
     v, q, s = (test * scale for test, scale in zip(ufl.TestFunctions(W), scales, strict=True))
     flow = inner(grad(u), grad(v)) + inner(grad(u) * u, v) - p * div(v) - q * div(u) - 50 * T * v[1]
     heat = inner(grad(T), grad(s)) + (inner(u, grad(T)) - z) * s
@@ -133,8 +133,10 @@ def heated_cavity(comm, units, options=None):
     velocities = W.sub(0).collapse()[0]
     walls = fem.locate_dofs_topological((W.sub(0), velocities), 1, sides)
     bcs = [
-        fem.dirichletbc(fem.Function(velocities), walls, W.sub(0)),
-        fem.dirichletbc(0.0, fem.locate_dofs_topological(W.sub(2), 1, sides), W.sub(2)),
+        fem.dirichletbc(
+            field(velocities, lambda x: (wall_speed + 0 * x[0], 0 * x[0])), walls, W.sub(0)
+        ),
+        fem.dirichletbc(wall_heat, fem.locate_dofs_topological(W.sub(2), 1, sides), W.sub(2)),
     ]
     objective = (inner(u, u) + p * T + z**2) * dx
     return SteadyProblem((flow + heat) * dx, objective, state, z, bcs, petsc_options=options)
@@ -155,3 +157,11 @@ def test_mixed_state_with_components_twelve_orders_apart(comm, options):
         assert_blocks_close(part.space, *states, 1e-11)
     assert_blocks_close(plain.control_space, actual.gradient, expected.gradient, 1e-11)
     assert_blocks_close(plain.control_space, actual.hessian(z), expected.hessian(z), 1e-11)
+
+
+@pytest.mark.parametrize(("speed", "heat"), [(0.3, 0.0), (0.0, 0.0), (0.0, 0.7)])
+def test_newton_stops_when_components_are_zero(comm, speed, heat):
+    """Uniform flow has no pressure, and a warm fluid at rest has no velocity."""
+    problem = heated_cavity(comm, (1.0, 1.0, 1.0), {"snes_max_it": 8}, speed, heat)
+    norms = problem.state_space.component_norms(problem.forward(problem.initial_control()))
+    assert norms[:, 0] == pytest.approx([speed, 0, 50 * heat / np.sqrt(3), heat], abs=1e-12)

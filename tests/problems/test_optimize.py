@@ -1,10 +1,13 @@
 import numpy as np
 import pytest
 import scipy.optimize
+import ufl
+from dolfinx import fem
 
+from hdsa_dolfinx import SteadyProblem
 from hdsa_dolfinx.linalg.collective import ConvergenceError
 from support.dense import assert_close, dense_operator, gather, whole
-from support.meshes import field, interval_with_empty_rank, unit_mesh
+from support.meshes import field, interval_with_empty_rank, unit_mesh, values_at
 from support.models import rod
 
 
@@ -67,6 +70,15 @@ def test_bounds_against_dense_least_squares(line, sides):
     assert 0 < np.count_nonzero(expected.active_mask) < len(z)
     assert_close(z, expected.x, 1e-9)
     assert np.all((limits[0] <= z) & (z <= limits[1]))
+
+
+def test_published_optimum(comm):
+    V = fem.functionspace(unit_mesh(comm, "interval", 199), ("Lagrange", 1))
+    u, z, w = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    target = field(V, lambda x: 50 - 30 * (x[0] - 0.5) ** 2)
+    residual = (u.dx(0) * w.dx(0) - 100 * z * w) * ufl.dx + 2 * u * w * ufl.ds
+    problem = SteadyProblem(residual, ((u - target) ** 2 / 2 + 5 * z**2) * ufl.dx, u, z)
+    assert values_at(problem.optimize(), [0.0])[0] == pytest.approx(1.738565368, abs=1e-9)
 
 
 def test_every_dof_on_a_bound(line):

@@ -123,6 +123,17 @@ def test_nonlinear_solution_does_not_depend_on_units(comm, unit):
     assert_blocks_close(problem.state_space, *states, 1e-12)
 
 
+@pytest.mark.serial
+def test_newton_is_accurate_where_the_jacobian_is_ill_conditioned(comm):
+    """With no advection or source, exp(u) is linear."""
+    m = rod(unit_mesh(comm, "interval", 50_000), nonlinear=True)
+    m.speed.value = 0.0
+    right = fem.dirichletbc(2.0, fem.locate_dofs_geometrical(m.V, lambda x: x[0] > 1 - 1e-9), m.V)
+    problem = SteadyProblem(m.residual, m.objective, m.u, m.z, [m.bc, right])
+    exact = field(m.V, lambda x: np.log((1 - x[0]) * np.exp(0.5) + x[0] * np.exp(2.0)))
+    assert_close(problem.solve(m.z).x.array, exact.x.array, 1e-9)
+
+
 @pytest.mark.parametrize(
     ("nonlinear", "options", "message"),
     [
@@ -167,7 +178,7 @@ def test_preconditioner_is_the_mass_matrix_where_the_cost_is_not_convex(line):
     m = rod(line, nonlinear=False)
     space = m.problem.control_space
     # The second has a positive diagonal.
-    for objective in (m.u * dx, (m.z.dx(0) ** 2 - 50 * m.z**2) * dx):
+    for objective in (m.u * dx, (m.u + m.z.dx(0) ** 2 - 50 * m.z**2) * dx):
         problem = SteadyProblem(m.residual, objective, state=m.u, control=m.z, bcs=[m.bc])
         block = noise(space, 2)
         point = problem.linearize(block[:, :1])
@@ -183,6 +194,8 @@ def test_bad_input(line):
         ({"residual": ufl.TrialFunction(m.V) * m.v * dx}, "one test function and no trial"),
         ({"objective": m.u**2}, "objective must be a UFL form"),
         ({"objective": m.residual}, "objective must have no test"),
+        ({"objective": m.z**2 * dx}, "objective does not depend"),
+        ({"objective": (m.u + fem.Function(m.V, m.u.x)) * dx}, "view of the state"),
         ({"state": [m.u]}, "mixed space"),
         ({"state": fem.Function(m.V)}, "does not depend on the Function given as state"),
         ({"state": other}, "test function of residual"),

@@ -158,6 +158,7 @@ def test_bad_input(m):
         ({"running_cost": m.dt * m.u**2 * dx}, "integrated over time for you"),
         ({"final_cost": m.old**2 * dx}, "cannot contain old_state"),
         ({"bcs": [fem.dirichletbc(m.t, dofs, m.V)]}, "at_time"),
+        ({"running_cost": m.z**2 * dx, "final_cost": None}, "No cost depends"),
         ({"at_time": 3}, "at_time must be a function"),
     ]:
         with pytest.raises(ValueError, match=message):

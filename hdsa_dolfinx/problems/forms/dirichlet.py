@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.problems.forms.symbolic import shares_values
 from hdsa_dolfinx.problems.forms.variables import Variable
 
 
@@ -46,7 +47,7 @@ def _check(bc: fem.DirichletBC, name: str, state: Variable, inputs: Sequence[Var
     if not state.function.function_space._cpp_object.contains(bc.function_space):
         raise ValueError(f"{name} is not on the state's function space or a sub-space of it")
     for variable in inputs:
-        if any(bc.g is symbol._cpp_object for symbol in variable.substitutions):
+        if any(shares_values(bc.g, symbol) for symbol in variable.substitutions):
             raise ValueError(
                 f"The value of {name} is the {variable.name}, which a DirichletBC hides from "
                 "differentiation. Impose it in the residual, by a Robin term or Nitsche's method."

@@ -64,7 +64,7 @@ class Jacobian:
         if not np.all(errors <= 1e-4 * sizes):
             raise ConvergenceError(
                 f"The solve with {_WHAT} left a large residual. The matrix may be singular: "
-                "is a boundary condition missing?"
+                "is a boundary condition missing, or does a coefficient vanish at the first guess?"
             )
 
     def release(self) -> None:

@@ -15,14 +15,14 @@ from hdsa_dolfinx.spaces.base import Space
 _Reason = PETSc.SNES.ConvergedReason
 _REASON_NAMES = {code: name for name, code in vars(_Reason).items() if name.isupper()}
 _STEP_TOLERANCE = 1e-9
-_ROUNDING = 2e-15
+_ROUNDING = 1e-14
 
 
 class Newton:
     """Solves R(u) = 0.
 
-    It stops when, in every component, the last step is negligible beside the state, or the
-    residual is at the level of rounding. Tolerances that the user sets can stop it sooner.
+    It stops when, in every component, the last step is negligible beside the state, or is
+    lost in the rounding of the equations. Tolerances that the user sets can stop it sooner.
 
     Args:
         space: The layout of u.
@@ -110,12 +110,18 @@ class Newton:
         return _Reason.DIVERGED_MAX_IT if iteration >= max_iterations else _Reason.ITERATING
 
     def _is_settled(self, snes: PETSc.SNES) -> bool:
-        state = snes.getSolution().array_r[:, None]
-        terms = self._jacobian.assembled.absolute_product(np.abs(state))
+        space, state = self._space, snes.getSolution().array_r[:, None]
+        by_component = np.zeros((space.size, len(space.components)))
+        for index, part in enumerate(space.components):
+            by_component[part.rows, index] = self._step[part.rows, 0]
+        terms = self._jacobian.assembled.absolute_product(np.abs(np.hstack([state, by_component])))
         table = np.column_stack([self._step, state, snes.getFunction()[0].array_r, terms])
-        steps, states, residuals, sizes = np.transpose(
-            [column_maxima(self._space.comm, table[part.rows]) for part in self._space.components]
-        )
-        return bool(
-            np.all(steps <= _STEP_TOLERANCE * states) or np.all(residuals <= _ROUNDING * sizes)
-        )
+        maxima = np.array([column_maxima(space.comm, table[p.rows]) for p in space.components])
+        # effects[i, j] is how much the step in component j changes the terms of equation i.
+        (steps, states, residuals, sizes), effects = maxima[:, :4].T, maxima[:, 4:]
+        short = steps <= _STEP_TOLERANCE * states
+        # The next step would be about the square of this one, and mostly noise.
+        at_rounding = (residuals <= _ROUNDING * sizes) & (steps <= 1e-5 * states)
+        # A component that is zero but for noise has no scale of its own.
+        drowned = np.any((effects > 0) & (effects <= 100 * _ROUNDING * sizes[:, None]), axis=0)
+        return bool(np.all(short | at_rounding | drowned & (residuals <= _STEP_TOLERANCE * sizes)))

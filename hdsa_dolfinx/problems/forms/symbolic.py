@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 
@@ -42,7 +43,20 @@ def substitutions_of(
 
 def private_form(form: ufl.Form, substitutions: Mapping[Any, Any]) -> ufl.Form:
     """Return the user's form in terms of the stand-ins, with its quadrature pinned."""
+    functions = [symbol for symbol in substitutions if isinstance(symbol, fem.Function)]
+    for coefficient in form.coefficients():
+        if coefficient not in functions and any(shares_values(coefficient, f) for f in functions):
+            raise ValueError(
+                "A form contains a view of the state or the control, such as u.sub(0) or "
+                "u.split(), which UFL cannot differentiate through. Use ufl.split(u)."
+            )
     return ufl.replace(_pin_quadrature(expand_derivatives(form)), substitutions)
+
+
+def shares_values(first: Any, second: Any) -> bool:
+    """Whether two Functions or Constants, wrapped or not, are the same or views of one vector."""
+    first, second = (getattr(symbol, "_cpp_object", symbol) for symbol in (first, second))
+    return getattr(first, "x", first) is getattr(second, "x", second)
 
 
 def differentiate(form: ufl.Form, variable: Variable) -> ufl.Form:
