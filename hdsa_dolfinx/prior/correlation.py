@@ -25,7 +25,7 @@ _THRESHOLD = 0.1
 # Values and variations this far below the largest value are rounding errors.
 _ROUNDING = 1e-12
 # A lattice is fine enough if the length spans this many voxels, and they hold this much variance.
-_MIN_VOXELS, _MIN_VARIANCE = 5.0, 0.75
+_MIN_VOXELS, _MIN_VARIANCE = 4.0, 0.6
 _ENTRIES_AT_ONCE = 2**22
 
 
@@ -99,8 +99,7 @@ def correlation_lengths(space: FieldSpace, block: Array) -> CorrelationLengths:
 
 def _lengths(space: FieldSpace, binning: Binning, block: Array) -> Array:
     """Measure columns of magnitude 1 on ever finer lattices. NaN where there is no length."""
-    centred = block - binning.means(block)
-    variances = binning.mean_squares(centred)
+    centred, variances = binning.centred(block)
     lengths = np.full(block.shape[1], np.nan)
     pending = np.flatnonzero(variances > _ROUNDING**2)
     levels = binning.levels(space.V)

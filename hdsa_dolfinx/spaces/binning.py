@@ -13,7 +13,7 @@ from dolfinx import fem
 
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, global_max, global_sum
 from hdsa_dolfinx.linalg.halo import Halo
-from hdsa_dolfinx.spaces.cells import CellMaps, Indices, runs
+from hdsa_dolfinx.spaces.cells import CellMaps, Indices, runs, sparse_sum
 from hdsa_dolfinx.spaces.field import FieldSpace
 from hdsa_dolfinx.spaces.lattice import Lattice, principal_box
 
@@ -72,31 +72,40 @@ class Binning:
     """
 
     def __init__(self, space: FieldSpace) -> None:
-        V = space.V
-        self._mass = space.mass_matrix.matrix
-        # The matrix has a communicator of its own, which outlives the mesh's.
-        self._comm = comm = self._mass.comm
-        self._integrals = self._mass @ np.ones((space.size, 1))
+        V, mass = space.V, space.mass_matrix.matrix
+        # The matrix has a communicator of its own, which does not keep the mesh alive.
+        self._mass, self._comm = mass, mass.comm
+        comm, diagonal = self._comm, mass.diagonal()
+        self._integrals = mass.mat.getRowSum().array.copy()
         self._volume = float(global_sum(comm, self._integrals.sum()))
-        diagonal = self._mass.diagonal()
         # Unlike the integrals of the basis functions, these are positive at every degree.
         self._weights = diagonal * (self._volume / global_sum(comm, diagonal.sum()))
         self._points = V.tabulate_dof_coordinates()[: space.size]
         self.box = principal_box(comm, self._points, self._weights, V.mesh.geometry.x)
-        self._largest = float(global_max(comm, self._weights.max(initial=0.0)))
+        # If the dofs are dense everywhere, they serve as the quadrature points.
+        largest = float(global_max(comm, self._weights.max(initial=0.0)))
+        self._nodal = largest * _LEVELS[0][0] < self._volume
+        self._linear = V.element.basix_element.degree == 1
         smallest = -float(global_max(comm, -self._weights.min(initial=np.inf)))
-        typical = (self._volume / space.global_size) ** (1 / space.dimension)
-        self._finest_spacing = min(smallest ** (1 / space.dimension), typical / np.e)
+        closest, typical = np.power(
+            [smallest, self._volume / space.global_size], 1 / space.dimension
+        )
+        # Corners make the smallest weight a few times less than the grading alone would.
+        self._finest_spacing = min(np.e * closest, typical) * (
+            1 + np.pi / 1e3 if self._nodal else 1 / np.e
+        )
         self._halo = Halo(comm, space.size, V.dofmap.index_map.ghosts)
         self._levels: list[Bins] = []
 
-    def means(self, block: Array) -> Array:
-        """Return the mean of each column over the domain. Collective."""
-        return global_sum(self._comm, self._integrals[:, 0] @ block) / self._volume
-
-    def mean_squares(self, block: Array) -> Array:
-        """Return the mean of each column's square over the domain. Collective."""
-        return column_dots(self._comm, block, self._mass @ block) / self._volume
+    def centred(self, block: Array) -> tuple[Array, Array]:
+        """Return the centred columns, ready for binning, and their variances. Collective."""
+        centred = block - global_sum(self._comm, self._integrals @ block) / self._volume
+        dual = self._mass @ centred
+        variances = column_dots(self._comm, centred, dual) / self._volume
+        if self._nodal and self._linear:
+            # Nodal values overstate a short wave by as much as the means around them understate it.
+            centred = (centred + dual / self._integrals[:, None]) / 2
+        return centred, variances
 
     def levels(self, V: fem.FunctionSpace) -> Iterator[Bins]:
         """Yield ever finer bins, until they are finer than the mesh. Collective."""
@@ -104,29 +113,28 @@ class Binning:
             if index == len(self._levels):
                 self._levels.append(self._make_bins(V, count, reach))
             yield self._levels[index]
-            if self._levels[index].lattice.spacing < self._finest_spacing:
+            if self._levels[index].lattice.spacing <= self._finest_spacing:
                 return
 
     def _make_bins(self, V: fem.FunctionSpace, count: int, reach: int | None) -> Bins:
         if reach is not None and min(self._levels[0].lattice.shape) > _REACH_IN_3D / 2:
             reach = _REACH_IN_3D
-        lattice = Lattice(self.box, count, reach)
+        # Voxels smaller than the gaps between quadrature points would only blur the lags.
+        lattice = Lattice(self.box, count, reach, self._finest_spacing if self._nodal else 0.0)
         shape = (lattice.size, len(self._points) + self._halo.size)
-        if self._largest * count < self._volume:
-            # The dofs are dense enough everywhere to be the quadrature points.
+        if self._nodal:
             places = (lattice.voxels(self._points), np.arange(len(self._points)))
             integrals = scipy.sparse.csc_array((self._weights, places), shape)
         else:
-            integrals = scipy.sparse.csc_array(shape)
             density = _POINTS_PER_VOXEL * max(count, _MIN_SAMPLED_VOXELS) / self._volume
-            for values, voxels, dofs in _cell_integrals(V, lattice, density):
-                integrals += scipy.sparse.csc_array((values, (voxels, dofs)), shape)
+            parts = _cell_integrals(V, lattice, density)
+            integrals = sparse_sum((scipy.sparse.csc_array(part, shape) for part in parts), shape)
         return Bins(self._comm, lattice, integrals, self._halo)
 
 
 def _cell_integrals(
     V: fem.FunctionSpace, lattice: Lattice, density: float
-) -> Iterator[tuple[Array, Indices, Indices]]:
+) -> Iterator[tuple[Array, tuple[Indices, Indices]]]:
     """Yield integrals of basis functions over voxels, from at least ``density`` points a volume."""
     maps = CellMaps(V.mesh)
     volumes = maps.volumes()
@@ -140,7 +148,8 @@ def _cell_integrals(
             weights = stretch * (volumes[cells] / stretch.sum(axis=1))[:, None]
             voxels = lattice.voxels(maps.push_forward(cells, points).reshape(-1, 3))
             dofs = np.repeat(V.dofmap.list[cells], len(points), axis=0)
-            yield (weights[:, :, None] * basis).ravel(), voxels.repeat(basis.shape[1]), dofs.ravel()
+            places = (voxels.repeat(basis.shape[1]), dofs.ravel())
+            yield (weights[:, :, None] * basis).ravel(), places
 
 
 _by_mesh: weakref.WeakKeyDictionary[object, tuple[int, dict[object, Binning]]] = (

@@ -2,11 +2,14 @@
 
 import itertools
 import math
+from collections.abc import Iterable
+from typing import Any
 
 import basix
 import dolfinx.mesh
 import numpy as np
 import numpy.typing as npt
+import scipy.sparse
 
 from hdsa_dolfinx.linalg.blocks import Array
 
@@ -93,3 +96,13 @@ def runs(count: int, length: int) -> list[slice]:
     """Split ``range(count)`` into slices of at most ``length``."""
     length = max(length, 1)
     return [slice(start, min(start + length, count)) for start in range(0, count, length)]
+
+
+def sparse_sum(terms: Iterable[Any], shape: tuple[int, int]) -> Any:
+    """Add sparse arrays in pairs of similar size, so that the cost is not quadratic."""
+    stack: list[Any] = []
+    for term in terms:
+        while stack and stack[-1].nnz <= 2 * term.nnz:
+            term = stack.pop() + term
+        stack.append(term)
+    return sum(stack[-2::-1], stack[-1]) if stack else scipy.sparse.csr_array(shape)

@@ -65,14 +65,15 @@ class Lattice:
     Args:
         box: What to cover.
         count: The number of voxels to aim at.
-        reach: The longest distance between paired voxels, in voxels. By default there is no limit.
+        reach: The longest distance between paired voxels, in voxels. ``None`` sets no limit.
+        finest: The smallest spacing to use.
     """
 
-    def __init__(self, box: Box, count: int, reach: int | None = None) -> None:
+    def __init__(self, box: Box, count: int, reach: int | None, finest: float) -> None:
         self._box = box
         longest = np.sort(box.sides)[::-1]
         spacings = (np.cumprod(longest) / count) ** (1 / np.arange(1, 4))
-        self.spacing = float(spacings.max() * _IRRATIONAL)
+        self.spacing = float(max(spacings.max() * _IRRATIONAL, finest))
         # An odd number of layers makes the lattice symmetric: the axes' signs do not matter.
         self._half = np.rint(box.sides / (2 * self.spacing)).astype(np.int64)
         self.shape = tuple(int(n) for n in 2 * self._half + 1)

@@ -14,7 +14,7 @@ from hdsa_dolfinx.linalg.checks import positive_number
 from hdsa_dolfinx.linalg.collective import collective_errors
 from hdsa_dolfinx.linalg.events import event
 from hdsa_dolfinx.linalg.halo import Halo
-from hdsa_dolfinx.spaces.cells import CellMaps, runs
+from hdsa_dolfinx.spaces.cells import CellMaps, runs, sparse_sum
 from hdsa_dolfinx.spaces.field import FieldSpace
 from hdsa_dolfinx.spaces.locate import Locator
 from hdsa_dolfinx.spaces.patches import Source, bounds, patches_near
@@ -129,11 +129,15 @@ def _loads(
 ) -> tuple[scipy.sparse.csr_array, int]:
     """Return the matrix from source values to ∫ f v over this rank's cells, with ghost rows."""
     height = target.size + target.V.dofmap.index_map.num_ghosts
-    total, missed = scipy.sparse.csr_array((height, width)), 0
-    for run, tests in _test_functions(target, rule, height):
-        values, count = locator.matrix(points[run], width)
-        total, missed = total + tests @ values, missed + count
-    return total, missed
+    missed = []
+
+    def terms() -> Iterator[scipy.sparse.csr_array]:
+        for run, tests in _test_functions(target, rule, height):
+            values, count = locator.matrix(points[run], width)
+            missed.append(count)
+            yield tests @ values
+
+    return sparse_sum(terms(), (height, width)), sum(missed)
 
 
 def _test_functions(

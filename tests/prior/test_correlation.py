@@ -11,6 +11,7 @@ from scipy.optimize import brentq
 from scipy.spatial.transform import Rotation
 from scipy.special import j0
 
+from hdsa_dolfinx import examples
 from hdsa_dolfinx.prior.correlation import (
     correlation_length,
     correlation_lengths,
@@ -230,3 +231,23 @@ def test_time_lengths_are_weighted_by_volume(comm):
     ]
     value, _ = in_time(comm, TimeSeries(times, values))
     assert value == pytest.approx(0.25 * 0.3367 + 0.75 * 0.1100, abs=1e-4)
+
+
+def by_direct_sums(f, count=5000):
+    x = f.function_space.tabulate_dof_coordinates()[:, 0]
+    values = np.interp((np.arange(count) + 0.5) / count, np.sort(x), f.x.array[np.argsort(x)])
+    values = (values - values.mean()) / values.std()
+    correlation = np.correlate(values, values, "full")[count - 1 :] / np.arange(count, 0, -1)
+    k = np.argmax(correlation < 0.1)
+    return np.interp(0.1, correlation[[k, k - 1]], [k / count, (k - 1) / count])
+
+
+@pytest.mark.serial
+def test_the_smoothness_of_the_steady_example(comm):
+    example = examples.steady_1d(comm)
+    controls = example.controls(example.problem.optimize())
+    gaps = [example.discrepancy(control) for control in controls]
+    beta_u, beta_z = (np.mean([*map(correlation_length, f)]) ** 2 / 12 for f in (gaps, controls))
+    for f in (*gaps, *controls):
+        assert correlation_length(f) == pytest.approx(by_direct_sums(f), rel=5e-4)
+    assert (beta_u, beta_z) == pytest.approx((0.0088, 0.0041), rel=0.03)
