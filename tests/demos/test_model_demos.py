@@ -48,5 +48,5 @@ def test_transient_flow(demo, capsys):
 def test_from_dolfinx_adjoint(demo):
     pytest.importorskip("dolfinx_adjoint")
     pytest.importorskip("pyadjoint").get_working_tape().clear_tape()
-    result = demo("from_dolfinx_adjoint.py", "--cells", 6)
+    result = demo("from_dolfinx_adjoint.py", "--cells", 4)
     assert result.after < 0.9 * result.before

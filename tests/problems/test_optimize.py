@@ -72,6 +72,21 @@ def test_bounds_against_dense_least_squares(line, sides):
     assert np.all((limits[0] <= z) & (z <= limits[1]))
 
 
+@pytest.mark.parametrize("kind", ["constants", "vector"])
+@pytest.mark.parametrize("bounded", [False, True])
+def test_parts_of_a_control_in_different_units(line, kind, bounded):
+    """The optimum makes u = (1, 2), through z₀ + z₁ = 2 and z₁ = 10 in plain units."""
+    V = fem.functionspace(line, ("Lagrange", 1, (2,)))
+    u, v, units = fem.Function(V), ufl.TestFunction(V), np.array([1e-12, 1e12])
+    z = fem.Function(V) if kind == "vector" else fem.Constant(line, (0.0, 0.0))
+    a, b = ufl.elem_div(z, fem.Constant(line, units))
+    residual = ((u[0] + u[0] ** 3 - a - b) * v[0] + (u[1] + u[1] ** 3 - b) * v[1]) * ufl.dx
+    problem = SteadyProblem(residual, ((u[0] - 1) ** 2 + (u[1] - 2) ** 2) * ufl.dx, u, z)
+    optimum = problem.optimize(bounds=(-1.0, None) if bounded else None)
+    values = whole(problem.control_space, optimum).reshape(-1, 2) / units
+    assert_close(values, np.broadcast_to([-8.0, 10.0], values.shape), 1e-9)
+
+
 def test_published_optimum(comm):
     V = fem.functionspace(unit_mesh(comm, "interval", 199), ("Lagrange", 1))
     u, z, w = fem.Function(V), fem.Function(V), ufl.TestFunction(V)

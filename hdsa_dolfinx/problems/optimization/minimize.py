@@ -45,17 +45,17 @@ def minimize(
     """
     options = options or SolverOptions(prefix="hdsa_optimize_")
     iterate = Iterate(problem, bounds or Bounds.parse(problem.control_space, None), start)
-    # Gives the error a scale when the minimum is at zero.
-    least_size = 1e-4 * iterate.largest(iterate.point.control)
+    start = iterate.point.control
     for _ in range(_ROUNDS):
-        before, run = iterate, TrustRegion(iterate, options)
+        before = iterate.remeasured()
+        run = TrustRegion(before, options)
         logger.debug("TAO stopped with %s at J = %.12g", run.reason_name, run.best.point.value)
         if run.reason in (_Reason.DIVERGED_MAXITS, _Reason.DIVERGED_MAXFCN):
             iterate, obstacle = run.best, "it ran out of iterations"
             break
         if run.reason in _USER_TOLERANCES and run.best is not before:
             return run.best.point
-        iterate, obstacle = _finish(run.best, rtol, least_size, options)
+        iterate, obstacle = _finish(run.best.remeasured(), rtol, start, options)
         if not obstacle:
             return iterate.point
         if not iterate.point.value < before.point.value:
@@ -67,11 +67,12 @@ def minimize(
 
 
 def _finish(
-    iterate: Iterate, rtol: float, least_size: float, options: SolverOptions
+    iterate: Iterate, rtol: float, start: Array, options: SolverOptions
 ) -> tuple[Iterate, str]:
     """Take Newton steps while they shrink. Return the last iterate, and what stopped it early."""
     options = SolverOptions(prefix=options.prefix + "newton_")
-    previous = None
+    # Gives the error a scale when the minimum is at zero.
+    least_size, previous = 1e-4 * iterate.largest(start), None
     for _ in range(_NEWTON_STEPS):
         if iterate.slope == 0:
             return iterate, ""

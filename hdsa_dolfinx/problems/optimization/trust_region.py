@@ -54,9 +54,9 @@ class TrustRegion:
         if curvature > 0 and step <= 1e-3 * _SMALL_STEP * size:
             return False
         # A power of two keeps a control exactly on its bound.
-        self._length = 2.0 ** np.ceil(np.log2(max(size, step)))
-        self._height = self._length**2 * slope / step / start.dot(direction, direction)
-        self._preconditioner_scale = step / reach * self._height / self._length**2
+        self._length = 2.0 ** np.ceil(np.log2(max(size, step))) * start.units.lengths
+        self._height = slope / step / start.dot(direction / self._length, direction / self._length)
+        self._preconditioner_scale = step / reach * self._height
         return True
 
     def _run(self) -> None:
@@ -65,9 +65,11 @@ class TrustRegion:
         hessian = PETSc.Mat().createPython((sizes, sizes), _Hessian(self), comm=space.comm)
         hessian.setUp()
         x, gradient, lower, upper = (hessian.createVecRight() for _ in range(4))
-        x.array_w[:] = self.best.point.control[:, 0] / self._length
+        x.array_w[:] = (self.best.point.control / self._length)[:, 0]
         for vector, bound in ((lower, bounds.lower), (upper, bounds.upper)):
-            vector.array_w[:] = np.clip(bound[:, 0] / self._length, PETSc.NINFINITY, PETSc.INFINITY)
+            vector.array_w[:] = np.clip(
+                (bound / self._length)[:, 0], PETSc.NINFINITY, PETSc.INFINITY
+            )
         tao = PETSc.TAO().create(space.comm)
         try:
             tao.setOptionsPrefix(self._options.prefix)
@@ -118,11 +120,11 @@ class TrustRegion:
             self.failure = error
             gradient.zeroEntries()
             return _FAILED
-        gradient.array_w[:] = point.gradient[:, 0] * (self._length / self._height)
+        gradient.array_w[:] = (point.gradient * self._length)[:, 0] / self._height
         return point.value / self._height
 
     def _move_hessian(self, _: PETSc.TAO, x: PETSc.Vec, *__: PETSc.Mat) -> None:
-        self._centre = self._iterate_at(x).point
+        self._centre = self._iterate_at(x)
         self._rows = slice(None)
 
     def _monitor(self, tao: PETSc.TAO) -> None:
@@ -134,10 +136,10 @@ class TrustRegion:
             tao.setConvergedReason(_Reason.CONVERGED_USER)
 
     def _multiply(self, directions: Array) -> Array:
-        return self._centre.hessian(directions) * (self._length**2 / self._height)
+        return self._centre.point.hessian(self._length * directions) * (self._length / self._height)
 
     def _precondition(self, reduced: Array) -> Array:
-        whole = self._centre.precondition(self._extend(reduced))
+        whole = self._centre.precondition(self._extend(reduced) / self._length) / self._length
         return self._preconditioner_scale * whole[self._rows]
 
     def _extend(self, reduced: Array) -> Array:

@@ -1,0 +1,59 @@
+"""Puts the parts of a control, whose units may differ, on one scale."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hdsa_dolfinx.linalg.blocks import Array, column_dots, column_maxima
+from hdsa_dolfinx.problems.base import Linearization
+from hdsa_dolfinx.spaces.base import Space
+from hdsa_dolfinx.spaces.finite import FiniteSpace
+
+# A longer vector is taken to be in one unit, because each part costs a product with the Hessian.
+_MAX_SEPARATE_ENTRIES = 64
+
+
+@dataclass(frozen=True)
+class Units:
+    """Two columns that are constant on each component, or on each entry of a short vector.
+
+    Attributes:
+        lengths: Changes of the parts that cost the objective about the same. Powers of two.
+        weights: The diagonal D for which D P D suits all parts alike, where P preconditions H.
+    """
+
+    lengths: Array
+    weights: Array
+
+    @classmethod
+    def measure(cls, space: Space, point: Linearization) -> "Units":
+        """Read the units off the curvature along a smooth direction in each part. Collective."""
+        comm, parts, ones = space.comm, _parts(space), np.ones((space.size, 1))
+        if parts.shape[1] == 1:
+            return cls(ones, ones)
+        duals = parts * space.mass(parts)
+        directions = parts * point.precondition(duals)
+        curvatures = np.abs(column_dots(comm, directions, point.hessian(directions)))
+        known = curvatures > 0
+        if not known.any():
+            return cls(ones, ones)
+        scales = np.ones((2, len(known)))
+        scales[0] = column_maxima(comm, directions)
+        scales[1] = np.sqrt(np.abs(column_dots(comm, duals, directions)))
+        scales[:, known] /= np.sqrt(curvatures[known])
+        # A part with no curvature here tells nothing, so it goes with the others.
+        scales[:, ~known] = np.median(scales[:, known], axis=1, keepdims=True)
+        lengths, weights = scales / scales.max(axis=1, keepdims=True)
+        return cls(parts @ 2.0 ** np.round(np.log2(lengths))[:, None], parts @ weights[:, None])
+
+
+def _parts(space: Space) -> Array:
+    """Return a column for each part, which is one on its rows."""
+    spatial = space.spatial
+    if isinstance(spatial, FiniteSpace) and spatial.global_size <= _MAX_SEPARATE_ENTRIES:
+        steps = space.global_size // spatial.global_size
+        return np.repeat(np.eye(spatial.size, spatial.global_size), steps, axis=0)
+    parts = np.zeros((space.size, len(space.components)))
+    for index, part in enumerate(space.components):
+        parts[part.rows, index] = 1.0
+    return parts
