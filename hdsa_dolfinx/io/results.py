@@ -4,7 +4,7 @@ import json
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -16,10 +16,14 @@ from hdsa_dolfinx.io.results_folder import (
     staging,
 )
 from hdsa_dolfinx.io.results_summary import summarize
+from hdsa_dolfinx.io.saved_update import SavedUpdate
+from hdsa_dolfinx.io.study import save_study
+from hdsa_dolfinx.io.survey import save_survey
 from hdsa_dolfinx.linalg.checks import whole_number
 from hdsa_dolfinx.linalg.collective import collective_errors, on_root
 from hdsa_dolfinx.linalg.events import event
 from hdsa_dolfinx.posterior.update import OptimumUpdate
+from hdsa_dolfinx.prior.prior import DiscrepancyPrior
 from hdsa_dolfinx.prior.process import DiscrepancyProcess
 from hdsa_dolfinx.prior.survey import Survey
 from hdsa_dolfinx.spaces.base import Value
@@ -31,7 +35,7 @@ _SAMPLES_IN_FILES = 5
 
 def write_results(
     directory: str | os.PathLike[str],
-    result: OptimumUpdate | DiscrepancyProcess | Survey,
+    result: OptimumUpdate | SavedUpdate | DiscrepancyProcess | Survey,
     *,
     samples: int = 20,
     seed: int = 0,
@@ -80,6 +84,9 @@ def write_results(
     drawn = prior.sample(samples, seed)
     with event("WriteResults", f"Writing {folder}"), staging(folder, comm) as draft:
         process.hyperparameters.save(draft / "hyperparameters.toml", comm)
+        save_study(draft, update or cast(DiscrepancyPrior, process))
+        if survey is not None:
+            save_survey(draft, survey)
         _write_fields(draft / "fields", process, drawn, update, references)
         if pictures:
             write_pictures(draft, process, drawn, update, survey, references)
@@ -89,10 +96,10 @@ def write_results(
 
 def _unfold(
     result: object, survey: Survey | None
-) -> tuple[DiscrepancyProcess, OptimumUpdate | None, Survey | None]:
+) -> tuple[DiscrepancyProcess, OptimumUpdate | SavedUpdate | None, Survey | None]:
     if not isinstance(survey, Survey | None):
         raise TypeError(f"survey must be a Survey, not {type(survey).__name__}")
-    if isinstance(result, OptimumUpdate):
+    if isinstance(result, OptimumUpdate | SavedUpdate):
         return result.posterior, result, survey
     if isinstance(result, DiscrepancyProcess):
         return result, None, survey
@@ -107,7 +114,7 @@ def _write_fields(
     folder: Path,
     process: DiscrepancyProcess,
     drawn: Samples,
-    update: OptimumUpdate | None,
+    update: OptimumUpdate | SavedUpdate | None,
     references: dict[str, Value],
 ) -> None:
     from hdsa_dolfinx.io.paraview import write_fields

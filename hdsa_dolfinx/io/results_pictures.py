@@ -7,6 +7,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from hdsa_dolfinx.io.paraview import file_suffixes
+from hdsa_dolfinx.io.saved_update import SavedUpdate
 from hdsa_dolfinx.linalg.collective import collective_errors, warn
 from hdsa_dolfinx.posterior.update import OptimumUpdate
 from hdsa_dolfinx.prior.process import DiscrepancyProcess
@@ -25,7 +26,7 @@ def write_pictures(
     folder: Path,
     process: DiscrepancyProcess,
     samples: Samples,
-    update: OptimumUpdate | None,
+    update: OptimumUpdate | SavedUpdate | None,
     survey: Survey | None,
     references: Mapping[str, Value],
 ) -> None:
@@ -52,7 +53,7 @@ def save_picture(figure: Figure | None, path: Path, comm: MPI.Intracomm) -> None
 def _plots(
     process: DiscrepancyProcess,
     samples: Samples,
-    update: OptimumUpdate | None,
+    update: OptimumUpdate | SavedUpdate | None,
     survey: Survey | None,
     references: Mapping[str, Value],
 ) -> Iterator[tuple[str, Plot]]:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from hdsa_dolfinx.io.saved_update import SavedUpdate
 from hdsa_dolfinx.posterior.update import OptimumUpdate
 from hdsa_dolfinx.prior.process import DiscrepancyProcess
 from hdsa_dolfinx.prior.survey import Survey
@@ -11,7 +12,7 @@ FORMAT_VERSION = 1
 
 
 def summarize(
-    process: DiscrepancyProcess, update: OptimumUpdate | None, survey: Survey | None
+    process: DiscrepancyProcess, update: OptimumUpdate | SavedUpdate | None, survey: Survey | None
 ) -> dict[str, Any]:
     """Return the summary. Norms have an entry per component. Collective."""
     data, hyper = process.data, process.hyperparameters
@@ -40,6 +41,7 @@ def summarize(
     if update is not None:
         mean, std = (controls.pack([value], "update") for value in (update.mean, update.std()))
         summary["update"] = {
+            "method": update.method,
             "rank": update.rank,
             "hessian_eigenvalues": update.hessian_eigenvalues,
             "low_fidelity_optimum_norm": controls.component_norms(data.optimum)[:, 0],

@@ -47,6 +47,7 @@ class Survey:
         mode_values: The value e_k of each mode, descending.
         mode_lengths: The correlation length of each Δz_k.
         mode_components: The component of the control in which each Δz_k lives.
+        control_scales: The norm of Δz_k in each component of the control.
         capped: Whether more modes reach the threshold than ``max_modes`` allowed.
     """
 
@@ -77,7 +78,8 @@ class Survey:
         self.mode_components: npt.NDArray[np.intp] = modes.components[self._kept]
         self.capped = modes.capped and bool(modes.largest_missing(hyperparameters) >= least)
 
-        self._mode_norms = _control_scales(origin, hyperparameters)[self.mode_components]
+        self.control_scales = _control_scales(origin, hyperparameters)
+        self._mode_norms = self.control_scales[self.mode_components]
         variances = spread(hyperparameters, "alpha_z", data.control_space)[self.mode_components]
         self._gains = np.sqrt(variances) * self.mode_values * self._mode_norms
 

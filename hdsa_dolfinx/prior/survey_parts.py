@@ -1,5 +1,7 @@
 """The two costly halves of a survey, and the changes of the prior that each survives."""
 
+from collections.abc import Callable
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +21,13 @@ from hdsa_dolfinx.spaces.field import FieldSpace
 from hdsa_dolfinx.spaces.samples import Samples
 from hdsa_dolfinx.spaces.series import SeriesSpace
 
+# Hears of each stage of this thread's work, and may raise to stop it.
+listener: ContextVar[Callable[[str], None]] = ContextVar("listener", default=logger.info)
+
+
+def _report(stage: str) -> None:
+    listener.get()(stage)
+
 
 def spread(hyper: Hyperparameters, name: str, space: Space) -> Array:
     """Return a hyper-parameter's value for each component of a space."""
@@ -35,6 +44,7 @@ class StateDraws:
         slopes: Each sample's slope along a change of the control that has unit variance.
         metrics: Those of the deviations.
         slope_maxima: The largest magnitude of each slope, by component and sample.
+        coupled: Whether a constraint ties components together, so that they scale only as one.
     """
 
     drawn_with: Hyperparameters
@@ -42,6 +52,7 @@ class StateDraws:
     slopes: Samples
     metrics: StateMetrics
     slope_maxima: Array
+    coupled: bool
 
     @classmethod
     def draw(cls, prior: DiscrepancyPrior, count: int, seed: int) -> "StateDraws":
@@ -50,7 +61,7 @@ class StateDraws:
         deviations, slopes = np.empty((2, space.size, count))
         metrics, maxima = [], np.empty((len(space.components), count))
         for batch in space.batches(count):
-            logger.info("Drawing samples %d to %d of %d", batch.start + 1, batch.stop, count)
+            _report(f"Drawing samples {batch.start + 1} to {batch.stop} of {count}")
             with event("Sample"):
                 deviations[:, batch] = prior.draw_deviation(0, tickets[batch])
                 slopes[:, batch] = prior.draw_slope(0, tickets[batch])
@@ -58,7 +69,10 @@ class StateDraws:
             for index, part in enumerate(space.components):
                 maxima[index, batch] = column_maxima(space.comm, slopes[part.rows, batch])
         states = Samples(space, deviations), Samples(space, slopes)
-        return cls(prior.hyperparameters, *states, StateMetrics.join(metrics), maxima)
+        forms = prior.data.restrictions.forms
+        touched = [column_maxima(space.comm, forms[p.rows]) > 0 for p in space.spatial.components]
+        coupled = bool(np.any(np.sum(touched, axis=0) > 1))
+        return cls(prior.hyperparameters, *states, StateMetrics.join(metrics), maxima, coupled)
 
     def scales(self, hyper: Hyperparameters) -> Array:
         """Return the factor by which ``hyper`` enlarges each component."""
@@ -71,6 +85,9 @@ class StateDraws:
         old, new = (spread(h, "alpha_u", space) for h in (self.drawn_with, hyper))
         names = ["beta_u", "anisotropy_u", "robin"]
         names += [] if space.times is None else ["alpha_t", "beta_t"]
+        scales = self.scales(hyper)[old > 0]
+        if self.coupled and not np.allclose(scales, scales[:1], rtol=1e-12, atol=0):
+            return False
         return not new[old == 0].any() and _agree(self.drawn_with, hyper, names)
 
 
@@ -99,13 +116,13 @@ class ControlModes:
     @classmethod
     def find(cls, prior: DiscrepancyPrior, threshold: float, max_modes: int) -> "ControlModes":
         """Find and measure the modes above a threshold, or else the leading one. Collective."""
-        logger.info("Finding the modes of the control")
+        _report("Finding the modes of the control")
         hyper, covariance = prior.hyperparameters, prior.control_covariance
         modes = covariance.modes(threshold, max_modes)
         capped = modes.capped
         if len(modes) == 0:
             modes = covariance.modes(0.0, 1)
-        logger.info("Measuring %d modes", len(modes))
+        _report(f"Measuring {len(modes)} modes")
         measures = np.zeros((2, len(modes)))
         for index, part in enumerate(covariance.space.components):
             own = np.flatnonzero(modes.components == index)

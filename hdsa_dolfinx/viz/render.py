@@ -90,7 +90,7 @@ def _photograph(
                 show_scalar_bar=False,
                 lighting=not scene.plane and scene.cells.dimension > 1,
                 ambient=0.7,
-                diffuse=0.35,
+                diffuse=0.3,
                 reset_camera=False,
             )
             plotter.render()

@@ -191,16 +191,15 @@ def draw_samples(axes: Axes, axis: Axis, values: Array, label: str = "samples") 
         draw_curves(axes, axis, column[:, None], color=colour, linewidth=1.3)
 
 
-def draw_band(axes: Axes, axis: Axis, mean: Array, std: Array, label: str, colour: str) -> None:
-    """Draw a mean and two standard deviations to either side."""
-    centre, half = axis.trace(np.column_stack([mean, 2 * std])).T
+def draw_band(axes: Axes, axis: Axis, values: Array, label: str, colour: str) -> None:
+    """Draw three columns: a mean, and the lower and upper ends of its band of ± 2σ."""
+    centre, low, high = axis.trace(values).T
     if axis.discrete:
-        axes.errorbar(axis.x, centre, half, fmt="o", color=colour, capsize=4, label=f"{label} ± 2σ")
+        bars = np.abs([low - centre, high - centre])
+        axes.errorbar(axis.x, centre, bars, fmt="o", color=colour, capsize=4, label=f"{label} ± 2σ")
         return
     axes.plot(axis.x, centre, color=colour, linewidth=2, label=label)
-    axes.fill_between(
-        axis.x, centre - half, centre + half, color=colour, alpha=0.2, linewidth=0, label="± 2σ"
-    )
+    axes.fill_between(axis.x, low, high, color=colour, alpha=0.2, linewidth=0, label="± 2σ")
 
 
 def colour_figure(scene: Scene, rows: list[tuple[str, list[Panel]]], cut: str) -> Figure:

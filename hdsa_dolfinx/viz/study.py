@@ -15,6 +15,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from hdsa_dolfinx.io.saved_update import SavedUpdate
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.checks import whole_number
 from hdsa_dolfinx.linalg.options import SolverOptions
@@ -134,7 +135,7 @@ def plot_fit(
 
 
 def plot_update(
-    update: OptimumUpdate,
+    update: OptimumUpdate | SavedUpdate,
     references: Mapping[str, Value] | None = None,
     *,
     component: int | str = 0,
@@ -147,19 +148,20 @@ def plot_update(
     """
     data, references = update.posterior.data, references or {}
     more = data.control_space.pack([update.mean, update.std(), *references.values()], "references")
-    block = np.hstack([data.optimum, more])
+    band = update.bounds.clip(more[:, :1] + np.array([-2, 2]) * more[:, 1:2])
+    block = np.hstack([data.optimum, more, band])
     sheet = Sheet(data.control_space, block, data.control_names, component, steps)
     names = [f" {literal(name)}" for name in references]
 
     def curves(axes: Axes, axis: Axis, values: Array) -> None:
         low = f"low-fidelity optimum {OPTIMUM}"
         draw_curves(axes, axis, values[:, :1], low, color=INK, linestyle=":", linewidth=1.6)
-        draw_band(axes, axis, values[:, 1], values[:, 2], "updated", BLUE)
+        draw_band(axes, axis, values[:, [1, -2, -1]], "updated", BLUE)
         for j, (name, colour) in enumerate(zip(names, (RED, GREEN) * len(names), strict=False)):
             draw_curves(axes, axis, values[:, [3 + j]], name, color=colour, linestyle="--")
 
     def panels(values: Array) -> list[Panel]:
-        low, mean, std, *others = values.T
+        low, mean, std, *others = values[:, :-2].T
         return [
             Panel(f"low-fidelity optimum {OPTIMUM}", sheet.name, low),
             Panel("updated", sheet.name, mean),
@@ -172,13 +174,15 @@ def plot_update(
     return draw_on_root(data.comm, lambda: sheet.figure(title, curves, panels, cut))
 
 
-def plot_spectrum(update: OptimumUpdate, count: int = 30) -> Figure | None:
+def plot_spectrum(update: OptimumUpdate | SavedUpdate, count: int = 30) -> Figure | None:
     """Draw the leading eigenvalues ρ of H v = ρ C_z⁻¹ v, by which to choose a rank.
 
-    A projected update has them. For one with the full Hessian, ``count`` of them are computed.
+    A projected update has them. For one with the full Hessian, ``count`` are computed at z̃.
     """
     values = update.hessian_eigenvalues
     if values is None:
+        if isinstance(update, SavedUpdate):
+            raise ValueError("A saved update has a spectrum only if its Hessian was projected")
         rank = min(whole_number("count", count, 1), update.space.global_size)
         point = update.problem.linearize(update.posterior.data.optimum)
         options = SolverOptions(prefix="hdsa_hessian_")

@@ -38,8 +38,8 @@ class Scale:
             return cls(-1.0, 1.0, "RdBu_r")
         if min(-low, high) > 0.02 * largest:
             return cls(-largest, largest, "RdBu_r")
-        if high - low < 1e-9 * largest:
-            # Do not show the rounding error of a constant as a pattern.
+        if high - low < 1e-6 * largest:
+            # Do not show a solver's error in a constant as a pattern.
             low, high = low - 0.1 * largest, high + 0.1 * largest
         return cls(low, high, "viridis")
 

@@ -8,9 +8,9 @@ import pytest
 import pyvista
 
 import hdsa_dolfinx as hdsa
+from hdsa_dolfinx import write_results
 from hdsa_dolfinx.examples import steady_1d
 from hdsa_dolfinx.io import paraview
-from hdsa_dolfinx.io.results import write_results
 from hdsa_dolfinx.io.results_folder import files_in
 from hdsa_dolfinx.viz import render
 from support.meshes import values_at
@@ -38,6 +38,10 @@ def test_the_folder_of_an_update(comm, shared_path):
     assert summary["update"]["hessian_eigenvalues"] == update.hessian_eigenvalues.tolist()
     assert set(files_in(folder)) == {*summary["files"], "summary.json"}
     assert hdsa.Hyperparameters.load(folder / "hyperparameters.toml") == prior.hyperparameters
+    saved = hdsa.load_study(folder, example.problem).update
+    np.testing.assert_array_equal(saved.mean.x.array, update.mean.x.array)
+    again = write_results(shared_path / "again", saved, pictures=False)
+    assert summary_of(again)["update"] == summary["update"]
     assert pictures_in(folder) == {"data", "controls", "prior_samples", "fit", "update", "spectrum"}
     for file, name, expected in [
         ("control", "updated", update.mean),

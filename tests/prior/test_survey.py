@@ -2,22 +2,14 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import ufl
 from dolfinx import fem
 
 import hdsa_dolfinx as hdsa
 from hdsa_dolfinx.covariance.field import FieldCovariance
 from hdsa_dolfinx.prior.survey import compute_survey
 from support.meshes import unit_mesh
-from support.studies import HYPER, KINDS, small_prior, wave
-
-METRICS = ["state_maxima", "state_lengths", "data_maxima", "data_lengths", "time_norms"]
-METRICS += ["mode_values", "mode_lengths", "mode_components", "difference_maxima"]
-
-
-def assert_same(survey, expected):
-    for name in METRICS:
-        np.testing.assert_allclose(getattr(survey, name), getattr(expected, name), rtol=1e-5)
-    assert survey.capped == expected.capped
+from support.studies import HYPER, KINDS, assert_same_survey, small_prior, wave
 
 
 def maxima(space, block):
@@ -73,8 +65,8 @@ def test_new_alphas_and_a_larger_beta_z_solve_nothing(comm, kind, monkeypatch):
     expected = compute_survey(prior.replace(new), 2)
     monkeypatch.setattr(FieldCovariance, "_solve", None)
     assert not survey.needs_solves(new)
-    assert_same(survey.replace(new), expected)
-    assert_same(survey.replace(new).replace(old), survey)
+    assert_same_survey(survey.replace(new), expected)
+    assert_same_survey(survey.replace(new).replace(old), survey)
     assert survey.replace(new).prior.hyperparameters == new
 
 
@@ -85,7 +77,7 @@ def test_other_changes_solve_again(comm, change):
     prior = small_prior(comm, "field in time")
     survey, new = compute_survey(prior, 2), prior.hyperparameters.replace(**change)
     assert survey.needs_solves(new)
-    assert_same(survey.replace(**change), compute_survey(prior.replace(new), 2))
+    assert_same_survey(survey.replace(**change), compute_survey(prior.replace(new), 2))
 
 
 def test_a_robin_prior_has_other_modes_at_a_larger_beta_z(comm):
@@ -95,9 +87,24 @@ def test_a_robin_prior_has_other_modes_at_a_larger_beta_z(comm):
     assert len(survey.replace(beta_z=100.0).mode_values) == 1
 
 
+def test_components_that_a_constraint_ties_scale_only_together(comm):
+    loose = small_prior(comm, "coupled", cells=2)
+    runs = loose.data
+    v = ufl.TestFunction(runs.state_space.spatial.V)
+    with pytest.warns(UserWarning, match="break constraints"):
+        data = hdsa.DiscrepancyData(
+            runs.controls, runs.discrepancies, constraints=[(v[0] + v[1]) * ufl.dx]
+        )
+    survey = loose.replace(data=data).survey(1)
+    together = survey.hyperparameters.replace(alpha_u=(4.0, 8.0, 4e12))
+    assert survey.needs_solves(together.replace(alpha_u=(4.0, 2.0, 1e12)))
+    assert not survey.needs_solves(together)
+    assert_same_survey(survey.replace(together), survey.prior.replace(together).survey(1))
+
+
 def test_the_result_is_the_same_on_one_rank(comm):
     surveys = [compute_survey(small_prior(c, "coupled", cells=4), 2) for c in (comm, MPI.COMM_SELF)]
-    assert_same(*surveys)
+    assert_same_survey(*surveys)
 
 
 def test_the_cap_is_reported_until_it_no_longer_binds(comm):

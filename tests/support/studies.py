@@ -65,3 +65,13 @@ def small_prior(comm, kind, cells=6):
         hyper |= {"beta_t": 0.1}
     data = hdsa.DiscrepancyData(controls, states, **options)
     return hdsa.DiscrepancyPrior(data, hdsa.Hyperparameters(**hyper))
+
+
+METRICS = ["state_maxima", "state_lengths", "data_maxima", "data_lengths", "time_norms"]
+METRICS += ["mode_values", "mode_lengths", "mode_components", "difference_maxima"]
+
+
+def assert_same_survey(survey, expected):
+    for name in METRICS:
+        np.testing.assert_allclose(getattr(survey, name), getattr(expected, name), rtol=1e-5)
+    assert survey.capped == expected.capped
