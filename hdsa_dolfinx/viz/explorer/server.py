@@ -1,0 +1,89 @@
+"""Serves the page from a thread of its own, so that it answers while a notebook is busy."""
+
+import argparse
+import asyncio
+import threading
+from collections.abc import Awaitable, Callable
+from concurrent.futures import Future
+from typing import Any
+from urllib.parse import urlsplit
+
+from aiohttp import web
+from trame_server import Server
+
+from hdsa_dolfinx.viz.explorer.page import Page
+from hdsa_dolfinx.viz.explorer.session import Session
+
+
+class PageServer:
+    """Starts to serve a session, or raises ``OSError``.
+
+    Attributes:
+        port: The port on which it listens.
+        finished: Set when the user presses Done, or the server is closed.
+    """
+
+    def __init__(self, session: Session, host: str, port: int, with_done_button: bool) -> None:
+        self.finished = threading.Event()
+        started: Future[int] = Future()
+        serving = self._serve(session, host, port, with_done_button, started)
+        self._thread = threading.Thread(target=asyncio.run, args=[serving], daemon=True)
+        self._thread.start()
+        try:
+            self.port = started.result()
+        except OSError as error:
+            cause = f"Cannot listen on {host}, port {port}: {error.strerror or error}"
+            raise OSError(error.errno, cause) from None
+
+    def close(self) -> None:
+        """Stop serving, once any solve has reached the end of its stage."""
+        self.finished.set()
+        self._thread.join()
+
+    async def _serve(
+        self, session: Session, host: str, port: int, with_done_button: bool, started: Future[int]
+    ) -> None:
+        try:
+            server = _new_server()
+            page = Page(server, session, self.finished.set if with_done_button else None)
+            ready = server.ready
+            options = {"exec_mode": "coroutine", "thread": True, "timeout": 0}
+            quiet = {"open_browser": False, "show_connection_info": False}
+            running = asyncio.create_task(server.start(port=port, host=host, **options, **quiet))
+            await asyncio.wait([ready, running], return_when=asyncio.FIRST_COMPLETED)
+            if running.done():
+                running.result()
+        except Exception as error:
+            started.set_exception(error)
+            return
+        started.set_result(server.port)
+        while not self.finished.is_set():
+            await asyncio.sleep(0.1)
+        page.cancelled.set()
+        if page.solving is not None:
+            await page.solving
+        await server.stop()
+        await running
+
+
+def _new_server() -> Server:
+    server = Server("hdsa")
+    server.client_type = "vue3"
+    # trame would take --host, --port and more from the command line of the user's script.
+    parser = server.cli
+    parser.parse_known_args = lambda *_: argparse.ArgumentParser.parse_known_args(parser, [])
+    server.controller.on_server_bind.add(lambda web: web.app.middlewares.append(_same_origin))
+    return server
+
+
+@web.middleware
+async def _same_origin(request: web.Request, handler: Callable[[Any], Awaitable[Any]]) -> Any:
+    """Keep other sites that are open in the browser from reading the survey.
+
+    A proxy such as Jupyter's makes this check itself, and may change the host.
+    """
+    proxied = any(name.lower().startswith("x-forwarded-") for name in request.headers)
+    origin = request.headers.get("Origin")
+    if origin is not None and not proxied and urlsplit(origin).netloc != request.host:
+        raise web.HTTPForbidden(text="The explorer answers only its own page")
+    return await handler(request)
