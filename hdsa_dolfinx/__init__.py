@@ -9,6 +9,7 @@ from hdsa_dolfinx.io.meshes import read_mesh
 from hdsa_dolfinx.io.read import read_field
 from hdsa_dolfinx.io.results import write_results
 from hdsa_dolfinx.io.study import Study, load_study, save_study
+from hdsa_dolfinx.io.survey import load_survey, save_survey
 from hdsa_dolfinx.io.write import write_field
 from hdsa_dolfinx.linalg.collective import ConvergenceError
 from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior
@@ -28,6 +29,7 @@ from hdsa_dolfinx.problems.verification import DerivativeReport, check_derivativ
 from hdsa_dolfinx.spaces.samples import Samples
 from hdsa_dolfinx.spaces.series import TimeSeries
 from hdsa_dolfinx.spaces.transfer import transfer
+from hdsa_dolfinx.viz.explorer.launch import Explorer, explore
 
 __version__ = "0.1.0"
 
@@ -38,6 +40,7 @@ __all__ = [
     "DiscrepancyData",
     "DiscrepancyPosterior",
     "DiscrepancyPrior",
+    "Explorer",
     "Hyperparameters",
     "MaternCovariance",
     "Modes",
@@ -53,10 +56,13 @@ __all__ = [
     "check_derivatives",
     "correlation_length",
     "estimate_hyperparameters",
+    "explore",
     "load_study",
+    "load_survey",
     "read_field",
     "read_mesh",
     "save_study",
+    "save_survey",
     "transfer",
     "update_optimum",
     "viz",

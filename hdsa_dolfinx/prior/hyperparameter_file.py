@@ -58,7 +58,8 @@ def write_toml(
 
 def read_toml(path: str | os.PathLike[str], comm: MPI.Intracomm) -> dict[str, Any]:
     """Return the file's values by name. Collective."""
-    text = on_root(comm, lambda: read_text(path, max_bytes=_MAX_BYTES))
+    # Only comments can hold more than ASCII, so the code page does not matter.
+    text = on_root(comm, lambda: read_text(path, max_bytes=_MAX_BYTES, strict=False))
     try:
         values = tomllib.loads(_tidy(text))
     except tomllib.TOMLDecodeError as error:

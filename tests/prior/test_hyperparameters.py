@@ -37,9 +37,9 @@ def test_every_digit_survives_the_file(tmp_path_factory, alpha, beta):
     assert hdsa.Hyperparameters.load(path) == hyper
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_files_saved_on_windows(tmp_path, encoding):
-    text = STORED.read_text().replace("\n", "\r\n")
+    text = ("# Température\n" + STORED.read_text()).replace("\n", "\r\n")
     (tmp_path / "h.toml").write_bytes(text.encode(encoding))
     assert hdsa.Hyperparameters.load(tmp_path / "h.toml") == HYPER
 
