@@ -33,7 +33,11 @@ class Fit:
 
 @event("Calibrate", "Calibrating")
 def fit_runs(prior: DiscrepancyPrior, runs: list[int] | slice = slice(None)) -> Fit:
-    """Condition a prior on its runs, or on some of them. Collective."""
+    """Condition a prior on its runs, or on some of them. Collective.
+
+    If z̃ is no affine combination of those, the θ_i give the mean but only a part of the variance:
+    the rest of k(z, z) - Σ ψ_i(z)² keeps its prior.
+    """
     comm, data = prior.space.comm, prior.data
     features = prior.features(data.controls.array[:, runs] - data.optimum)
     features *= column_dots(comm, features, features) > _NEGLIGIBLE_FEATURE**2
@@ -46,7 +50,9 @@ def fit_runs(prior: DiscrepancyPrior, runs: list[int] | slice = slice(None)) -> 
     observed = data.centered[:, runs] @ mixing.T / root_mu
     coefficients = prior.state_covariance.shifted_solve(shifts, prior.space.mass(observed))
     weight_gradients = prior.features_transpose(explored) @ directions[1:]
-    return Fit(coefficients, explored, weight_gradients, directions[0], shifts, mixing)
+    of_all_runs = np.zeros((len(mixing), len(data)))
+    of_all_runs[:, runs] = mixing
+    return Fit(coefficients, explored, weight_gradients, directions[0], shifts, of_all_runs)
 
 
 class DiscrepancyPosterior(DiscrepancyProcess):
@@ -86,7 +92,8 @@ class DiscrepancyPosterior(DiscrepancyProcess):
 
     def apply_deviation_covariance(self, index: int, dual: Array) -> Array:
         """Apply σ_i (M + σ_i C_u⁻¹)⁻¹. Collective."""
-        primal = self.state_covariance.shifted_solve(self.fit.shifts[:, [index]], dual)
+        # σ_i comes first: it differs by component, and a constraint may couple those.
+        dual = dual.copy()
         for part, shift in zip(self.space.components, self.fit.shifts[:, index], strict=True):
-            primal[part.rows] *= shift
-        return primal
+            dual[part.rows] *= shift
+        return self.state_covariance.shifted_solve(self.fit.shifts[:, [index]], dual)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.linalg.blocks import Array, column_dots
 from hdsa_dolfinx.linalg.collective import ConvergenceError
 from hdsa_dolfinx.linalg.events import event, logger
 from hdsa_dolfinx.linalg.options import SolverOptions
@@ -13,6 +13,7 @@ from hdsa_dolfinx.prior.process import DiscrepancyProcess
 from hdsa_dolfinx.problems.base import Linearization, Problem
 from hdsa_dolfinx.problems.bounds import Bounds
 from hdsa_dolfinx.problems.optimization.minimize import minimize
+from hdsa_dolfinx.spaces.base import Space
 
 _SHORTEST_STEP = 2.0**-10
 # A minimiser that still jumps after so short a step has come to the end of its branch.
@@ -20,6 +21,7 @@ _JUMP_STEP = 2.0**-4
 _MAX_ATTEMPTS = 100
 _PREDICTOR_RTOL = 1e-4
 _NO_MOVE = 1e-6
+_FLAT = 1e-10
 
 
 @event("Continuation")
@@ -40,7 +42,7 @@ def continue_optimum(
         corrector = SolverOptions(prefix=options.prefix + "continuation_")
         return minimize(CorrectedProblem(problem, discrepancy, share), start, bounds, corrector)
 
-    point = correct(0.0, discrepancy.data.optimum)
+    point = origin = correct(0.0, discrepancy.data.optimum)
     velocity = _velocity(point, discrepancy, bounds, options)
     reached, step, path, failure = 0.0, 1.0, [], None
     for _ in range(_MAX_ATTEMPTS):
@@ -48,6 +50,7 @@ def continue_optimum(
         guess = bounds.clip(point.control + step * velocity)
         try:
             trial = correct(reached + step, guess)
+            _refuse_plateau(trial, origin, space, bounds, options)
         except ConvergenceError as error:
             logger.info("Continuation failed at t = %g: %s", reached + step, error)
             step, failure = step / 2, error
@@ -70,6 +73,22 @@ def continue_optimum(
         "may have no minimum beyond that, or the low-fidelity model may fail there: give bounds, "
         f"or add a run nearer to the optimum. The last failure: {failure}"
     ) from failure
+
+
+def _refuse_plateau(
+    point: Linearization,
+    origin: Linearization,
+    space: Space,
+    bounds: Bounds,
+    options: SolverOptions,
+) -> None:
+    """An optimiser also stops where the objective only levels off, on its way to infinity."""
+    step = FreeHessian(point, space, bounds).solve(point.gradient, options, rtol=_PREDICTOR_RTOL)
+    length, size = space.norms(np.hstack([step, point.control]))
+    if length > _NO_MOVE * size:
+        now, first = (column_dots(space.comm, step, at.hessian(step))[0] for at in (point, origin))
+        if now < _FLAT * first:
+            raise ConvergenceError("The objective levels off without reaching a minimum")
 
 
 def _velocity(

@@ -158,9 +158,15 @@ def update_optimum(
     data, options = posterior.data, SolverOptions(petsc_options, petsc_options_prefix)
     data.require_spaces_of(problem)
     space = data.control_space
+    rank = checked_rank(rank, space)
+    return OptimumUpdate(problem, posterior, method, Bounds.parse(space, bounds), rank, options)
+
+
+def checked_rank(rank: int | None, space: Space) -> int | None:
+    """Return the rank of a projection, if the control has that many unknowns."""
     if rank is not None and whole_number("rank", rank, 1) > space.global_size:
         raise ValueError(f"rank is {rank}, but the control has only {space.global_size} unknowns")
-    return OptimumUpdate(problem, posterior, method, Bounds.parse(space, bounds), rank, options)
+    return rank
 
 
 def _warn_if_not_stationary(

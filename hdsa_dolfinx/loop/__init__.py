@@ -1,0 +1,1 @@
+"""The loop of high-fidelity runs and updates, and the folder that lets it resume."""

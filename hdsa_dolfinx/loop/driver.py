@@ -1,0 +1,272 @@
+"""Alternate high-fidelity runs and updates."""
+
+import inspect
+import numbers
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.linalg.checks import positive_number, whole_number
+from hdsa_dolfinx.linalg.collective import ConvergenceError, warn
+from hdsa_dolfinx.linalg.events import logger
+from hdsa_dolfinx.loop.journal import Journal, agree
+from hdsa_dolfinx.loop.result import LoopResult, Run
+from hdsa_dolfinx.loop.strategy import ROUNDED, Settings, Standing
+from hdsa_dolfinx.posterior.update import checked_rank
+from hdsa_dolfinx.prior.data import DiscrepancyData
+from hdsa_dolfinx.prior.estimation import estimate_hyperparameters
+from hdsa_dolfinx.prior.hyperparameters import Hyperparameters, checked_value, require_known
+from hdsa_dolfinx.problems.base import Problem
+from hdsa_dolfinx.problems.bounds import Bounds, Limits
+from hdsa_dolfinx.problems.optimization.minimize import minimize
+from hdsa_dolfinx.problems.user_code import UserCode
+from hdsa_dolfinx.spaces.base import Value
+
+
+class HighFidelityLoop:
+    """The loop of ``optimize_high_fidelity``, as ``ask`` and ``tell``. Everything is collective.
+
+    With a directory, each call may come from another job, on any number of ranks.
+
+    Args:
+        problem: The low-fidelity problem.
+        initial: The first control to run. By default it is ``problem.optimize(bounds=bounds)``.
+        bounds: ``(lower, upper)``, each ``None``, a number or a value of the control's kind.
+        directory: The folder in which each run is saved at once. Runs that it holds are taken up.
+        hyperparameters: Fixed ``Hyperparameters``, or keyword arguments for
+            ``estimate_hyperparameters``, which otherwise estimates them all after each run.
+        data_options: Keyword arguments for ``DiscrepancyData``, such as ``bcs`` or ``constraints``.
+        radius: The longest step from the best run, in the control's L² norm. By default the first
+            is at most ``control_scale`` or ‖z̃‖, and each that succeeds allows twice its length.
+        rtol: The loop ends when the gain that it expects is below this share of the gain so far.
+        rank: The rank of the projected Hessian, for the spread of the update and for batches.
+        seed: The seed of the estimators and of batches.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        initial: Value | None = None,
+        bounds: Limits | None = None,
+        directory: str | os.PathLike[str] | None = None,
+        hyperparameters: Hyperparameters | Mapping[str, Any] | None = None,
+        data_options: Mapping[str, Any] | None = None,
+        radius: float | None = None,
+        rtol: float = 1e-3,
+        rank: int | None = None,
+        seed: int = 0,
+    ) -> None:
+        if not isinstance(problem, Problem):
+            raise TypeError(
+                f"Expected a problem, such as SteadyProblem, not {type(problem).__name__}"
+            )
+        self._problem, self._space = problem, problem.control_space
+        self._settings = Settings(
+            problem,
+            Bounds.parse(self._space, bounds),
+            _checked_hyperparameters(hyperparameters),
+            _checked_data_options(problem, data_options or {}),
+            None if radius is None else positive_number("radius", radius),
+            positive_number("rtol", rtol, or_zero=True),
+            checked_rank(rank, self._space),
+            whole_number("seed", seed),
+        )
+        self._journal = Journal(problem, directory)
+        self._initial = None if initial is None else self._checked_initial(initial)
+        self._standing = Standing(self._settings, [])
+
+    def _checked_initial(self, initial: Value) -> Array:
+        column, entries = self._space.pack([initial], "initial"), self._journal.entries
+        if not self._settings.allows(column):
+            raise ValueError("initial is outside the bounds")
+        if entries and not any(agree(self._space, column, e.control, ROUNDED) for e in entries):
+            raise ValueError(
+                f"The runs in {self._journal.folder} did not start from initial. Leave it out to "
+                "go on with them, or choose another directory."
+            )
+        return self._settings.bounds.clip(column)
+
+    def _current(self) -> Standing:
+        self._journal.refresh()
+        if len(self._standing.entries) != len(self._journal.entries):
+            self._standing = Standing(self._settings, self._journal.entries)
+        return self._standing
+
+    def ask(self, count: int | None = None) -> Any:
+        """Return the next control to run, or ``None`` if the expected gain is too small.
+
+        With ``count``, return a list of at most that many, to be run side by side. The first run
+        goes alone, since the others depend on it. Until every control that was handed out has been
+        told, asking again returns those that are still open.
+        """
+        wanted = 1 if count is None else whole_number("count", count, 1)
+        controls = [self._space.unpack(z) for z in self._open_controls(wanted)[:, :wanted].T]
+        return controls if count is not None else next(iter(controls), None)
+
+    def _open_controls(self, count: int) -> Array:
+        standing, controls = self._current(), self._journal.pending()
+        stale = standing.best is None and self._initial is not None
+        if controls.shape[1] and not stale and all(map(self._settings.allows, _columns(controls))):
+            return controls
+        if standing.best is None:
+            controls = self._first_control()
+        elif standing.converged:
+            return controls[:, :0]
+        else:
+            controls = standing.next_runs(count)
+        self._journal.request(controls)
+        return controls
+
+    def _first_control(self) -> Array:
+        if self._initial is None:
+            start = self._problem.initial_control()
+            self._initial = minimize(self._problem, start, self._settings.bounds).control
+        hyper = self._settings.hyperparameters
+        scaled = isinstance(hyper, Hyperparameters) or {"control_scale", "alpha_z"} & set(hyper)
+        if not scaled and not self._space.norms(self._initial).any():
+            raise ValueError(
+                "The first control is zero, so it gives no scale for changes of the control. Pass "
+                "hyperparameters={'control_scale': ...}, the norm of a typical change."
+            )
+        return self._initial
+
+    def tell(self, control: Value, state: Value | None) -> None:
+        """Record a run, and save it at once. It need not be one that was asked for.
+
+        Args:
+            control: z.
+            state: The high-fidelity state S(z), in the problem's state space. ``None`` says that
+                the model fails at this control, so that the next one lies nearer to the best run.
+        """
+        z = self._space.pack([control], "control")
+        u = None
+        if state is not None:
+            u = self._problem.state_space.pack([state], "The high-fidelity state")
+            if not np.isfinite(self._problem.cost(u, z)):
+                raise ValueError("The objective is NaN or infinite at the high-fidelity state")
+        try:
+            self._journal.refresh()
+        finally:
+            # Another job's damaged file must not cost this run.
+            self._journal.add(z, u)
+
+    def history(self) -> tuple[Run, ...]:
+        """Return each run's ``control``, ``state`` and ``objective``. It takes no solve."""
+        standing, states = self._current(), self._problem.state_space
+        return tuple(
+            Run(
+                self._space.unpack(entry.control[:, 0]),
+                None if entry.state is None else states.unpack(entry.state[:, 0]),
+                objective,
+            )
+            for entry, objective in zip(standing.entries, standing.objectives, strict=True)
+        )
+
+    def result(self) -> LoopResult:
+        """Return the best run, the update and the history so far."""
+        history, standing = self.history(), self._standing
+        if standing.best is None:
+            raise ValueError("There is no result before a run within the bounds has been told")
+        best = history[standing.best]
+        assert best.objective is not None
+        return LoopResult(
+            best.control,
+            best.state,
+            best.objective,
+            standing.update,
+            history,
+            standing.expected_gain,
+            standing.converged,
+        )
+
+    def run(self, high_fidelity: Callable[[Value], Value], runs: int = 8) -> LoopResult:
+        """Ask, run and tell until there are ``runs`` runs in all, or the expected gain is small."""
+        if not callable(high_fidelity):
+            raise TypeError(f"high_fidelity must be callable, not {type(high_fidelity).__name__}")
+        runs, model = whole_number("runs", runs, 1), UserCode(self._space.comm, high_fidelity)
+        try:
+            for number in range(len(self._current().entries), runs):
+                controls = self._open_controls(1)
+                if controls.shape[1] == 0:
+                    break
+                logger.info("High-fidelity run %d of at most %d", number + 1, runs)
+                self._run_at(model, controls[:, 0])
+            return self.result()
+        except BaseException as error:
+            self._leave_runs_with(error)
+            raise
+
+    def _run_at(self, model: UserCode, control: Array) -> None:
+        try:
+            state = model(self._space.unpack(control))
+            if state is None:
+                raise ValueError("high_fidelity returned None instead of the state")
+        except ConvergenceError as error:
+            if self._standing.best is None:
+                raise
+            warn(f"A high-fidelity run failed, so the next step is shorter: {error}")
+            state = None
+        # A fresh copy, since the model may have changed the one that it was given.
+        self.tell(self._space.unpack(control), state)
+
+    def _leave_runs_with(self, error: BaseException) -> None:
+        vars(error)["loop"] = self
+        folder, count = self._journal.folder, len(self._journal.entries)
+        saved = "" if folder is None else f", or call again with the directory {folder}"
+        error.add_note(
+            f"The {count} finished high-fidelity runs are kept. To go on, use the `loop` attribute "
+            f"of this error, a HighFidelityLoop{saved}."
+        )
+
+
+def optimize_high_fidelity(
+    problem: Problem, high_fidelity: Callable[[Value], Value], runs: int = 8, **options: Any
+) -> LoopResult:
+    """Minimise the high-fidelity objective in a few runs, with no derivative of it. Collective.
+
+    The first run is at the low-fidelity optimum. Each later one is at the optimum of the model as
+    all the runs so far correct it, within a trusted distance of the best of them.
+
+    Args:
+        problem: The low-fidelity problem.
+        high_fidelity: Takes a control on every rank, and returns S(z) in the problem's state space.
+            A ``ConvergenceError`` counts as a run, and shortens the next step. Any other error is
+            raised, with the runs so far in its attribute ``loop``, a ``HighFidelityLoop``.
+        runs: The most runs, those that ``directory`` holds included.
+        **options: Those of ``HighFidelityLoop``, such as ``bounds`` and ``directory``.
+    """
+    whole_number("runs", runs, 1)
+    return HighFidelityLoop(problem, **options).run(high_fidelity, runs)
+
+
+def _columns(block: Array) -> list[Array]:
+    return [block[:, [index]] for index in range(block.shape[1])]
+
+
+def _checked_hyperparameters(given: Any) -> Hyperparameters | Mapping[str, Any]:
+    """Find a misspelt name or a wrong number now, rather than after the first costly run."""
+    if isinstance(given, Hyperparameters):
+        return given
+    if not isinstance(given, Mapping | None):
+        raise TypeError(
+            f"hyperparameters must be Hyperparameters or a dict, not {type(given).__name__}"
+        )
+    taken = inspect.signature(estimate_hyperparameters).parameters
+    options = {name for name, p in taken.items() if p.kind is p.KEYWORD_ONLY}
+    pinned = {name: value for name, value in (given or {}).items() if name not in options}
+    require_known(pinned)
+    for name, value in pinned.items():
+        if isinstance(value, numbers.Real):
+            checked_value(name, value)
+    return dict(given or {})
+
+
+def _checked_data_options(problem: Problem, options: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Try them on a run of zeros, for the same reason."""
+    spaces = (problem.control_space, problem.state_space)
+    DiscrepancyData(*([space.unpack(np.zeros(space.size))] for space in spaces), **options)
+    return dict(options)

@@ -1,0 +1,157 @@
+"""The runs of a loop, kept in memory and, if there is a folder, one to a file."""
+
+import os
+import uuid
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from hdsa_dolfinx.io.archive import ArchiveReader, ArchiveWriter
+from hdsa_dolfinx.io.results_folder import require_writable
+from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.linalg.collective import on_root
+from hdsa_dolfinx.problems.base import Problem
+from hdsa_dolfinx.spaces.base import Space
+
+FORMAT_VERSION = 1
+_REQUEST_FILE = "request.hdsa"
+_SAME = 1e-12
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One high-fidelity run.
+
+    Attributes:
+        name: Its file's name, which sorts in the order of the runs.
+        control: z, as a column.
+        state: S(z), or ``None`` if the model failed there.
+        leading: Whether it was asked for as the best guess, rather than to explore or not at all.
+    """
+
+    name: str
+    control: Array
+    state: Array | None
+    leading: bool
+
+
+@dataclass(frozen=True)
+class _Request:
+    """The controls that were last asked for, and the names of the runs that were known then."""
+
+    controls: Array
+    known: tuple[str, ...]
+
+
+class Journal:
+    """Keeps the runs and the open request. Its methods are collective.
+
+    No run's file is ever rewritten, so jobs may add runs to one folder at the same time.
+
+    Attributes:
+        entries: The runs, in order.
+        folder: Where they are saved, or ``None``.
+    """
+
+    def __init__(self, problem: Problem, directory: str | os.PathLike[str] | None) -> None:
+        self._states, self._controls = problem.state_space, problem.control_space
+        self._comm = self._states.comm
+        self.folder = None if directory is None else require_writable(directory, self._comm)
+        self.entries: list[Entry] = []
+        self._request: _Request | None = None
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Read what other jobs have saved."""
+        folder = self.folder
+        if folder is None:
+            return
+        names = on_root(self._comm, lambda: sorted(path.name for path in folder.glob("*.hdsa")))
+        known = {entry.name for entry in self.entries}
+        new = [name for name in names if name.startswith("run-") and name not in known]
+        self.entries += [self._read_run(folder / name) for name in new]
+        self.entries.sort(key=lambda entry: entry.name)
+        if _REQUEST_FILE in names:
+            reader = ArchiveReader(folder / _REQUEST_FILE, self._comm, "request", FORMAT_VERSION)
+            controls = _read_block(reader, "control", self._controls)
+            self._request = _Request(controls, tuple(reader.values["known"]))
+
+    def add(self, control: Array, state: Array | None) -> None:
+        """Record a run. One that is there already, as after a repeated job, is ignored."""
+        if state is not None and any(self._repeats(e, control, state) for e in self.entries):
+            return
+        waiting = self._waiting()
+        leading = bool(waiting) and self._nearest(waiting, control) == 0
+        number = 1 + max((_number(entry.name) for entry in self.entries), default=-1)
+        name = self._comm.bcast(f"run-{number:05d}-{uuid.uuid4().hex[:8]}.hdsa")
+        self.entries.append(Entry(name, control, state, leading))
+        if self.folder is not None:
+            writer = ArchiveWriter(self._comm, "run", FORMAT_VERSION)
+            writer.values["leading"] = leading
+            _write_block(writer, "control", self._controls, control)
+            if state is not None:
+                _write_block(writer, "state", self._states, state)
+            writer.write(self.folder / name)
+
+    def request(self, controls: Array) -> None:
+        """Record the controls that are asked for, the best guess first."""
+        self._request = _Request(controls, tuple(entry.name for entry in self.entries))
+        if self.folder is not None:
+            writer = ArchiveWriter(self._comm, "request", FORMAT_VERSION)
+            writer.values["known"] = self._request.known
+            _write_block(writer, "control", self._controls, controls)
+            writer.write(self.folder / _REQUEST_FILE)
+
+    def pending(self) -> Array:
+        """Return the controls that were asked for and have no run yet."""
+        if self._request is None:
+            return np.empty((self._controls.size, 0))
+        return self._request.controls[:, self._waiting()]
+
+    def _waiting(self) -> list[int]:
+        """Each later run answers the nearest control, which a file may have rounded on its way."""
+        request = self._request
+        if request is None or not set(request.known) <= {entry.name for entry in self.entries}:
+            return []
+        waiting = list(range(request.controls.shape[1]))
+        for entry in self.entries:
+            if waiting and entry.name not in request.known:
+                waiting.remove(self._nearest(waiting, entry.control))
+        return waiting
+
+    def _nearest(self, columns: list[int], control: Array) -> int:
+        assert self._request is not None
+        return columns[self._controls.norms(self._request.controls[:, columns] - control).argmin()]
+
+    def _repeats(self, entry: Entry, control: Array, state: Array) -> bool:
+        return entry.state is not None and (
+            agree(self._controls, entry.control, control, _SAME)
+            and agree(self._states, entry.state, state, _SAME)
+        )
+
+    def _read_run(self, path: Path) -> Entry:
+        reader = ArchiveReader(path, self._comm, "run", FORMAT_VERSION)
+        control = _read_block(reader, "control", self._controls)
+        state = _read_block(reader, "state", self._states) if "state/values" in reader else None
+        return Entry(path.name, control, state, reader.values["leading"])
+
+
+def agree(space: Space, first: Array, second: Array, rtol: float) -> bool:
+    """Whether two columns differ by no more than a share of the first's norm. Collective."""
+    size, distance = space.norms(np.hstack([first, first - second]))
+    return bool(distance <= rtol * size)
+
+
+def _number(name: str) -> int:
+    digits = name.split("-")[1]
+    return int(digits) if digits.isdecimal() else -1
+
+
+def _write_block(writer: ArchiveWriter, name: str, space: Space, block: Array) -> None:
+    writer.add_space(name, space)
+    writer.add_block(f"{name}/values", space, block)
+
+
+def _read_block(reader: ArchiveReader, name: str, space: Space) -> Array:
+    return reader.block(f"{name}/values", reader.space(name, space))

@@ -1,0 +1,59 @@
+"""What a loop has found."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from hdsa_dolfinx.posterior.update import OptimumUpdate
+from hdsa_dolfinx.spaces.base import Value
+
+
+@dataclass(frozen=True)
+class Run:
+    """One high-fidelity run.
+
+    Attributes:
+        control: z.
+        state: S(z), or ``None`` if the model failed there.
+        objective: J(S(z), z), or ``None`` likewise.
+    """
+
+    control: Value
+    state: Value | None
+    objective: float | None
+
+
+@dataclass(frozen=True, repr=False)
+class LoopResult:
+    """What ``optimize_high_fidelity`` returns. Print it to see the history.
+
+    Attributes:
+        control: The best control within the bounds that was really run.
+        state: Its high-fidelity state.
+        objective: Its high-fidelity objective.
+        update: The corrected optimum given all the runs. Its mean has not been run.
+        history: Each run's ``control``, ``state`` and ``objective``, in order.
+        expected_gain: The fall of the objective that is predicted for one more run.
+        converged: Whether that gain is too small to be worth the run.
+    """
+
+    control: Value
+    state: Value
+    objective: float
+    update: OptimumUpdate
+    history: tuple[Run, ...]
+    expected_gain: float
+    converged: bool
+
+    def __repr__(self) -> str:
+        return f"LoopResult(objective {self.objective:.8g} after {len(self.history)} runs)"
+
+    def __str__(self) -> str:
+        lines = ["run  objective"]
+        for index, run in enumerate(self.history):
+            text = "failed" if run.objective is None else f"{run.objective:.8g}"
+            lines.append(f"{index:>3}  {text}{'  (best)' if run.control is self.control else ''}")
+        verdict = "Converged" if self.converged else "Not converged"
+        return "\n".join([*lines, f"{verdict}: one more run should gain {self.expected_gain:.3g}."])
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))

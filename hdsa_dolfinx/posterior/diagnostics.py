@@ -1,0 +1,118 @@
+"""Measure how far an update can be trusted."""
+
+import numpy as np
+
+from hdsa_dolfinx.linalg.blocks import Array, column_dots, inner
+from hdsa_dolfinx.linalg.checks import whole_number
+from hdsa_dolfinx.linalg.collective import ConvergenceError
+from hdsa_dolfinx.linalg.events import event
+from hdsa_dolfinx.linalg.noise import make_tickets
+from hdsa_dolfinx.linalg.options import SolverOptions
+from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior
+from hdsa_dolfinx.posterior.corrected import CorrectedProblem
+from hdsa_dolfinx.posterior.hessian import ProjectedInverse
+from hdsa_dolfinx.posterior.report import Diagnosis
+from hdsa_dolfinx.posterior.update import OptimumUpdate
+from hdsa_dolfinx.posterior.validation import Validation
+from hdsa_dolfinx.problems.optimization.iterate import Iterate
+
+# The mean square of a norm is known to 25% from this many samples, even with a single mode.
+_NORM_SAMPLES = 32
+_NEWTON_RTOL = 1e-4
+_NO_STEP = 1e-10
+
+
+@event("Diagnose", "Checking the update")
+def diagnose(update: OptimumUpdate, samples: int = 200, seed: int = 0) -> Diagnosis:
+    """Report how far an update can be trusted. It takes no high-fidelity run. Collective.
+
+    Args:
+        update: What ``update_optimum`` returned for a posterior.
+        samples: The number of discrepancies from which the interval of the gain is found.
+        seed: Their seed.
+    """
+    if not isinstance(update, OptimumUpdate):
+        raise TypeError(f"Expected the result of update_optimum, not {type(update).__name__}")
+    posterior, space = update.posterior, update.space
+    if not isinstance(posterior, DiscrepancyPosterior):
+        raise ValueError("The update is that of a prior. Diagnose that of prior.calibrate().")
+    data = posterior.data
+    gain, gains = _gains(update, whole_number("samples", samples, 2), seed)
+    low, high = np.quantile(gains, [0.025, 0.975]).tolist()
+    validation = Validation(posterior.prior, make_tickets(seed, "validation", _NORM_SAMPLES))
+    errors = ratios = None
+    if len(data) > 2:
+        errors, ratios = (tuple(values.tolist()) for values in validation.leave_one_out())
+    step, *reaches, size = space.norms(
+        np.hstack([np.hstack([update.center, data.controls.array]) - data.optimum, data.optimum])
+    ).tolist()
+    moved = step > _NO_STEP * size
+    return Diagnosis(
+        gain=gain,
+        gain_interval=(low, high),
+        size_ratio=validation.size_ratio(),
+        slope_ratio=validation.slope_ratio(),
+        leave_one_out_errors=errors,
+        leave_one_out_ratios=ratios,
+        step=step if moved else 0.0,
+        reach=max(reaches),
+        unexplored_share=_unexplored_share(update) if moved else 0.0,
+        projected_share=_projected_share(update),
+        linear_share=_linear_share(update, gain) if update.method == "linear" and moved else None,
+    )
+
+
+def _gains(update: OptimumUpdate, samples: int, seed: int) -> tuple[float, Array]:
+    """Return J(z̃) - J(update) for the mean discrepancy, and for each sample of it."""
+    problem, posterior = update.problem, update.posterior
+    controls = np.hstack([posterior.data.optimum, update.center])
+    states, values = problem.forward(controls), [update.space.unpack(z) for z in controls.T]
+
+    def gain(discrepancies: Array) -> float:
+        before, after = (
+            problem.cost(states[:, [k]] + discrepancies[:, [k]], controls[:, [k]]) for k in (0, 1)
+        )
+        return before - after
+
+    gains = []
+    for batch in posterior.space.batches(samples):
+        joint = posterior.sample(batch.stop - batch.start, seed, at=values, start=batch.start)
+        gains += [gain(pair) for pair in np.stack([at.array.T for at in joint], axis=2)]
+    return gain(posterior.expected(controls)), np.array(gains)
+
+
+def _unexplored_share(update: OptimumUpdate) -> float:
+    delta = update.posterior
+    features = delta.features(update.center - delta.data.optimum)
+    both = np.hstack([delta.unexplored(features), features])
+    unexplored, whole = column_dots(update.space.comm, both, both)
+    return float(unexplored / whole)
+
+
+def _projected_share(update: OptimumUpdate) -> float | None:
+    """The modes are orthogonal in H, so their shares of the step's energy add up."""
+    if not isinstance(update.inverse, ProjectedInverse):
+        return None
+    comm, delta = update.space.comm, update.posterior
+    full = update
+    if update.method == "linear":
+        options = SolverOptions(prefix=update.options.prefix)
+        full = OptimumUpdate(update.problem, delta, "linear", update.bounds, None, options)
+    step = full.center - delta.data.optimum
+    curved = update.hessian.apply(step)
+    energy = inner(comm, step, curved).item()
+    captured = inner(comm, update.inverse.solve(curved), curved).item()
+    return captured / energy if energy > 0 else 1.0
+
+
+def _linear_share(update: OptimumUpdate, gain: float) -> float:
+    iterate = Iterate(
+        CorrectedProblem(update.problem, update.posterior), update.bounds, update.center
+    )
+    try:
+        step = iterate.newton_step(_NEWTON_RTOL, SolverOptions(prefix=update.options.prefix))
+    except ConvergenceError:
+        # The corrected model is not even convex there.
+        return 0.0
+    left = max(-iterate.dot(iterate.gradient, step) / 2, 0.0)
+    return gain / (gain + left) if gain > 0 else 0.0

@@ -1,0 +1,127 @@
+"""The report on an update, and the advice that follows from its numbers."""
+
+import textwrap
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+# Even a single Gaussian mode exceeds three times its root mean square only once in 370 draws.
+_TOO_NARROW = 3.0
+_TOO_FAR = 2.0
+_MOSTLY_UNEXPLORED = 0.5
+_ENOUGH = 0.9
+
+
+@dataclass(frozen=True, kw_only=True)
+class Diagnosis:
+    """How far an update can be trusted, as ``diagnose`` returns it. Print it.
+
+    A *ratio* is an error's norm over what the prior expects of it. About 1 is right.
+
+    Attributes:
+        gain: The fall of the high-fidelity objective from z̃ to the update, if δ is its mean.
+        gain_interval: The central 95% of that fall over samples of δ.
+        size_ratio: The ratio for the first discrepancy.
+        slope_ratio: The largest ratio for its change to another run. ``None`` with one run.
+        leave_one_out_errors: The error of predicting each run from the others, relative to its
+            norm. ``None`` with fewer than three runs.
+        leave_one_out_ratios: The ratio for each of those errors.
+        step: The distance from z̃ to the update.
+        reach: The distance from z̃ to the furthest run.
+        unexplored_share: The share of the prior's variance along the step that no run has reduced.
+        projected_share: The share of the full step, in the Hessian's squared norm, that lies in
+            the modes of the projection. ``None`` with the full Hessian.
+        linear_share: The share of the corrected model's gain that the linear update reaches, as one
+            Newton step estimates it. ``None`` after continuation.
+    """
+
+    gain: float
+    gain_interval: tuple[float, float]
+    size_ratio: float
+    slope_ratio: float | None
+    leave_one_out_errors: tuple[float, ...] | None
+    leave_one_out_ratios: tuple[float, ...] | None
+    step: float
+    reach: float
+    unexplored_share: float
+    projected_share: float | None
+    linear_share: float | None
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What is amiss, each with what to do about it."""
+        return (*self._prior_warnings(), *self._step_warnings())
+
+    def _prior_warnings(self) -> Iterator[str]:
+        if self.size_ratio > _TOO_NARROW:
+            yield (
+                f"The prior is too narrow: the first discrepancy is {self.size_ratio:.3g} times as "
+                f"large as it expects. Multiply alpha_u by {self.size_ratio**2:.2g} or more, or "
+                "use estimate_hyperparameters."
+            )
+        # A wider α_u widens the slope too.
+        widening = self.size_ratio if self.size_ratio > _TOO_NARROW else 1.0
+        if self.slope_ratio is not None and self.slope_ratio / widening > _TOO_NARROW:
+            yield (
+                f"The prior is too narrow: the discrepancy changes between the runs "
+                f"{self.slope_ratio:.3g} times as much as it expects. Multiply alpha_z by "
+                f"{(self.slope_ratio / widening) ** 2:.2g} or more."
+            )
+        if self.leave_one_out_ratios and (worst := max(self.leave_one_out_ratios)) > _TOO_NARROW:
+            yield (
+                f"The other runs miss run {self.leave_one_out_ratios.index(worst)} by {worst:.3g} "
+                "times the expected error, so the bands are too narrow. Check that run. Then raise "
+                "alpha_z, or alpha_d if the discrepancy is noisy or not affine in the control."
+            )
+
+    def _step_warnings(self) -> Iterator[str]:
+        remedy = "Add the run that suggest_runs proposes."
+        if self.step > _TOO_FAR * self.reach > 0:
+            yield f"The step is {self.step / self.reach:.3g} times as long as any run's. {remedy}"
+        if self.unexplored_share > _MOSTLY_UNEXPLORED:
+            yield (
+                f"{self.unexplored_share:.0%} of the step is in directions that no run has "
+                f"explored, where the discrepancy is assumed not to change. {remedy}"
+            )
+        if self.step > 0 and self.gain_interval[0] < 0:
+            yield (
+                "The interval of the gain includes a loss. Run the high-fidelity model at the "
+                "update before you use it."
+            )
+        if self.projected_share is not None and self.projected_share < _ENOUGH:
+            yield (
+                f"The projected Hessian captures only {self.projected_share:.0%} of the step. "
+                "Raise rank, or pass rank=None."
+            )
+        if self.linear_share is not None and self.linear_share < _ENOUGH:
+            yield (
+                f"The linear update reaches only {self.linear_share:.0%} of the gain that these "
+                "runs allow. Pass method='continuation'."
+            )
+
+    def _rows(self) -> Iterator[tuple[str, str]]:
+        low, high = self.gain_interval
+        yield "Predicted gain", f"{self.gain:.4g}, with 95% in [{low:.4g}, {high:.4g}]"
+        slope = "" if self.slope_ratio is None else f", {self.slope_ratio:.2g} in slope"
+        yield "Data over prior", f"{self.size_ratio:.2g} in size{slope}"
+        left_out = "needs three runs"
+        if self.leave_one_out_errors and self.leave_one_out_ratios:
+            left_out = (
+                f"errors up to {max(self.leave_one_out_errors):.1%}, and up to "
+                f"{max(self.leave_one_out_ratios):.2g} times the expected one"
+            )
+        yield "Leave one out", left_out
+        yield "Step", f"{self.step:.4g}, where the runs reach {self.reach:.4g}"
+        yield "Unexplored share", f"{self.unexplored_share:.1%}"
+        if self.projected_share is not None:
+            yield "Projected share", f"{self.projected_share:.1%}"
+        if self.linear_share is not None:
+            yield "Linear share", f"{self.linear_share:.1%}"
+
+    def __str__(self) -> str:
+        lines = [f"{name:<18}{text}" for name, text in self._rows()]
+        lines += [textwrap.fill(f"Warning: {w}", 88, subsequent_indent="  ") for w in self.warnings]
+        return "\n".join(lines if self.warnings else [*lines, "No warnings."])
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
