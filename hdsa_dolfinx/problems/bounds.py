@@ -33,8 +33,8 @@ class Bounds:
                 limits = (None, None)
             if not isinstance(limits, tuple | list) or len(limits) != 2:
                 raise ValueError("bounds must be a pair (lower, upper); either may be None")
-            lower = _column(space, limits[0], -np.inf, "The lower bound")
-            upper = _column(space, limits[1], np.inf, "The upper bound")
+            lower = spread_over(space, limits[0], -np.inf, "The lower bound")
+            upper = spread_over(space, limits[1], np.inf, "The upper bound")
             if np.any((lower > upper) | np.isposinf(lower) | np.isneginf(upper)):
                 raise ValueError("No control meets the bounds: the lower one exceeds the upper one")
         return cls(lower, upper)
@@ -50,11 +50,12 @@ class Bounds:
         )
 
 
-def _column(space: Space, bound: Value, default: float, name: str) -> Array:
+def spread_over(space: Space, bound: Value, default: float, name: str) -> Array:
+    """Return the column of ``None``, a number, a value of the space, or one snapshot of it."""
     if bound is None or isinstance(bound, numbers.Real):
         column = np.full(space.size, default if bound is None else float(bound))
     elif space.times is not None and not hasattr(bound, "times"):
-        column = np.repeat(_column(space.spatial, bound, default, name), len(space.times))
+        column = np.repeat(spread_over(space.spatial, bound, default, name), len(space.times))
     elif isinstance(bound, np.ndarray | list | tuple) and np.asarray(bound).dtype.kind == "f":
         # A space refuses infinite entries, which are ordinary in a bound.
         infinite = np.isinf(bound)

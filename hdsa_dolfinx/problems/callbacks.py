@@ -11,7 +11,7 @@ import numpy as np
 from hdsa_dolfinx.linalg.blocks import Array, Operator
 from hdsa_dolfinx.linalg.checks import positive_number
 from hdsa_dolfinx.problems.base import Linearization, Problem
-from hdsa_dolfinx.problems.differences import central_differences
+from hdsa_dolfinx.problems.differences import central_differences, checked_scale, typical_sizes
 from hdsa_dolfinx.problems.routines import Routines
 from hdsa_dolfinx.spaces.base import Space, Value
 from hdsa_dolfinx.spaces.factory import communicator_of, space_of
@@ -44,7 +44,10 @@ class CallbackProblem(Problem):
             derivatives of S̃.
         precondition: ``precondition(g)`` applies a symmetric positive definite stand-in for the
             Hessian's inverse. By default, the inverse of the mass matrix.
-        difference_step: The step of differences, relative to the largest entry of what is varied.
+        difference_step: The step of differences, relative to the typical size of what is varied.
+        state_scale: That size for the state: a number, or a state that holds it for each dof. By
+            default, the largest entry of each component.
+        control_scale: The same for the control.
         comm: The communicator, if neither the state nor the control is on a mesh.
     """
 
@@ -62,6 +65,8 @@ class CallbackProblem(Problem):
         hessian: Callable[..., Any] | Literal["finite-difference", "gauss-newton"] | None = None,
         precondition: Callable[..., Any] | None = None,
         difference_step: float = 1e-4,
+        state_scale: Value | float | None = None,
+        control_scale: Value | float | None = None,
         comm: MPI.Intracomm | None = None,
     ) -> None:
         if isinstance(hessian, str) and hessian not in _APPROXIMATIONS:
@@ -74,6 +79,8 @@ class CallbackProblem(Problem):
         self._initial_control = self.control_space.pack([control], "control")
         self.gauss_newton = hessian == "gauss-newton"
         self.difference_step = positive_number("difference_step", difference_step)
+        self.state_scale = checked_scale(self.state_space, state_scale, "state_scale")
+        self.control_scale = checked_scale(self.control_space, control_scale, "control_scale")
         optional = {
             "tangent": tangent,
             "objective_hessian": objective_hessian,
@@ -121,7 +128,7 @@ class _CallbackLinearization(Linearization):
     def tangent(self, directions: Array) -> Array:
         if "tangent" in self._routines or directions.shape[1] == 0:
             return self._at_point("tangent", directions, self._states)
-        return self._differences(self._routines.solve, self._controls, self.control, directions)
+        return self._along_controls(self._routines.solve, directions)
 
     def hessian(self, directions: Array) -> Array:
         # The user's Hessian knows of no offset.
@@ -129,7 +136,7 @@ class _CallbackLinearization(Linearization):
             return self._at_point("hessian", directions, self._controls)
         if self._problem.gauss_newton:
             return self._reduce(*self._curvature(self.tangent(directions), directions))
-        return self._differences(self._gradient_at, self._controls, self.control, directions)
+        return self._along_controls(self._gradient_at, directions)
 
     def coupling(self, directions: Array) -> Array:
         return self._curvature(self.tangent(directions), directions)[0]
@@ -167,20 +174,21 @@ class _CallbackLinearization(Linearization):
                 dz = np.zeros_like(z) if controls is None else controls[:, [i]]
                 both[:, [i]] = np.vstack(routines.objective_hessian(u, z, states[:, [i]], dz))
         else:
-            both += self._differences(
-                lambda u: np.vstack(routines.objective_gradient(u, z)), self._states, u, states
-            )
+            gradients = routines.objective_gradient
+            both += self._along_states(lambda u: np.vstack(gradients(u, z)), states)
             if controls is not None:
-                both += self._differences(
-                    lambda z: np.vstack(routines.objective_gradient(u, z)),
-                    self._controls,
-                    z,
-                    controls,
-                )
+                both += self._along_controls(lambda z: np.vstack(gradients(u, z)), controls)
         return both[: len(u)], both[len(u) :]
 
-    def _differences(self, function: Operator, space: Space, at: Array, along: Array) -> Array:
-        return central_differences(function, space, at, along, self._problem.difference_step)
+    def _along_states(self, function: Operator, directions: Array) -> Array:
+        space, problem = self._states, self._problem
+        steps = problem.difference_step * typical_sizes(space, self._observed, problem.state_scale)
+        return central_differences(function, space, self._observed, directions, steps)
+
+    def _along_controls(self, function: Operator, directions: Array) -> Array:
+        space, problem = self._controls, self._problem
+        steps = problem.difference_step * typical_sizes(space, self.control, problem.control_scale)
+        return central_differences(function, space, self.control, directions, steps)
 
 
 def _by_column(routine: Operator, block: Array, result: Space) -> Array:

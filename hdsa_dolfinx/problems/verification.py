@@ -85,8 +85,10 @@ class _Checks:
         self._states, self._controls = problem.state_space, problem.control_space
         self._point = problem.linearize(z)
         self._u, self._z = self._point.state, z
-        self._du = _direction(self._states, self._u, seed)
-        self._dz = _direction(self._controls, z, seed)
+        self._sizes = typical_sizes(self._states, self._u, getattr(problem, "state_scale", None))
+        control_sizes = typical_sizes(self._controls, z, getattr(problem, "control_scale", None))
+        self._du = self._sizes * _direction(self._states, seed)
+        self._dz = control_sizes * _direction(self._controls, seed)
         self._moved: Callable[[float], Linearization] = cache(
             lambda h: problem.linearize(z + h * self._dz)
         )
@@ -132,7 +134,7 @@ class _Checks:
                 self._vector(controls, changes[1], lambda h: along(h)[1]),
             )
             yield "objective_hessian", max(errors) if trusted else None
-        dual = states.mass(du / typical_sizes(states, u) ** 2)
+        dual = states.mass(du / self._sizes**2)
         pulled = code.linearized("adjoint", u, z, dual)
         yield "adjoint", self._scalar(pulled, dz, lambda h: self._dot(dual, moved(h).state))
         trusted = self._all_right
@@ -184,7 +186,7 @@ class _Checks:
         return least
 
 
-def _direction(space: Space, column: Array, seed: int) -> Array:
+def _direction(space: Space, seed: int) -> Array:
     # Pure noise would all but cancel in a smooth functional.
     noise = space.white_noise(make_tickets(seed, "derivative check", 1))
-    return typical_sizes(space, column) * (0.5 + 0.25 * noise)
+    return 0.5 + 0.25 * noise

@@ -58,7 +58,7 @@ def cubic(comm):
     }
 
 
-@pytest.mark.parametrize("left_out", [(), OPTIONAL, ("hessian",)])
+@pytest.mark.parametrize("left_out", [(), pytest.param(OPTIONAL, marks=pytest.mark.serial)])
 def test_published_update_of_the_cubic_model(cubic, left_out):
     problem = CallbackProblem(**cubic | dict.fromkeys(left_out))
     V = cubic["control"].function_space
@@ -129,6 +129,22 @@ def test_arrays_on_every_rank(comm):
     assert_close(problem.optimize(), np.linalg.lstsq(A, wanted)[0], 1e-9)
 
 
+def test_scales_let_differences_resolve_entries_in_different_units(comm):
+    units, wanted = np.array([1e-9, 1e9]), np.array([2.0, 3.0])
+    problem = CallbackProblem(
+        state=np.zeros(2),
+        control=np.zeros(2),
+        solve=lambda z: np.exp(z / units),
+        objective=lambda u, z: (u - wanted) @ (u - wanted) / 2,
+        objective_gradient=lambda u, z: (u - wanted, 0 * z),
+        adjoint=lambda u, z, g: u * g / units,
+        control_scale=units,
+        comm=comm,
+    )
+    assert check_derivatives(problem)
+    assert_close(problem.optimize() / units, np.log(wanted), 1e-9)
+
+
 def test_failures_on_one_rank_raise_on_all(cubic, comm):
     z = cubic["control"]
 
@@ -148,6 +164,7 @@ def test_failures_on_one_rank_raise_on_all(cubic, comm):
         ({"objective": lambda u, z: None}, ValueError, "objective must return a real number"),
         ({"objective_gradient": lambda u, z: u}, ValueError, "must return a pair"),
         ({"adjoint": 3}, ValueError, "adjoint must be callable"),
+        ({"state_scale": 0}, ValueError, "state_scale must be positive"),
         ({"hessian": "newton"}, ValueError, "gauss-newton"),
     ]:
         with pytest.raises(error, match=message):

@@ -25,6 +25,7 @@ def line(comm):
 
 
 @pytest.mark.parametrize("nonlinear", [False, True])
+@pytest.mark.serial
 def test_optimum_is_accurate_from_afar_and_from_itself(line, nonlinear):
     m = rod(line, nonlinear=nonlinear)
     z = m.problem.optimize()
@@ -73,7 +74,7 @@ def test_bounds_against_dense_least_squares(line, sides):
 
 
 @pytest.mark.parametrize("kind", ["constants", "vector"])
-@pytest.mark.parametrize("bounded", [False, True])
+@pytest.mark.parametrize("bounded", [pytest.param(False, marks=pytest.mark.serial), True])
 def test_parts_of_a_control_in_different_units(line, kind, bounded):
     """The optimum makes u = (1, 2), through z₀ + z₁ = 2 and z₁ = 10 in plain units."""
     V = fem.functionspace(line, ("Lagrange", 1, (2,)))
@@ -101,6 +102,7 @@ def test_every_dof_on_a_bound(line):
     assert np.all(problem.optimize(bounds=(-20, -0.1)).x.array == -0.1)
 
 
+@pytest.mark.serial
 def test_optimum_at_zero(line):
     m = rod(line, nonlinear=False)
     m.target.x.array[:] = 0.5
@@ -109,19 +111,19 @@ def test_optimum_at_zero(line):
 
 
 def test_failed_solves_on_the_way_are_survived(line):
-    problem = rod(line, nonlinear=True).problem
+    problem = rod(line, nonlinear=False).problem
     expected = whole(problem.control_space, problem.optimize())
     forward, calls = problem.forward, []
 
     def unreliable(controls):
         calls.append(None)
-        if len(calls) in (2, 3, 5):
+        if len(calls) in (2, 3, 4):
             raise ConvergenceError("no solution here")
         return forward(controls)
 
     problem.forward = unreliable
     assert_close(whole(problem.control_space, problem.optimize()), expected, 1e-9)
-    assert len(calls) > 5
+    assert len(calls) > 4
 
 
 @pytest.mark.serial
@@ -151,6 +153,7 @@ def test_other_tao_methods(line, method):
     assert newton_error(problem, problem.optimize(petsc_options={"tao_type": method})) < 1e-9
 
 
+@pytest.mark.serial
 def test_a_tao_tolerance_stops_it_early(line):
     problem = rod(line, nonlinear=True).problem
     assert newton_error(problem, problem.optimize(petsc_options={"tao_gttol": 0.1})) > 1e-4

@@ -34,6 +34,9 @@ class Units:
         duals = parts * space.mass(parts)
         directions = parts * point.precondition(duals)
         curvatures = np.abs(column_dots(comm, directions, point.hessian(directions)))
+        # The whole curvature can cancel by accident, where its Gauss-Newton part cannot.
+        tangents = point.tangent(directions)
+        curvatures += np.abs(column_dots(comm, tangents, point.state_hessian(tangents)))
         known = curvatures > 0
         if not known.any():
             return cls(ones, ones)
