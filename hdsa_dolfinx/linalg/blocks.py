@@ -4,12 +4,14 @@ A block has shape ``(owned rows, columns)`` and holds no ghosts. Every operator 
 a block to a new block, so that work with one matrix is shared between columns.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
+
+from hdsa_dolfinx.linalg.panels import recycling
 
 type Array = npt.NDArray[np.float64]
 type Operator = Callable[[Array], Array]
@@ -56,6 +58,14 @@ def batches(count: int, rows_per_rank: int) -> Iterator[slice]:
     width = min(max(width, _MIN_BATCH), _MAX_BATCH)
     for start in range(0, count, width):
         yield slice(start, min(start + width, count))
+
+
+def in_batches(operator: Operator, block: Array, parts: Iterable[slice], out: Array) -> Array:
+    """Fill ``out``, which may be ``block``, with the operator's image of each run of columns."""
+    with recycling():
+        for part in parts:
+            out[:, part] = operator(block[:, part])
+    return out
 
 
 def unit_columns(comm: MPI.Intracomm, rows: int, columns: slice) -> Array:

@@ -1,22 +1,23 @@
 """Errors that every rank raises, so that one rank's failure cannot hang the others."""
 
+import contextlib
 import inspect
 import os
 import pickle
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 
 from mpi4py import MPI
 
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+# A decorator such as ``event`` puts a frame of contextlib between the caller and the package.
+_INTERNAL = (os.path.dirname(os.path.dirname(__file__)) + os.sep, contextlib.__file__)
 
 
 class ConvergenceError(RuntimeError):
     """An iterative solver stopped before it reached its tolerance."""
 
 
-@contextmanager
+@contextlib.contextmanager
 def collective_errors(comm: MPI.Intracomm) -> Iterator[None]:
     """Raise on every rank if the body raises on any. Collective.
 
@@ -59,6 +60,6 @@ def on_root[T](comm: MPI.Intracomm, task: Callable[[], T]) -> T:
 def warn(message: str) -> None:
     """Issue a ``UserWarning`` that points at the caller's code. Call it on every rank."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(_INTERNAL):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)

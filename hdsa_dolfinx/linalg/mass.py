@@ -8,12 +8,18 @@ from numpy.polynomial import Chebyshev
 
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, global_max
 from hdsa_dolfinx.linalg.collective import ConvergenceError
+from hdsa_dolfinx.linalg.events import event
 from hdsa_dolfinx.linalg.noise import Keys, make_tickets, standard_normal
-from hdsa_dolfinx.linalg.sparse import SparseMatrix
+from hdsa_dolfinx.linalg.ordering import Ordering
+from hdsa_dolfinx.linalg.panels import new_panel, panels, recycling
+from hdsa_dolfinx.linalg.sparse import SparseMatrix, SplitRows
 
 _ROOT_TOLERANCE = 1e-11
 _INVERSE_TOLERANCE = 1e-14
 _MAX_CONDITION = 1e6
+_POWER_STEPS = 4
+
+type _Terms = tuple[float, float, float]
 
 
 class MassMatrix:
@@ -38,50 +44,106 @@ class MassMatrix:
 
     def solve(self, dual: Array) -> Array:
         """Apply M⁻¹. Collective."""
-        inverse = _fit(np.reciprocal, self._spectrum, _INVERSE_TOLERANCE)
-        return self._scale * self._evaluate(inverse, self._scale * dual)
+        return self._evaluate(self._inverse, dual, 2, 0)
 
     def root(self, white: Array) -> Array:
         """Apply R = D^½ A^½, where R Rᵀ = M. Collective."""
-        return self._evaluate(self._root, white) / self._scale
+        return self._evaluate(self._root, white, 1, -2)
 
     def root_transpose(self, primal: Array) -> Array:
         """Apply Rᵀ. Collective."""
-        return self._evaluate(self._root, primal / self._scale)
+        return self._evaluate(self._root, primal, 0, -1)
 
     @cached_property
     def _root(self) -> Chebyshev:
         return _fit(np.sqrt, self._spectrum, _ROOT_TOLERANCE)
 
     @cached_property
+    def _inverse(self) -> Chebyshev:
+        return _fit(np.reciprocal, self._spectrum, _INVERSE_TOLERANCE)
+
+    @cached_property
     def _spectrum(self) -> tuple[float, float]:
-        """Gershgorin's upper bound, and a lower one that is lowered until it proves itself."""
+        """An upper bound, and a lower one that is lowered until it proves itself."""
         comm, scale = self.matrix.comm, self._scale
-        upper = global_max(comm, (scale * self.matrix.absolute_product(scale)).max(initial=1.0))
+        upper = self._upper_bound()
         probe = standard_normal(self._keys, make_tickets(0, "mass spectrum", 1))
         lower = 0.5
         while lower * _MAX_CONDITION > upper:
-            bounds = (lower, float(upper))
-            solution = self._evaluate(_fit(np.reciprocal, bounds, _INVERSE_TOLERANCE), probe)
-            residual = probe - scale * (self.matrix @ (scale * solution))
+            bounds = (lower, upper)
+            inverse = _fit(np.reciprocal, bounds, _INVERSE_TOLERANCE)
+            residual = probe - scale * (self.matrix @ self._evaluate(inverse, probe, 1, 0))
             error, length = (column_dots(comm, v, v)[0] for v in (residual, probe))
             if error <= (1e-12 * upper / lower) ** 2 * length:
                 return bounds
             lower /= 2
         raise ConvergenceError("The mass matrix is singular: does the mesh have degenerate cells?")
 
-    def _evaluate(self, polynomial: Chebyshev, block: Array) -> Array:
-        offset, slope = polynomial.mapparms()
+    def _upper_bound(self) -> float:
+        """Gershgorin's bound, with weights from the power method. It is sharp for P1."""
+        image = np.ones(self._scale.shape)
+        for _ in range(_POWER_STEPS):
+            weights, image = image, self._scale**2 * self.matrix.absolute_product(image)
+        return float(global_max(self.matrix.comm, (image / weights).max(initial=1.0)))
 
-        def mapped(x: Array) -> Array:
-            return offset * x + (slope * self._scale) * (self.matrix @ (self._scale * x))
+    @event("MassFunction")
+    @recycling()
+    def _evaluate(self, polynomial: Chebyshev, block: Array, before: int, after: int) -> Array:
+        """Apply D^(-after/2) p(D⁻¹M) D^(-before/2), where p(D⁻¹M) = D^-½ p(A) D^½."""
+        first, last = self._scale**before, self._scale**after
+        block = np.multiply(first, block, out=new_panel(*block.shape))
+        if self.matrix.kernels is None:
+            block = _clenshaw(polynomial, block, self._step)
+        else:
+            compiled = self._compiled
+            for columns, width in panels(block.shape[1]):
+                panel = compiled.ordering.enter(block, columns, np.ones(width), width)
+                panel = _clenshaw(polynomial, panel, compiled.step)
+                compiled.ordering.leave(panel, np.ones(width), block, columns)
+        block *= last
+        return block
 
-        previous, current = block, mapped(block)
-        total = polynomial.coef[0] * previous + polynomial.coef[1] * current
-        for coefficient in polynomial.coef[2:]:
-            previous, current = current, 2 * mapped(current) - previous
-            total += coefficient * current
-        return total
+    def _step(self, terms: _Terms, x: Array, current: Array, previous: Array) -> None:
+        coefficient, offset, slope = terms
+        product = slope * self._scale**2 * (self.matrix @ current)
+        previous[:] = coefficient * x + offset * current + product - previous
+
+    @cached_property
+    def _compiled(self) -> "_CompiledStep":
+        return _CompiledStep(self.matrix, self._scale[:, 0] ** 2)
+
+
+class _CompiledStep:
+    """D⁻¹M in the kernels' order. Collective."""
+
+    def __init__(self, matrix: SparseMatrix, inverse_diagonal: Array) -> None:
+        assert matrix.kernels is not None
+        self._kernels, self.ordering = matrix.kernels, Ordering(matrix.mat, matrix.kernels)
+        mat = self.ordering.renumbered(matrix.mat)
+        rows = SplitRows(mat)
+        mat.destroy()
+        for part in (rows.local, rows.remote):
+            part.data *= np.repeat(inverse_diagonal[self.ordering.rows], np.diff(part.indptr))
+        self._struct, self._halo = rows.as_struct(), rows.halo
+
+    def step(self, terms: _Terms, x: Array, current: Array, previous: Array) -> None:
+        halo = self._halo.fetch(current)
+        self._kernels[x.shape[1]].clenshaw(self._struct, *terms, x, current, halo, previous)
+
+
+def _clenshaw(
+    polynomial: Chebyshev, x: Array, step: Callable[[_Terms, Array, Array, Array], None]
+) -> Array:
+    """Evaluate p(B) x, where ``step`` sets previous = a x + (b + c B) current - previous."""
+    offset, slope = polynomial.mapparms()
+    current, previous = new_panel(*x.shape), new_panel(*x.shape)
+    np.multiply(polynomial.coef[-1], x, out=current)
+    previous.fill(0.0)
+    for degree in reversed(range(polynomial.degree())):
+        factor = 2 if degree else 1
+        step((polynomial.coef[degree], factor * offset, factor * slope), x, current, previous)
+        current, previous = previous, current
+    return current
 
 
 def _fit(
@@ -90,4 +152,7 @@ def _fit(
     """Interpolate a function whose only singularity is at zero."""
     ratio = np.sqrt(bounds[1] / bounds[0])
     degree = int(np.ceil(np.log(tolerance) / np.log((ratio - 1) / (ratio + 1))))
-    return Chebyshev.interpolate(function, degree, domain=bounds)
+    polynomial = Chebyshev.interpolate(function, degree, domain=bounds)
+    # The root's coefficients fall faster than that bound, so the last few add nothing.
+    tails = np.cumsum(np.abs(polynomial.coef[::-1]))[::-1]
+    return polynomial.truncate(np.sum(tails > tolerance * function(np.array(bounds)).min()))

@@ -13,6 +13,7 @@ from scipy.special import ndtri
 
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.checks import whole_number
+from hdsa_dolfinx.linalg.panels import new_panel
 
 type Keys = npt.NDArray[np.uint64]
 
@@ -43,7 +44,7 @@ def make_tickets(seed: int, purpose: str, count: int, start: int = 0) -> Keys:
 
 def standard_normal(keys: Keys, tickets: Keys) -> Array:
     """Return independent N(0, 1) values, with a row per key and a column per ticket."""
-    noise = np.empty((len(keys), len(tickets)))
+    noise = new_panel(len(keys), len(tickets))
     step = max(_ENTRIES_IN_CACHE // max(len(tickets), 1), 1)
     for start in range(0, len(keys), step):
         bits = scramble(keys[start : start + step, None] + tickets)

@@ -17,9 +17,12 @@ class SolverOptions:
     values: Options | None = None
     prefix: str = "hdsa_"
 
-    def requested(self) -> bool:
-        """Whether a KSP or PC option is set, by argument or in PETSc's database."""
-        starts = (self.prefix + "ksp_", self.prefix + "pc_")
+    def requested(self, *kinds: str) -> bool:
+        """Whether an option is set by argument, or one of some kinds in PETSc's database.
+
+        The kinds are by default ``"ksp_"`` and ``"pc_"``.
+        """
+        starts = tuple(self.prefix + kind for kind in kinds or ("ksp_", "pc_"))
         return bool(self.values) or any(key.startswith(starts) for key in PETSc.Options().getAll())
 
     @contextmanager

@@ -18,14 +18,19 @@ class ReplicatedSolver:
     """A pivoted LU factorisation on every rank. Collective.
 
     It exchanges one message per block and takes no communicator, where PETSc's ``redundant``
-    preconditioner exchanges two per column and takes several.
+    preconditioner exchanges two per column and takes several. With ``imaginary``, the matrix and
+    the solutions are complex.
     """
 
-    def __init__(self, mat: PETSc.Mat, what: str) -> None:
+    def __init__(self, mat: PETSc.Mat, what: str, imaginary: PETSc.Mat | None = None) -> None:
         self._comm: MPI.Intracomm = mat.comm.tompi4py()
         self._owned = slice(*mat.getOwnershipRange())
         self._counts = np.diff(mat.getOwnershipRanges())
-        whole = scipy.sparse.vstack(self._comm.allgather(owned_rows(mat)), format="csc")
+        rows = owned_rows(mat)
+        if imaginary is not None:
+            rows = rows + 1j * owned_rows(imaginary)
+        whole = scipy.sparse.vstack(self._comm.allgather(rows), format="csc")
+        self._dtype = whole.dtype
         try:
             self._factor = scipy.sparse.linalg.splu(whole)
         except RuntimeError as error:
@@ -42,6 +47,7 @@ class ReplicatedSolver:
         return self._solve(rhs, "T")
 
     def _solve(self, rhs: Array, transpose: str) -> Array:
-        whole = np.empty((self._counts.sum(), rhs.shape[1]))
-        self._comm.Allgatherv(np.ascontiguousarray(rhs), (whole, self._counts * rhs.shape[1]))
+        whole = np.empty((self._counts.sum(), rhs.shape[1]), self._dtype)
+        rhs = np.ascontiguousarray(rhs, self._dtype)
+        self._comm.Allgatherv(rhs, (whole, self._counts * rhs.shape[1]))
         return np.ascontiguousarray(self._factor.solve(whole, transpose)[self._owned])

@@ -1,24 +1,32 @@
 """The choice of a solver for a symmetric positive definite matrix."""
 
+import math
 from typing import Protocol
 
 from petsc4py import PETSc
 
+from hdsa_dolfinx.linalg.blocked_cg import MAX_ITERATIONS, TOLERANCE, BlockedCG
 from hdsa_dolfinx.linalg.blocks import Array
-from hdsa_dolfinx.linalg.events import event
+from hdsa_dolfinx.linalg.events import event, logger
 from hdsa_dolfinx.linalg.ksp import KspSolver
+from hdsa_dolfinx.linalg.memory import installed_per_rank
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.linalg.replicated import MAX_REPLICATED_ROWS, ReplicatedSolver
 from hdsa_dolfinx.linalg.sparse import SparseMatrix, release_dropped_objects
 
-_CG_WITH_GAMG = {
+CG_WITH_GAMG = {
     "ksp_type": "cg",
     "pc_type": "gamg",
-    "ksp_rtol": 1e-8,
+    "ksp_rtol": TOLERANCE,
     "ksp_atol": 0.0,
-    "ksp_max_it": 1000,
+    "ksp_max_it": MAX_ITERATIONS,
 }
-_MUMPS = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+MUMPS = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+
+# What a study asks of each covariance: its trace, a survey, its modes.
+_USUAL_COLUMNS = 256
+# A study holds several factors at once, beside its samples.
+_MEMORY_PER_FACTOR = 1 / 16
 
 
 class Solver(Protocol):
@@ -33,13 +41,53 @@ class Solver(Protocol):
 
 @event("SolverSetUp")
 def elliptic_solver(
-    matrix: SparseMatrix, dimension: int, options: SolverOptions, what: str
+    matrix: SparseMatrix,
+    dimension: int,
+    options: SolverOptions,
+    what: str,
+    columns: float = _USUAL_COLUMNS,
 ) -> Solver:
-    """Set up a solver for an elliptic operator on cells of the given dimension. Collective."""
-    release_dropped_objects(matrix.comm)
-    if not options.requested():
-        if matrix.mat.getSize()[0] <= MAX_REPLICATED_ROWS:
-            return ReplicatedSolver(matrix.mat, what)
-        if dimension == 1 and PETSc.Sys.hasExternalPackage("mumps"):
-            return KspSolver(matrix.mat, _MUMPS, options, what)
-    return KspSolver(matrix.mat, _CG_WITH_GAMG, options, what)
+    """Set up a solver for an elliptic operator. Collective.
+
+    Args:
+        matrix: The matrix.
+        dimension: That of the cells.
+        options: The user's options. If there are any, the solver is a plain KSP.
+        what: The matrix's name in messages.
+        columns: About how many columns will be solved for. An application of the preconditioner
+            alone counts as nothing, since it is never cheaper with a factor.
+    """
+    comm, rows = matrix.comm, matrix.mat.getSize()[0]
+    release_dropped_objects(comm)
+    if options.requested():
+        return KspSolver(matrix.mat, CG_WITH_GAMG, options, what)
+    if rows <= MAX_REPLICATED_ROWS:
+        return ReplicatedSolver(matrix.mat, what)
+    if PETSc.Sys.hasExternalPackage("mumps") and factor_pays(
+        dimension, rows, columns, comm.size, installed_per_rank(comm)
+    ):
+        logger.debug("Factorising %s with MUMPS", what)
+        return KspSolver(matrix.mat, MUMPS, options, what)
+    logger.debug("Building multigrid for %s", what)
+    if matrix.kernels is None:
+        return KspSolver(matrix.mat, CG_WITH_GAMG, options, what)
+    return BlockedCG(matrix, options.prefix + "hierarchy_", what)
+
+
+def factor_pays(dimension: int, rows: int, columns: float, ranks: int, memory: float) -> bool:
+    """Whether a Cholesky factor fits in ``memory`` bytes per rank, and beats multigrid.
+
+    The fill and the work are those of nested dissection. The constants are rough, in nanoseconds
+    per row on one core, and only their ratios matter.
+    """
+    if dimension == 1:
+        return True
+    side = rows ** (1 / dimension)
+    fill = 3.5 * math.log2(rows) if dimension == 2 else 12 * side
+    # MUMPS passes each right-hand side through one rank, so more ranks help it less.
+    if 8 * rows * (fill / ranks + 32) > _MEMORY_PER_FACTOR * memory:
+        return False
+    factorisation = 6000 + 4 * side if dimension == 2 else 6000 + side**3
+    direct = factorisation + columns * (20 * ranks + 0.6 * fill)
+    multigrid = 2500 + 150 * columns if dimension == 2 else 6000 + 200 * columns
+    return direct < multigrid

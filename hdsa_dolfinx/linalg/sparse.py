@@ -1,6 +1,8 @@
 """Assembled PETSc matrices that multiply blocks."""
 
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 from mpi4py import MPI
 
@@ -11,6 +13,11 @@ from petsc4py import PETSc
 
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.halo import Halo
+from hdsa_dolfinx.linalg.kernels import Kernels, Struct, load_kernels
+from hdsa_dolfinx.linalg.panels import WIDTHS, new_panel
+
+# Up to this size, compiling would take longer than all that it could save.
+SMALL_ROWS = 5000
 
 
 def release_dropped_objects(comm: MPI.Intracomm) -> None:
@@ -28,6 +35,42 @@ def owned_rows(mat: PETSc.Mat) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array((values, columns, starts), shape=shape)
 
 
+class SplitRows:
+    """This rank's rows of an AIJ matrix, split by who owns the columns. Collective.
+
+    Attributes:
+        local: The entries that multiply this rank's rows of a block.
+        remote: The entries that multiply the rows that ``halo`` fetches.
+    """
+
+    def __init__(self, mat: PETSc.Mat) -> None:
+        starts, columns, values = mat.getValuesCSR()
+        first, last = mat.getOwnershipRangeColumn()
+        rows, outside = len(starts) - 1, (columns < first) | (columns >= last)
+        positions = np.flatnonzero(outside)
+        ghosts, ghost_columns = np.unique(columns[positions], return_inverse=True)
+        remote_starts = np.searchsorted(positions, starts)
+        self.remote = _csr(values[positions], ghost_columns, remote_starts, (rows, len(ghosts)))
+        if len(positions):
+            columns, values = columns[~outside], values[~outside]
+        self.local = _csr(values, columns - first, starts - remote_starts, (rows, last - first))
+        self.halo = Halo(mat.comm.tompi4py(), last - first, ghosts)
+
+    def as_struct(self, convert: Callable[[Array], npt.NDArray[Any]] = np.asarray) -> Struct:
+        """Return a ``Matrix`` of ``kernels.h``, whose values have passed through ``convert``."""
+        parts = [(csr.indptr, csr.indices, convert(csr.data)) for csr in (self.local, self.remote)]
+        return Struct("Matrix", self.local.shape[0], *parts)
+
+
+def _csr(
+    values: Array, columns: npt.NDArray[Any], starts: npt.NDArray[Any], shape: tuple[int, int]
+) -> scipy.sparse.csr_array:
+    # The kernels take 32-bit indices, and cffi refuses any others.
+    index = np.int32 if len(values) < 2**31 else np.int64
+    parts = (values, columns.astype(index, copy=False), starts.astype(index))
+    return scipy.sparse.csr_array(parts, shape=shape)
+
+
 class SparseMatrix:
     """An AIJ matrix whose product with a block takes one halo exchange.
 
@@ -39,18 +82,37 @@ class SparseMatrix:
         self.comm: MPI.Intracomm = mat.comm.tompi4py()
 
     @cached_property
-    def _parts(self) -> tuple[scipy.sparse.csr_array, scipy.sparse.csr_array, Halo]:
-        rows = owned_rows(self.mat)
-        first, last = self.mat.getOwnershipRangeColumn()
-        ghosts = np.unique(rows.indices[(rows.indices < first) | (rows.indices >= last)])
-        return rows[:, first:last], rows[:, ghosts], Halo(self.comm, last - first, ghosts)
+    def rows(self) -> SplitRows:
+        """This rank's rows. Collective."""
+        return SplitRows(self.mat)
+
+    @cached_property
+    def kernels(self) -> dict[int, Kernels] | None:
+        """The compiled loops, unless the matrix is small or they cannot be built. Collective."""
+        return load_kernels(self.comm) if self.mat.getSize()[0] > SMALL_ROWS else None
+
+    @cached_property
+    def struct(self) -> Struct:
+        """The matrix as the kernels take it. Collective."""
+        return self.rows.as_struct()
 
     def __matmul__(self, block: Array) -> Array:
         """Multiply a block. Collective."""
-        local, remote, halo = self._parts
-        product = local @ block
-        if self.comm.size > 1:
-            product += remote @ halo.fetch(block)
+        rows, kernels = self.rows, self.kernels
+        if kernels is None:
+            product = rows.local @ block
+            if self.comm.size > 1:
+                product += rows.remote @ rows.halo.fetch(block)
+            return product
+        if len(block) != rows.local.shape[1]:
+            raise ValueError(f"The block has {len(block)} rows, not {rows.local.shape[1]}")
+        block, count = np.ascontiguousarray(block, dtype=np.float64), block.shape[1]
+        product, halo, first = new_panel(rows.local.shape[0], count), rows.halo.fetch(block), 0
+        for width in WIDTHS:
+            last = count - (count - first) % width
+            if last > first:
+                kernels[width].multiply(self.struct, block, halo, product, count, first, last)
+            first = last
         return product
 
     def diagonal(self) -> Array:
@@ -59,8 +121,8 @@ class SparseMatrix:
 
     def absolute_product(self, block: Array) -> Array:
         """Multiply a block by the magnitudes of the entries. Collective."""
-        local, remote, halo = self._parts
-        return abs(local) @ block + abs(remote) @ halo.fetch(block)
+        rows = self.rows
+        return abs(rows.local) @ block + abs(rows.remote) @ rows.halo.fetch(block)
 
     def plus(self, factor: float, other: "SparseMatrix") -> "SparseMatrix":
         """Return ``self + factor * other``. Collective."""

@@ -10,11 +10,13 @@ from hdsa_dolfinx.linalg.blocks import (
     Array,
     Operator,
     batches,
+    in_batches,
     inner,
     orthonormalize,
 )
 from hdsa_dolfinx.linalg.events import event
 from hdsa_dolfinx.linalg.noise import Keys, make_tickets, standard_normal
+from hdsa_dolfinx.linalg.panels import recycling
 
 _MODES = 32
 _PROBES_PER_ROUND, _MIN_PROBES, _MAX_PROBES = 16, 32, 128
@@ -76,18 +78,19 @@ class SplitNoise:
         if self.complete:
             self.basis = 1.0 * (keys[:, None] == np.sort(np.concatenate(comm.allgather(keys))))
             return
-        tickets = make_tickets(seed, "sketch", _MODES)
-        parts = batches(_MODES, size // comm.size)
-        sketch = np.hstack([operator(standard_normal(keys, tickets[part])) for part in parts])
+        sketch = standard_normal(keys, make_tickets(seed, "sketch", _MODES))
+        in_batches(operator, sketch, batches(_MODES, size // comm.size), out=sketch)
         self.basis = orthonormalize(comm, sketch)
 
     def rest(self, count: int, start: int = 0) -> Array:
         """Return white noise with its part along the basis removed. Collective."""
         noise = standard_normal(self._keys, make_tickets(self._seed, "probe", count, start))
-        return noise - self.basis @ inner(self._comm, self.basis, noise)
+        noise -= self.basis @ inner(self._comm, self.basis, noise)
+        return noise
 
 
 @event("Trace")
+@recycling()
 def estimate_trace(
     comm: MPI.Intracomm, keys: Keys, operator: Operator, quadratic_form: Operator, seed: int
 ) -> Estimate:

@@ -1,0 +1,58 @@
+"""A matrix renumbered within each rank, so that consecutive rows read the same rows of a panel.
+
+DOLFINx's numbering has a narrow band, but scatters neighbours within it. Kernels that pass over a
+matrix dozens of times gain more from Cuthill-McKee's order than it costs to enter and leave it.
+"""
+
+import numpy as np
+import scipy.sparse
+from petsc4py import PETSc
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.linalg.events import event
+from hdsa_dolfinx.linalg.kernels import Kernels
+from hdsa_dolfinx.linalg.panels import new_panel
+
+
+class Ordering:
+    """The order of this rank's rows of a structurally symmetric AIJ matrix.
+
+    Attributes:
+        rows: The original index of each renumbered row.
+    """
+
+    @event("Ordering")
+    def __init__(self, mat: PETSc.Mat, kernels: dict[int, Kernels]) -> None:
+        self._kernels = kernels
+        self.rows = np.empty(0, dtype=np.int32)
+        if size := mat.getLocalSize()[0]:
+            starts, columns = mat.getDiagonalBlock().getRowIJ()
+            pattern = (np.ones(len(columns), dtype=np.int8), columns, starts)
+            graph = scipy.sparse.csr_array(pattern, shape=(size, size))
+            self.rows = reverse_cuthill_mckee(graph, symmetric_mode=True).astype(np.int32)
+
+    @event("Ordering")
+    def renumbered(self, mat: PETSc.Mat) -> PETSc.Mat:
+        """Return a copy of a matrix in this order. Collective."""
+        rows = self.rows.astype(PETSc.IntType) + mat.getOwnershipRange()[0]
+        indices = PETSc.IS().createGeneral(rows, comm=mat.comm)
+        copy = mat.permute(indices, indices)
+        indices.destroy()
+        return copy
+
+    def enter(self, block: Array, columns: slice, factors: Array, width: int) -> Array:
+        """Return some columns of a block, times a factor each, as a panel padded with zeros."""
+        panel = new_panel(len(self.rows), width)
+        self._kernels[width].enter(*self._layout(block, columns, factors), block, panel)
+        return panel
+
+    def leave(self, panel: Array, factors: Array, block: Array, columns: slice) -> None:
+        """Store a panel's columns, times a factor each, as some columns of a block."""
+        self._kernels[panel.shape[1]].leave(*self._layout(block, columns, factors), panel, block)
+
+    def _layout(self, block: Array, columns: slice, factors: Array) -> tuple[object, ...]:
+        if len(block) != len(self.rows):
+            raise ValueError(f"The block has {len(block)} rows, not {len(self.rows)}")
+        count = columns.stop - columns.start
+        return len(self.rows), self.rows, block.shape[1], columns.start, count, factors

@@ -1,0 +1,71 @@
+"""Panels: the runs of columns that the kernels work on, and the memory that holds them."""
+
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+# Sixteen single-precision columns fill one cache line.
+WIDTHS = (16, 8, 4, 2, 1)
+_CACHE_LINE = 64
+# The C library recycles smaller arrays by itself.
+_LARGE = 2**20
+
+# Each buffer, with a reference that dies with the last array that views it.
+type _Pool = list[tuple[npt.NDArray[np.uint8], weakref.ref[Any]]]
+_pool: ContextVar[_Pool | None] = ContextVar("pool", default=None)
+
+
+def panels(count: int) -> Iterator[tuple[slice, int]]:
+    """Split columns into runs, each with the width of the narrowest panel that holds it."""
+    for start in range(0, count, WIDTHS[0]):
+        stop = min(start + WIDTHS[0], count)
+        yield slice(start, stop), min(width for width in WIDTHS if width >= stop - start)
+
+
+@contextmanager
+def recycling() -> Iterator[None]:
+    """Let ``new_panel`` reuse the memory of dropped panels, until the outermost such body ends.
+
+    Fresh pages from the operating system cost as much as several passes over them. Works as a
+    decorator too.
+    """
+    outer = _pool.get()
+    token = _pool.set([] if outer is None else outer)
+    try:
+        yield
+    finally:
+        _pool.reset(token)
+
+
+def new_panel(rows: int, width: int, dtype: npt.DTypeLike = np.float64) -> npt.NDArray[Any]:
+    """Return an empty block that starts on a cache line, so that its rows straddle none."""
+    size, pool = rows * width * np.dtype(dtype).itemsize, _pool.get()
+    if size < _LARGE:
+        return _aligned(size).view(dtype).reshape(rows, width)
+    memory = _aligned(size) if pool is None else _take(pool, size)
+    # Every later view has this array as its base.
+    flat = np.frombuffer(memory.data, dtype=dtype, count=rows * width)
+    if pool is not None:
+        pool.append((memory, weakref.ref(flat)))
+    return flat.reshape(rows, width)
+
+
+def _take(pool: _Pool, size: int) -> npt.NDArray[np.uint8]:
+    free = {index: len(memory) for index, (memory, user) in enumerate(pool) if user() is None}
+    fitting = [index for index, length in free.items() if size <= length <= 2 * size]
+    if fitting:
+        return pool.pop(min(fitting, key=free.__getitem__))[0]
+    # Idle buffers go before the pool grows, so that it adds nothing to the peak.
+    pool[:] = [entry for index, entry in enumerate(pool) if index not in free]
+    return _aligned(size)
+
+
+def _aligned(size: int) -> npt.NDArray[np.uint8]:
+    memory = np.empty(size + _CACHE_LINE, dtype=np.uint8)
+    start = -memory.ctypes.data % _CACHE_LINE
+    return memory[start : start + size]

@@ -1,0 +1,157 @@
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import scipy.sparse
+import scipy.sparse.linalg
+from dolfinx import fem
+from petsc4py import PETSc
+
+import hdsa_dolfinx as hdsa
+from hdsa_dolfinx.linalg import blocked_cg, sparse
+from hdsa_dolfinx.linalg.blocked_cg import BlockedCG
+from hdsa_dolfinx.linalg.ksp import KspSolver
+from hdsa_dolfinx.linalg.mass import MassMatrix
+from hdsa_dolfinx.linalg.noise import make_tickets
+from hdsa_dolfinx.linalg.options import SolverOptions
+from hdsa_dolfinx.linalg.solvers import CG_WITH_GAMG, MUMPS, elliptic_solver, factor_pays
+from hdsa_dolfinx.linalg.sparse import SparseMatrix, owned_rows
+from hdsa_dolfinx.spaces.factory import wrap_function_space
+from support.dense import assert_close, gather
+from support.meshes import interval_with_empty_rank, unit_mesh
+
+GIB = 2**30
+
+
+@pytest.fixture
+def compiled(monkeypatch):
+    """Let tiny matrices use the kernels."""
+    monkeypatch.setattr(sparse, "SMALL_ROWS", 0)
+
+
+def system(mesh, element=("P", 1), beta=0.02):
+    space = wrap_function_space(fem.functionspace(mesh, element))
+    return space, space.mass_matrix.matrix.plus(beta, space.stiffness())
+
+
+def whole(matrix):
+    return scipy.sparse.vstack(matrix.comm.allgather(owned_rows(matrix.mat)), format="csc")
+
+
+def noise(space, columns):
+    return space.white_noise(make_tickets(0, "test", columns))
+
+
+@pytest.mark.parametrize("columns", [0, 1, 7, 16, 63])
+def test_product(comm, compiled, columns):
+    space, E = system(unit_mesh(comm, "tetrahedron", 4))
+    block = noise(space, columns)
+    assert E.kernels is not None
+    product = gather(space, E @ np.asfortranarray(block))
+    np.testing.assert_allclose(product, whole(E) @ gather(space, block), atol=1e-14)
+
+
+@pytest.mark.parametrize(("shape", "degree"), [("tetrahedron", 2), ("quadrilateral", 1)])
+def test_compiled_mass_functions_match_numpy(comm, monkeypatch, shape, degree):
+    space, _ = system(unit_mesh(comm, shape, 3), ("P", degree))
+    block, plain = noise(space, 19), space.mass_matrix
+    names = ("root", "root_transpose", "solve")
+    expected = [gather(space, getattr(plain, name)(block)) for name in names]
+    assert plain.matrix.kernels is None
+    monkeypatch.setattr(sparse, "SMALL_ROWS", 0)
+    fast = MassMatrix(SparseMatrix(plain.matrix.mat), space.keys)
+    for name, values in zip(names, expected, strict=True):
+        assert_close(gather(space, getattr(fast, name)(block)), values, 1e-13)
+    product = fast.root(fast.root_transpose(block))
+    assert_close(gather(space, product), gather(space, plain @ block), 1e-10)
+
+
+@pytest.mark.parametrize(
+    ("shape", "n", "element", "beta"),
+    [
+        ("tetrahedron", 9, ("P", 1), 0.02),
+        ("tetrahedron", 4, ("P", 2), 0.02),
+        ("triangle", 60, ("P", 1), 100.0),
+        ("triangle", 2, ("P", 1), 0.02),
+        ("triangle", 12, ("DG", 1), 0.02),
+        ("triangle", 20, ("DG", 0), 0.0),
+    ],
+)
+def test_blocked_cg_matches_a_factorisation(comm, compiled, shape, n, element, beta):
+    space, E = system(unit_mesh(comm, shape, n), element, beta)
+    rhs = space.mass(noise(space, 19))
+    solver = BlockedCG(E, "test_", "E")
+    exact = scipy.sparse.linalg.spsolve(whole(E), gather(space, rhs))
+    assert_close(gather(space, solver.solve(rhs)), exact, 1e-7)
+    baseline = KspSolver(E.mat, CG_WITH_GAMG, SolverOptions(), "E")
+    baseline.solve(rhs[:, :1])
+    assert solver.iterations <= 1.5 * baseline.ksp.getIterationNumber() + 5
+
+
+def test_blocked_cg_with_an_empty_rank(comm, compiled):
+    space, E = system(interval_with_empty_rank(comm, 900))
+    rhs = space.mass_matrix.root(noise(space, 3))
+    exact = scipy.sparse.linalg.spsolve(whole(E), gather(space, rhs))
+    assert_close(gather(space, BlockedCG(E, "test_", "E").solve(rhs)), exact, 1e-7)
+
+
+@pytest.mark.parametrize("unit", [1e-60, 1e60])
+def test_units_and_neighbouring_columns_do_not_matter(comm, compiled, unit):
+    space, E = system(unit_mesh(comm, "triangle", 20))
+    rhs, scales = noise(space, 1), np.array([1e-170, 0.0, 1.0, 1e170])
+    alone = gather(space, BlockedCG(E, "test_", "E").solve(rhs))
+    solver = BlockedCG(SparseMatrix(E.mat * unit), "test_", "E")
+    together = gather(space, solver.solve(rhs * scales)) * unit
+    assert not together[:, 1].any()
+    assert_close(together[:, [0, 2, 3]] / scales[[0, 2, 3]], np.repeat(alone, 3, axis=1), 1e-7)
+
+
+def test_v_cycle_is_symmetric_and_contracts(comm, compiled):
+    space, E = system(unit_mesh(comm, "triangle", 16))
+    identity = np.eye(space.size, space.global_size, comm.exscan(space.size) or 0)
+    cycle = gather(space, BlockedCG(E, "test_", "E").precondition(identity))
+    assert_close(cycle, cycle.T, 1e-5)
+    spectrum = np.linalg.eigvals(cycle @ whole(E)).real
+    assert 0.2 < spectrum.min() < spectrum.max() < 1 + 1e-4
+
+
+def test_failures_are_errors(comm, compiled, monkeypatch):
+    space, E = system(unit_mesh(comm, "triangle", 20))
+    solver, rhs = BlockedCG(E, "test_", "E"), noise(space, 2)
+    with pytest.raises(hdsa.ConvergenceError, match="NaN"):
+        solver.solve(rhs * (np.nan if comm.rank == 0 else 1.0))
+    with pytest.raises(hdsa.ConvergenceError, match="not positive definite"):
+        BlockedCG(SparseMatrix(E.mat * -1.0), "test_", "E")
+    with pytest.raises(hdsa.ConvergenceError, match="not positive definite"):
+        BlockedCG(E.plus(-3.0, space.mass_matrix.matrix), "test_", "E").solve(rhs)
+    monkeypatch.setattr(blocked_cg, "MAX_ITERATIONS", 2)
+    with pytest.raises(hdsa.ConvergenceError, match="after 2 iterations"):
+        solver.solve(rhs)
+
+
+def test_every_route_gives_the_same_solution(comm):
+    space, E = system(unit_mesh(comm, "triangle", 72))
+    rhs, default = space.mass(noise(space, 3)), SolverOptions()
+    direct, few = (elliptic_solver(E, 2, default, "E", columns) for columns in (1000, 1))
+    chosen = elliptic_solver(E, 2, SolverOptions({"pc_type": "jacobi", "ksp_rtol": 1e-10}), "E")
+    assert isinstance(few, BlockedCG)
+    assert isinstance(chosen, KspSolver)
+    if PETSc.Sys.hasExternalPackage("mumps"):
+        assert direct.ksp.getPC().getType() == MUMPS["pc_type"]
+    for solver in (few, chosen):
+        assert_close(gather(space, solver.solve(rhs)), gather(space, direct.solve(rhs)), 1e-7)
+
+
+@pytest.mark.serial
+def test_choice_of_a_factorisation():
+    assert factor_pays(1, 10**7, 1, 1, GIB)
+    assert factor_pays(2, 263_169, 256, 2, 12 * GIB)
+    assert not factor_pays(2, 263_169, 1, 1, 24 * GIB)
+    assert not factor_pays(2, 263_169, 256, 1, GIB)
+    assert not factor_pays(2, 263_169, 256, 64, 24 * GIB)
+    assert not factor_pays(3, 274_625, 10**9, 1, 1024 * GIB)
+
+
+def test_small_matrices_compile_nothing():
+    _, E = system(unit_mesh(MPI.COMM_SELF, "triangle", 8))
+    assert E.kernels is None
