@@ -1,6 +1,7 @@
 """The covariance of a space with one component or several."""
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -31,33 +32,37 @@ class BlockCovariance(Covariance):
             if self.variances[index] > 0:
                 yield index, component.rows, self.parts[index], self.variances[index]
 
+    @cached_property
+    def _is_one_part(self) -> bool:
+        rows = np.arange(self.space.size)
+        return len(self.parts) == 1 and np.array_equal(rows[self.space.components[0].rows], rows)
+
+    def _by_component(self, operation: str, power: float, block: Array) -> Array:
+        """Apply each part's ``operation``, times a power of its α."""
+        if self._is_one_part and self.variances[0] > 0:
+            result = getattr(self.parts[0], operation)(block)
+            result *= self.variances[0] ** power
+            return result
+        result = np.zeros(block.shape)
+        for _, rows, part, alpha in self._active():
+            result[rows] = alpha**power * getattr(part, operation)(block[rows])
+        return result
+
     def apply(self, dual: Array) -> Array:
         """Apply C."""
-        primal = np.zeros(dual.shape)
-        for _, rows, part, alpha in self._active():
-            primal[rows] = alpha * part.apply(dual[rows])
-        return primal
+        return self._by_component("apply", 1, dual)
 
     def factor(self, white: Array) -> Array:
         """Apply L."""
-        primal = np.zeros(white.shape)
-        for _, rows, part, alpha in self._active():
-            primal[rows] = np.sqrt(alpha) * part.factor(white[rows])
-        return primal
+        return self._by_component("factor", 0.5, white)
 
     def factor_transpose(self, dual: Array) -> Array:
         """Apply Lᵀ."""
-        white = np.zeros(dual.shape)
-        for _, rows, part, alpha in self._active():
-            white[rows] = np.sqrt(alpha) * part.factor_transpose(dual[rows])
-        return white
+        return self._by_component("factor_transpose", 0.5, dual)
 
     def apply_precision(self, primal: Array) -> Array:
         """Apply the pseudo-inverse of C."""
-        dual = np.zeros(primal.shape)
-        for _, rows, part, alpha in self._active():
-            dual[rows] = part.apply_precision(primal[rows]) / alpha
-        return dual
+        return self._by_component("apply_precision", -1, primal)
 
     def shifted_solve(self, shift: Array, dual: Array) -> Array:
         """Apply (M + σ C⁻¹)⁻¹."""

@@ -1,7 +1,11 @@
 """Choose the covariance that suits a space."""
 
+import hashlib
+import weakref
 from dataclasses import dataclass
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
@@ -16,6 +20,10 @@ from hdsa_dolfinx.spaces.base import Space
 from hdsa_dolfinx.spaces.field import FieldSpace
 from hdsa_dolfinx.spaces.finite import FiniteSpace
 from hdsa_dolfinx.spaces.series import SeriesSpace
+
+_in_use: weakref.WeakValueDictionary[tuple[Any, ...], FieldCovariance] = (
+    weakref.WeakValueDictionary()
+)
 
 
 @dataclass(frozen=True)
@@ -40,9 +48,32 @@ def unit_covariance(
     if isinstance(space, FiniteSpace):
         return FiniteCovariance(space)
     assert isinstance(space, FieldSpace)
-    return FieldCovariance(
-        space, smoothness.beta, smoothness.anisotropy, smoothness.robin, fixed, options
+    return _shared_field_covariance(space, smoothness, fixed, options)
+
+
+def _shared_field_covariance(
+    space: FieldSpace, smoothness: Smoothness, fixed: npt.NDArray[np.bool_], options: SolverOptions
+) -> FieldCovariance:
+    """Return a living covariance that is the same, with its solvers, or a new one. Collective."""
+    beta, tensor, robin = smoothness.beta, smoothness.anisotropy, smoothness.robin
+    if options.requested():
+        return FieldCovariance(space, beta, tensor, robin, fixed, options)
+    # A covariance keeps its space alive, so the id cannot pass to another while the entry exists.
+    mask = hashlib.blake2b(np.packbits(fixed).tobytes()).digest()
+    masks = tuple(space.comm.allgather(mask))
+    key = (
+        id(space),
+        beta,
+        None if tensor is None else tensor.tobytes(),
+        robin,
+        masks,
+        options.prefix,
     )
+    covariance = _in_use.get(key)
+    # Ranks collect garbage at different times, so one may have lost what another still has.
+    if space.comm.allreduce(covariance is None, op=MPI.LOR) or covariance is None:
+        covariance = _in_use[key] = FieldCovariance(space, beta, tensor, robin, fixed, options)
+    return covariance
 
 
 def per_component(name: str, value: Any, count: int) -> list[Any]:

@@ -46,6 +46,7 @@ class FieldCovariance(Covariance):
         options: SolverOptions,
     ) -> None:
         self.space, self._beta, self._options = space, beta, options
+        self._fixed = np.flatnonzero(fixed)
         self._free = ~fixed[:, None]
         self._mass = space.mass_matrix
         self._elliptic = self._mass.matrix.plus(beta, space.stiffness(anisotropy))
@@ -63,7 +64,9 @@ class FieldCovariance(Covariance):
 
     @event("EllipticSolve")
     def _solve(self, dual: Array) -> Array:
-        return self._free * self._solver.solve(self._free * dual)
+        primal = self._solver.solve(self._free * dual if len(self._fixed) else dual)
+        primal[self._fixed] = 0.0
+        return primal
 
     def apply(self, dual: Array) -> Array:
         """Apply E⁻¹ M E⁻¹."""
@@ -103,6 +106,7 @@ class FieldCovariance(Covariance):
             lambda primal: self._solve(self._mass @ primal),
             self._mass.__matmul__,
             SolverOptions(prefix=self._options.prefix + "modes_"),
+            blocked=not self._options.requested(),
         )
         # Fixed rows have the eigenvalue zero, and are no modes.
         pairs = problem.dominant(cap, max(threshold, 1e-13))

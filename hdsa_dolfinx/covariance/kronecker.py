@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 
 from hdsa_dolfinx.covariance.base import Covariance
-from hdsa_dolfinx.linalg.blocks import Array, Operator
+from hdsa_dolfinx.linalg.blocks import Array, Operator, in_batches
 from hdsa_dolfinx.linalg.eigen import Eigenpairs
 from hdsa_dolfinx.linalg.trace import Estimate
 from hdsa_dolfinx.spaces.series import SeriesSpace
@@ -28,7 +28,7 @@ class KroneckerCovariance(Covariance):
     def __init__(
         self, space: SeriesSpace, spatial: Covariance, alpha_t: Array, beta_t: float
     ) -> None:
-        self.space, self._spatial = space, spatial
+        self.space, self.spatial = space, spatial
         weights = np.sqrt(alpha_t)
         elliptic = beta_t * space.time_stiffness + space.time_mass
         self._time_precision = elliptic / np.outer(weights, weights)
@@ -44,31 +44,30 @@ class KroneckerCovariance(Covariance):
 
     def _in_space(self, operator: Operator, block: Array) -> Array:
         snapshots = self.space.snapshots(block)
-        result = np.empty(snapshots.shape)
-        for batch in self._spatial.space.batches(snapshots.shape[1]):
-            result[:, batch] = operator(snapshots[:, batch])
+        parts = self.spatial.space.batches(snapshots.shape[1])
+        result = in_batches(operator, snapshots, parts, out=np.empty(snapshots.shape))
         return result.reshape(block.shape)
 
     def factor(self, white: Array) -> Array:
         """Apply L_t ⊗ L_s."""
-        return self.space.in_time(self._time_factor, self._in_space(self._spatial.factor, white))
+        return self.space.in_time(self._time_factor, self._in_space(self.spatial.factor, white))
 
     def factor_transpose(self, dual: Array) -> Array:
         """Apply L_tᵀ ⊗ L_sᵀ."""
-        white = self._in_space(self._spatial.factor_transpose, dual)
+        white = self._in_space(self.spatial.factor_transpose, dual)
         return self.space.in_time(self._time_factor.T, white)
 
     def apply_precision(self, primal: Array) -> Array:
         """Apply C_t⁻¹ ⊗ C_s⁻¹."""
-        dual = self._in_space(self._spatial.apply_precision, primal)
+        dual = self._in_space(self.spatial.apply_precision, primal)
         return self.space.in_time(self._time_precision, dual)
 
     def shifted_solve(self, shift: Array, dual: Array) -> Array:
         """Solve in space with σ/τ for each τ."""
         shifts = self._shift_per_snapshot(shift, dual.shape[1])
         modal = self.space.snapshots(self.space.in_time(self._basis.T, dual))
-        for batch in self._spatial.space.batches(modal.shape[1]):
-            modal[:, batch] = self._spatial.shifted_solve(shifts[batch], modal[:, batch])
+        for batch in self.spatial.space.batches(modal.shape[1]):
+            modal[:, batch] = self.spatial.shifted_solve(shifts[batch], modal[:, batch])
         return self.space.in_time(self._basis, modal.reshape(dual.shape))
 
     def shifted_factor(self, shift: Array, white: Array, more_white: Array) -> Array:
@@ -79,8 +78,8 @@ class KroneckerCovariance(Covariance):
             self.space.snapshots(self.space.in_time(self._rotation.T, noise))
             for noise in (white, more_white)
         )
-        for batch in self._spatial.space.batches(modal.shape[1]):
-            modal[:, batch] = self._spatial.shifted_factor(
+        for batch in self.spatial.space.batches(modal.shape[1]):
+            modal[:, batch] = self.spatial.shifted_factor(
                 shifts[batch], modal[:, batch], more[:, batch]
             )
         return self.space.in_time(self._basis * self._root_tau, modal.reshape(white.shape))
@@ -90,11 +89,11 @@ class KroneckerCovariance(Covariance):
 
     def trace(self, seed: int = 0) -> Estimate:
         """Return Σ τ times the trace in space. Collective."""
-        return self._spatial.trace(seed).times(np.sum(self._root_tau**2))
+        return self.spatial.trace(seed).times(np.sum(self._root_tau**2))
 
     def eigenpairs(self, threshold: float, cap: int) -> Eigenpairs:
         """Return products of modes in space and in time, with the values e √τ."""
-        spatial = self._spatial.eigenpairs(threshold / self._root_tau[0], cap)
+        spatial = self.spatial.eigenpairs(threshold / self._root_tau[0], cap)
         values = np.outer(spatial.values, self._root_tau).ravel()
         # Rounding keeps the order of repeated values the same on any number of ranks.
         order = np.argsort(-values.round(7), kind="stable")

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from mpi4py import MPI
 
 import numpy as np
+import numpy.typing as npt
 import scipy.linalg
 from petsc4py import PETSc
 from slepc4py import SLEPc
@@ -12,14 +13,17 @@ from slepc4py import SLEPc
 from hdsa_dolfinx.linalg.blocks import Array, Operator, inner, unit_columns
 from hdsa_dolfinx.linalg.collective import ConvergenceError
 from hdsa_dolfinx.linalg.events import event
+from hdsa_dolfinx.linalg.lanczos import WIDTH, BlockLanczos, largest_basis
 from hdsa_dolfinx.linalg.noise import Keys, make_tickets, standard_normal
 from hdsa_dolfinx.linalg.options import SolverOptions
+from hdsa_dolfinx.linalg.panels import recycling
 from hdsa_dolfinx.linalg.shell import python_cause, shell_matrix
 
 # Eigenvalues that differ by less than this share count as one repeated value.
 _REPEATED = 1e-6
 _FIRST_PASS, _CHECKING_PASS, _LARGEST_PASS = 24, 3, 128
 _MAX_SURPLUS = 32
+_TOLERANCE = 1e-10
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,8 @@ class Eigenproblem:
         operator: The operator.
         metric: A positive definite matrix, by default the identity.
         options: Options for SLEPc's EPS.
+        blocked: Whether the operator is positive semi-definite, and far cheaper per column on a
+            panel. Block Lanczos then starts the search, and SLEPc finishes it if need be.
     """
 
     comm: MPI.Intracomm
@@ -48,8 +54,10 @@ class Eigenproblem:
     operator: Operator
     metric: Operator | None
     options: SolverOptions
+    blocked: bool = False
 
     @event("Eigenpairs")
+    @recycling()
     def dominant(self, cap: int, threshold: float = 0.0) -> Eigenpairs:
         """Return every pair whose magnitude reaches ``threshold``, up to ``cap``. Collective.
 
@@ -69,6 +77,12 @@ class Eigenproblem:
         size = self.comm.allreduce(len(self.keys))
         values, vectors = np.empty(0), np.empty((len(self.keys), 0))
         wanted = min(cap + 1, _FIRST_PASS if threshold > 0 else _LARGEST_PASS)
+        if self.blocked and (found := self._block_search(cap, threshold, size)):
+            values, vectors = found
+            # A block Krylov space holds as many copies of a value as it is wide.
+            if max(map(len, _repeats(values))) < WIDTH:
+                return values, vectors
+            wanted = _CHECKING_PASS
         while 2 * (len(values) + wanted) + _FIRST_PASS < size:
             new_values, new_vectors = self._krylov_schur(wanted, vectors)
             values, vectors = _by_magnitude(
@@ -83,6 +97,20 @@ class Eigenproblem:
             if abs(values[-1]) >= cutoff:
                 wanted = max(min(len(values), _LARGEST_PASS, cap + 1 - len(values)), wanted)
         return self._all_pairs(size)
+
+    def _block_search(self, cap: int, threshold: float, size: int) -> tuple[Array, Array] | None:
+        """Return the wanted pairs and the next one, unless they would fill much of the space."""
+
+        def wanted(values: Array) -> int:
+            cutoff = max(threshold, values[cap - 1] if len(values) >= cap else 0.0)
+            count = int(np.sum(values >= cutoff * (1 - _REPEATED)))
+            return min(count, cap + _MAX_SURPLUS) + 1
+
+        if self.options.requested("eps_", "st_") or 4 * largest_basis(0) > size:
+            return None
+        start = standard_normal(self.keys, make_tickets(0, "block Krylov", WIDTH))
+        lanczos = BlockLanczos(self.comm, self.operator, self.metric or np.copy)
+        return lanczos.converge(start, wanted, _TOLERANCE)
 
     def _krylov_schur(self, wanted: int, known: Array) -> tuple[Array, Array]:
         rows = len(self.keys)
@@ -102,7 +130,7 @@ class Eigenproblem:
             eps.getST().getKSP().getPC().setType(PETSc.PC.Type.NONE)
             eps.setPurify(False)
             eps.setDimensions(wanted)
-            eps.setTolerances(1e-10, 300)
+            eps.setTolerances(_TOLERANCE, 300)
             eps.setInitialSpace(vecs[0])
             if vecs[1:]:
                 eps.setDeflationSpace(vecs[1:])
@@ -128,13 +156,18 @@ class Eigenproblem:
 
     def _canonical(self, values: Array, vectors: Array, count: int) -> Array:
         """Fix the signs, and the basis of each repeated value, by aligning them with noise."""
-        gaps = np.abs(np.diff(values)) > _REPEATED * np.abs(values[1:])
-        groups = np.split(np.arange(len(values)), np.flatnonzero(gaps) + 1)
-        for group in (group for group in groups if len(group) and group[0] < count):
+        for group in (group for group in _repeats(values) if len(group) and group[0] < count):
             noise = standard_normal(self.keys, make_tickets(0, "eigenbasis", len(group)))
-            rotation, triangle = np.linalg.qr(inner(self.comm, vectors[:, group], noise))
-            vectors[:, group] = vectors[:, group] @ (rotation * np.sign(np.diag(triangle)))
+            run = slice(group[0], group[-1] + 1)
+            rotation, triangle = np.linalg.qr(inner(self.comm, vectors[:, run], noise))
+            vectors[:, run] = vectors[:, run] @ (rotation * np.sign(np.diag(triangle)))
         return vectors
+
+
+def _repeats(values: Array) -> list[npt.NDArray[np.intp]]:
+    """Split the indices of sorted values into runs that count as one value."""
+    gaps = np.abs(np.diff(values)) > _REPEATED * np.abs(values[1:])
+    return np.split(np.arange(len(values)), np.flatnonzero(gaps) + 1)
 
 
 def _converged_pairs(eps: SLEPc.EPS, wanted: int, work: PETSc.Vec) -> tuple[Array, Array]:

@@ -1,10 +1,12 @@
 """Initial hyper-parameters from the data."""
 
+import weakref
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
+from hdsa_dolfinx.covariance.base import Covariance
 from hdsa_dolfinx.covariance.factory import per_component, unit_covariance
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.checks import whole_number
@@ -23,6 +25,11 @@ _NOISE_SHARE = 1e-3
 # What centring leaves of a constant is rounding.
 _ROUNDING = 1e-10
 _NEVER_ESTIMATED = ("anisotropy_u", "anisotropy_z", "robin")
+
+# Keeps the solvers of the last estimation alive with its data, so that the prior finds them set up.
+_last_covariances: weakref.WeakKeyDictionary[DiscrepancyData, list[Covariance]] = (
+    weakref.WeakKeyDictionary()
+)
 
 
 @event("Estimate", "Estimating the hyper-parameters")
@@ -65,6 +72,7 @@ def estimate_hyperparameters(
         data.require_spaces_of(problem)
     sizes = estimation.estimate_state()
     estimation.estimate_control(sizes, problem, max_model_solves)
+    _last_covariances[data] = estimation.covariances
     return estimation.result()
 
 
@@ -83,6 +91,7 @@ class _Estimation:
         self._robin = self._settings.get("robin", False)
         # A control in time has values of its own only beside a state in time.
         self._control_suffix = "" if data.state_space.times is None else "_z"
+        self.covariances: list[Covariance] = []
         self._origins: dict[str, dict[int, Origin]] = {}
         for name, value in pinned.items():
             self._pin(name, value)
@@ -139,7 +148,8 @@ class _Estimation:
         part = self._data.state_space.components[index]
         smoothness = smoothness_of(found, self._settings.get("anisotropy_u"), self._robin)
         fixed = self._data.fixed[part.rows]
-        trace = unit_covariance(part.space, smoothness, fixed, self._options).trace(self._seed)
+        self.covariances.append(unit_covariance(part.space, smoothness, fixed, self._options))
+        trace = self.covariances[-1].trace(self._seed)
         value = float(size**2 / trace)
         return Origin(value, f"{source} over the trace", value * trace.relative_error)
 
@@ -167,6 +177,7 @@ class _Estimation:
             unit_covariance(part.space, each, np.zeros(part.space.size, bool), self._options)
             for part, each in zip(parts, smoothness, strict=True)
         ]
+        self.covariances += covariances
         given = self._origins.get("control_scale", {})
         scales = [given[index].value if index in given else None for index in range(len(parts))]
         slope = SlopeVariance(data, sizes, covariances, scales, self._seed)

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hdsa_dolfinx.covariance.base import Covariance
-from hdsa_dolfinx.linalg.blocks import Array, inner
+from hdsa_dolfinx.linalg.blocks import Array, in_batches, inner
 from hdsa_dolfinx.linalg.noise import make_tickets, scramble, standard_normal
 from hdsa_dolfinx.linalg.trace import Estimate, SplitNoise
 
@@ -33,18 +33,19 @@ class Perturbations:
         space = self._space
         noise = SplitNoise(space.comm, space.keys, covariance.apply_whitened_mass, seed)
         white = np.hstack([noise.basis, noise.rest(0 if noise.complete else _DRAWS_OF_THE_REST)])
-        self.directions = self._in_batches(covariance.factor, white)
-        self._length_form = inner(space.comm, self.directions, space.mass(self.directions))
+        modes, count = noise.basis.shape[1], _FREE_DRAWS * _DRAWS_OF_THE_REST
+        del noise
+        parts = self._parts = list(space.batches(white.shape[1]))
+        self.directions = in_batches(covariance.factor, white, parts, out=white)
+        self._length_form = np.hstack(
+            [inner(space.comm, self.directions, space.mass(self.directions[:, p])) for p in parts]
+        )
 
         # Draw j takes free coefficients on the modes, and draw j % 16 of the rest.
-        modes, count = noise.basis.shape[1], _FREE_DRAWS * _DRAWS_OF_THE_REST
         leading = standard_normal(scramble(np.arange(modes)), make_tickets(seed, "modes", count))
         rest = np.tile(np.eye(white.shape[1] - modes, _DRAWS_OF_THE_REST), _FREE_DRAWS)
         draws = np.vstack([leading, rest])
         self._draws = draws * (scale / np.sqrt(_evaluate(self._length_form, draws)))
-
-    def _in_batches(self, operator: Callable[[Array], Array], block: Array) -> Array:
-        return np.hstack([operator(block[:, part]) for part in self._space.batches(block.shape[1])])
 
     def mean_of_form(self, form: Array) -> Estimate:
         """Return the mean of a quadratic form, which is given on ``directions``."""
@@ -53,8 +54,12 @@ class Perturbations:
 
     def mean_kernel(self) -> Estimate:
         """Return E[s], where s = Δzᵀ M C M Δz. Collective."""
-        duals = self._space.mass(self.directions)
-        features = self._in_batches(self._covariance.factor_transpose, duals)
+        features = in_batches(
+            lambda block: self._covariance.factor_transpose(self._space.mass(block)),
+            self.directions,
+            self._parts,
+            out=np.empty(self.directions.shape),
+        )
         return self.mean_of_form(inner(self._space.comm, features, features))
 
     def mean_of_response(
