@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import overload
 
-from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.linalg.blocks import Array, column_maxima
 from hdsa_dolfinx.spaces.base import Space, Value
 
 
@@ -16,11 +16,13 @@ class Samples(Sequence[Value]):
     Attributes:
         array: This rank's rows, with a column per sample. For Functions, the rows are the owned
             dofs in DOLFINx's order.
+        indices: The index of each sample among those of its seed.
     """
 
-    def __init__(self, space: Space, array: Array) -> None:
+    def __init__(self, space: Space, array: Array, indices: range | None = None) -> None:
         self.space = space
         self.array = array
+        self.indices = range(array.shape[1]) if indices is None else indices
 
     def __len__(self) -> int:
         return self.array.shape[1]
@@ -33,7 +35,7 @@ class Samples(Sequence[Value]):
 
     def __getitem__(self, index: int | slice) -> Value:
         if isinstance(index, slice):
-            return Samples(self.space, self.array[:, index])
+            return Samples(self.space, self.array[:, index], self.indices[index])
         if not -len(self) <= index < len(self):
             raise IndexError(f"There is no sample {index} among {len(self)}")
         return self.space.unpack(self.array[:, index])
@@ -47,3 +49,7 @@ class Samples(Sequence[Value]):
     def norms(self) -> Array:
         """Return each sample's L² norm (its M-norm). Collective."""
         return self.space.norms(self.array)
+
+    def maxima(self) -> Array:
+        """Return each sample's largest magnitude at a dof. Collective."""
+        return column_maxima(self.space.comm, self.array)
