@@ -2,6 +2,7 @@
 
 import argparse
 import tomllib
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -133,17 +134,12 @@ def _read(
     """Read a value, on the times of the first of ``like`` if that is a series."""
     path, names = field
     logger.info("Reading %s", path)
+    times = like[0].times if like and isinstance(like[0], TimeSeries) else None
+    read = partial(read_field, path, V, names, times=times, decimal=options.decimal)
     if V is None:
-        return on_root(MPI.COMM_WORLD, lambda: read_field(path, V, names, decimal=options.decimal))
-    value = read_field(
-        path,
-        V,
-        names,
-        times=like[0].times if like and isinstance(like[0], TimeSeries) else None,
-        method=options.method,
-        tolerance=options.tolerance,
-        decimal=options.decimal,
-    )
+        value = on_root(MPI.COMM_WORLD, read)
+    else:
+        value = read(method=options.method, tolerance=options.tolerance)
     if like and isinstance(value, TimeSeries) and not isinstance(like[0], TimeSeries):
         raise ValueError(f"{path} is a time series, but the first file of its kind is not")
     return value

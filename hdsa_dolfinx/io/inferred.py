@@ -40,7 +40,7 @@ def _table_layout(
 ) -> Layout | None:
     table = tables.read_table(path, decimal)
     rows, columns = table.values.shape
-    if mesh.topology.dim > 1 or rows == 1:
+    if mesh.topology.dim > 1 or rows == 1 or table.is_series:
         return None
     if columns == 1:
         return (1, 1) if rows == mesh.topology.index_map(0).size_global else None

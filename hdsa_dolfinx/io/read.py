@@ -4,6 +4,8 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
+from mpi4py import MPI
+
 import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
@@ -16,6 +18,7 @@ from hdsa_dolfinx.linalg.events import event
 from hdsa_dolfinx.spaces.base import Value
 from hdsa_dolfinx.spaces.factory import wrap_function_space
 from hdsa_dolfinx.spaces.patches import Basis, Patch, Source
+from hdsa_dolfinx.spaces.series import checked_times
 from hdsa_dolfinx.spaces.transfer import Target, resample
 
 _NOTHING = Source([], 0, True)
@@ -45,7 +48,7 @@ def read_field(
             file's.
         method: ``"interpolate"``, or ``"project"`` for the L2 projection.
         tolerance: How far outside the file's mesh a point may lie, as a share of the size of a cell
-            of that mesh. The default is 0.15, or 0.01 on a line.
+            of that mesh. The default is 0.15, or 0.01 on a line, and at most 2% of its size.
         decimal: ``"."`` or ``","``, for a CSV file that could be read either way.
 
     Returns:
@@ -59,9 +62,7 @@ def read_field(
     if names is not None and not (isinstance(names, Sequence) and len(names)):
         raise ValueError(f"name must be a string or a list of strings, not {name!r}")
     if V is None or (isinstance(V, fem.FunctionSpace) and V.ufl_element().is_real):
-        if times is not None:
-            raise ValueError(f"{path} is read as one finite vector, so it takes no times")
-        return _read_vector(path, V, names, decimal)
+        return _read_vector(path, V, names, times, decimal)
     target = Target(V, method, tolerance, str(path))
     if path.suffix.lower() in tables.SUFFIXES:
         return resample(
@@ -101,22 +102,36 @@ def _from_mesh_file(
 
 
 def _read_vector(
-    path: Path, V: fem.FunctionSpace | None, names: Sequence[str] | None, decimal: str | None
+    path: Path,
+    V: fem.FunctionSpace | None,
+    names: Sequence[str] | None,
+    times: npt.ArrayLike | None,
+    decimal: str | None,
 ) -> Value:
-    if V is not None:
-        space = wrap_function_space(V)
-        vector = on_root(space.comm, lambda: _read_vector(path, None, names, decimal))
-        if len(vector) != space.global_size:
-            raise ValueError(f"{path} has {len(vector)} values, not {space.global_size}")
-        return space.unpack(vector[: space.size])
+    comm = MPI.COMM_SELF if V is None else V.mesh.comm
+    known, rows = on_root(comm, lambda: _vectors(path, names, decimal))
+    if V is None:
+        return resample(known, times, rows.__getitem__, np.array, str(path))
+    space = wrap_function_space(V)
+    if rows.shape[1] != space.global_size:
+        raise ValueError(f"{path} has {rows.shape[1]} values, not {space.global_size}")
+    return resample(known, times, lambda k: rows[k, : space.size], space.unpack, str(path))
+
+
+def _vectors(
+    path: Path, names: Sequence[str] | None, decimal: str | None
+) -> tuple[Array | None, Array]:
+    """Return the times, if the table has a column of them, and a row per vector."""
     if path.suffix.lower() not in tables.SUFFIXES:
         raise ValueError(f"A finite vector must be in a .csv or .npy file. {path} needs a space V.")
     table = tables.read_table(path, decimal)
     values = table.values if names is None else _columns(table, names, path)
+    if table.is_series:
+        return checked_times(table.values[:, 0]), values if names else values[:, 1:]
     if min(values.shape) > 1:
         hint = f" Name one of the columns {table.names}." if any(table.names) else ""
         raise ValueError(f"{path} is not one row or one column: its shape is {values.shape}.{hint}")
-    return values.ravel()
+    return None, values.reshape(1, -1)
 
 
 def _columns(table: tables.Table, names: Sequence[str], path: Path) -> Array:
@@ -155,6 +170,8 @@ def _profile(
     table: tables.Table, names: Sequence[str] | None, path: Path, dofs: Array | None
 ) -> tuple[Array, Array]:
     """Return increasing positions, and the values there."""
+    if table.is_series:
+        raise ValueError(f"{path} starts with a column of times, so it holds vectors and no field")
     if dofs is not None:
         if len(dofs) != len(table.values) or len(dofs) < 2 or not np.diff(dofs).all():
             raise ValueError(

@@ -41,6 +41,12 @@ class Table:
     names: list[str]
     values: Array
 
+    @property
+    def is_series(self) -> bool:
+        """Whether the first of several columns is named as a time. ``T`` is a temperature."""
+        named = re.fullmatch(r"(t|(?i:time))(\W.*)?", self.names[0])
+        return named is not None and min(self.values.shape) > 1
+
 
 def read_table(path: Path, decimal: str | None = None) -> Table:
     """Read the numeric columns of a file.

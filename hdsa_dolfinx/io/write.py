@@ -42,7 +42,8 @@ def write_field(
 
     Args:
         path: For a field, ``.vtu``, ``.vtk``, ``.xdmf``, ``.csv`` or ``.npy``. For a series of
-            fields, ``.pvd`` or ``.xdmf``. For a finite vector, ``.csv`` or ``.npy``.
+            fields, ``.pvd`` or ``.xdmf``. For a finite vector, ``.csv`` or ``.npy``, and for a
+            series of them ``.csv``.
         value: What to write.
         name: Its name in the file.
         comm: The ranks that call this with an array, of which the first writes. By default each
@@ -56,14 +57,17 @@ def write_field(
     values = [as_lagrange(v) if isinstance(v, fem.Function) else v for v in values]
     space = space_of(values[0], comm, "value")
     block, finite = space.pack(values, "value"), isinstance(space, FiniteSpace)
-    known = _SERIES if series else _TABLES if finite else _GRIDS + _SERIES + _TABLES
-    if finite and series:
-        raise ValueError("A series of finite vectors has no format: write each of its values")
+    if series:
+        known: tuple[str, ...] = (".csv",) if finite else _SERIES
+    else:
+        known = _TABLES if finite else _GRIDS + _SERIES + _TABLES
     if suffix not in known:
         raise ValueError(f"This value can be written as {', '.join(known)}, but not as {path.name}")
     if finite:
-        vector = np.concatenate(comm.allgather(block))
-        on_root(comm, lambda: _write_table(path, [name], vector))
+        rows, names = np.concatenate(comm.allgather(block)), [name]
+        if series:
+            rows, names = np.column_stack([times, rows.T]), ["time", *_names(name, len(rows))]
+        on_root(comm, lambda: _write_table(path, names, rows))
     elif suffix == ".xdmf":
         _write_xdmf(path, name, times, values)
     else:
@@ -114,10 +118,13 @@ def _save_grid(grid: Any, draft: Path, suffix: str) -> None:
 
 def _write_points(path: Path, name: str, field: Gathered, values: Array) -> None:
     x = field.x[field.nodes].mean(axis=1) if field.per_cell else field.x
-    names = [name] if values.shape[1] == 1 else [f"{name}_{k}" for k in range(values.shape[1])]
     rows = np.column_stack([x[:, : field.gdim], values])
     rows = rows[np.argsort(x[:, 0], kind="stable")] if field.gdim == 1 else rows
-    _write_table(path, [*"xyz"[: field.gdim], *names], rows)
+    _write_table(path, [*"xyz"[: field.gdim], *_names(name, values.shape[1])], rows)
+
+
+def _names(name: str, count: int) -> list[str]:
+    return [name] if count == 1 else [f"{name}_{k}" for k in range(count)]
 
 
 def _write_table(path: Path, names: list[str], rows: Array) -> None:

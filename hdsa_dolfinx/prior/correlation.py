@@ -85,7 +85,7 @@ def correlation_length(f: fem.Function) -> float | Array:
 def correlation_lengths(space: FieldSpace, block: Array) -> CorrelationLengths:
     """Return the correlation length of each column of a block. Collective."""
     binning = binning_of(space)
-    batches = list(space.batches(block.shape[1]))
+    batches = runs(block.shape[1], 2 * _ENTRIES_AT_ONCE * space.comm.size // space.global_size)
     peaks, values = np.zeros((2, block.shape[1]))
     for batch in batches:
         peaks[batch] = column_maxima(space.comm, block[:, batch])

@@ -44,9 +44,13 @@ class Locator:
         continuous: Whether any one of the cells that touch a point will do. If not, they are
             averaged, so that the result does not depend on their order.
         tolerance: How far outside a cell a point may lie, as a share of the cell's size.
+        reach: The most that this may come to, as a distance.
     """
 
-    def __init__(self, patches: list[Patch], continuous: bool, tolerance: float) -> None:
+    def __init__(
+        self, patches: list[Patch], continuous: bool, tolerance: float, reach: float = np.inf
+    ) -> None:
+        self._reach = reach
         self._searches = [_Search(patch, continuous, tolerance) for patch in patches]
 
     def matrix(
@@ -76,7 +80,7 @@ class Locator:
 
     def _find(self, points: Array) -> list[tuple[Patch, Hits]]:
         found = [(search, search.find(points)) for search in self._searches]
-        least = np.full(len(points), np.inf)
+        least = np.full(len(points), self._reach)
         for _, hits in found:
             np.minimum.at(least, hits.points, hits.distances)
         return [

@@ -22,6 +22,8 @@ from hdsa_dolfinx.spaces.patches import Source, bounds, patches_near
 METHODS = ("interpolate", "project")
 # A chord that spans 60° of a circle misses it by 13% of its length. A line has no such excuse.
 _CURVED_TOLERANCE, _STRAIGHT_TOLERANCE = 0.15, 0.01
+# However coarse the source is, a gap past this share of its whole size is not a chord's.
+_LARGEST_GAP = 0.02
 # A discontinuous dof looks this far towards its cell's centre to choose its side of a jump.
 _NUDGE = 1e-3
 _MAX_QUADRATURE_POINTS = 1000
@@ -52,7 +54,9 @@ class Remap:
         comm, self._target, self._project = target.comm, target, method == "project"
         nodes = target.V.mesh.geometry.x
         box = _global_box(comm, [patch.x for patch in source.patches])
+        reach = np.inf
         if tolerance is None:
+            reach = _LARGEST_GAP * float(np.linalg.norm(box[1] - box[0]))
             straight = np.count_nonzero(box[1] - box[0]) == 1
             tolerance = _STRAIGHT_TOLERANCE if straight else _CURVED_TOLERANCE
         tolerance = positive_number("tolerance", tolerance, or_zero=True)
@@ -62,7 +66,7 @@ class Remap:
         points = _points(target, rule)
         patches = patches_near(comm, source.patches, points, tolerance + 1e-6)
         with collective_errors(comm):
-            locator = Locator(patches, continuous, tolerance)
+            locator = Locator(patches, continuous, tolerance, reach)
             if rule is None:
                 probes = None if continuous else _probes(target, points)
                 matrix, missed = locator.matrix(points, width, probes)

@@ -41,7 +41,7 @@ def transfer(
             between its own times.
         method: ``"interpolate"``, or ``"project"`` for the L2 projection.
         tolerance: How far outside the source a point may lie, as a share of the size of a source
-            cell. The default is 0.15, or 0.01 on a line.
+            cell. The default is 0.15, or 0.01 on a line, and at most 2% of the source's size.
 
     Raises:
         ValueError: If the source does not cover the new mesh or the new times.

@@ -233,7 +233,10 @@ def test_a_source_that_does_not_cover(comm, shared_path):
     path = saved(comm, shared_path / "a.vtu", grid_of(Type.QUAD).scale([0.5, 1, 1]))
     message = r"50% .*\(18 of 36\).* \[0, 0.5\] × \[0, 1\] .* \[0, 1\] × \[0, 1\]"
     with pytest.raises(ValueError, match=message):
-        read_field(path, space(comm), tolerance=0.1)
+        read_field(path, space(comm))
+    short = saved(comm, shared_path / "b.vtu", grid_of(Type.QUAD).scale([0.95, 1, 1]))
+    with pytest.raises(ValueError, match="does not cover"):
+        read_field(short, space(comm))
 
 
 def test_projection_keeps_the_integral_of_cell_data(comm, shared_path):

@@ -80,6 +80,15 @@ def test_finite_vectors_are_exact(comm, shared_path, suffix):
     assert np.array_equal(read_field(shared_path / f"z.{suffix}", None), z)
 
 
+def test_a_series_of_finite_vectors(comm, shared_path):
+    path, rows = shared_path / "z.csv", np.array([[1.0, 2], [3, 4], [0, 8]])
+    write_field(path, TimeSeries([0, 1, 3], rows), "valve", comm=comm)
+    series = read_field(path, None)
+    assert list(series.times) == [0, 1, 3]
+    assert np.array_equal(series.values, rows)
+    assert list(read_field(path, None, "valve_1", times=2)) == [6]
+
+
 def test_refusals(comm, shared_path):
     z = field(space(comm), linear)
     for suffix in ("vtu", "xdmf", "csv"):
