@@ -1,0 +1,78 @@
+"""What one panel's solve moves: bytes through memory, and messages between ranks."""
+
+from collections import Counter
+from statistics import median
+from unittest import mock
+
+import numpy as np
+from measuring import COMM, beta_of, lagrange, seconds
+
+from hdsa_dolfinx.linalg import blocked_cg
+from hdsa_dolfinx.linalg.halo import Halo
+from hdsa_dolfinx.linalg.multigrid import Hierarchy
+from hdsa_dolfinx.linalg.noise import make_tickets
+from hdsa_dolfinx.linalg.panels import recycling
+from hdsa_dolfinx.spaces.factory import wrap_function_space
+
+_SINGLE_ROW, _DOUBLE_ROW = 16 * 4, 16 * 8
+
+
+def _bytes_per_iteration(hierarchy: Hierarchy) -> int:
+    """Count each array once for each kernel that reads it, and once for each that writes it."""
+    finest = hierarchy.levels[0].matrix
+    # curvature, advance and turn
+    total = 12 * finest.entries + finest.size * (5 * _SINGLE_ROW + 6 * _DOUBLE_ROW)
+    for level in hierarchy.levels:
+        # The two half sweeps and the whole one, then the two transfers.
+        total += 16 * level.matrix.entries + 7 * _SINGLE_ROW * level.matrix.size
+        if level.restriction:
+            rows = 3 * level.matrix.size + 2 * level.restriction.size
+            total += 16 * level.restriction.entries + _SINGLE_ROW * rows
+    return total
+
+
+def _stream_rate() -> float:
+    """Return the bytes per second of a += b on all ranks at once, counted in the same way."""
+    a, b = np.ones((2, 2**25))
+    return COMM.allreduce(3 * a.nbytes) / min(seconds(lambda: np.add(a, b, a)) for _ in range(7))
+
+
+@recycling()
+def kernel(cells: int) -> dict[str, float]:
+    """Measure the solver's share of the memory bandwidth, and count rank 0's communication."""
+    V = lagrange("cube", cells)
+    space, counts = wrap_function_space(V), Counter[str]()
+    mass = space.mass_matrix
+    solver = blocked_cg.BlockedCG(mass.matrix.plus(beta_of(V), space.stiffness()), "kernel_", "E")
+    white = space.white_noise(make_tickets(0, "kernel", 16))
+    rhs, fetch, reduce = mass.root(white), Halo.fetch, blocked_cg.global_sum
+
+    def counted_fetch(halo: Halo, block: np.ndarray) -> np.ndarray:
+        rows = fetch(halo, block)
+        counts.update({"exchanges": 1, "messages": halo.neighbours, "bytes": rows.nbytes})
+        return rows
+
+    def counted_sum(*arguments: object) -> np.ndarray:
+        counts["reductions"] += 1
+        return reduce(*arguments)
+
+    with (
+        mock.patch.object(Halo, "fetch", counted_fetch),
+        mock.patch.object(blocked_cg, "global_sum", counted_sum),
+    ):
+        solver.solve(mass.root(white))
+    time = median(seconds(lambda: solver.solve(rhs)) for _ in range(3))
+    rate = COMM.allreduce(_bytes_per_iteration(solver.hierarchy)) * solver.iterations / time
+    peak = _stream_rate()
+    return {
+        "rows on rank 0": space.size,
+        "ghost rows": mass.matrix.rows.halo.size,
+        "smoothed levels": len(solver.hierarchy.levels),
+        "iterations": solver.iterations,
+        "s per solve of 16 columns": time,
+        "s per root of M": seconds(lambda: mass.root(white)),
+        "GB/s of the solve": rate / 1e9,
+        "GB/s of a += b": peak / 1e9,
+        "share of the bandwidth": rate / peak,
+        **{f"{name} for 16 samples": count for name, count in counts.items()},
+    }
