@@ -43,7 +43,7 @@ def test_two_runs_on_two_meshes(comm):
         arguments += ["--run", f"z{k}.vtu", "low.xdmf", f"a:{k}.vtk:T:1"]
     assert prior(*arguments) == 0
     assert_same(comm, hdsa.DiscrepancyData(controls, [field(V, gap) for gap in gaps]), alpha_z=2)
-    assert hdsa.Hyperparameters.load("out/hyperparameters.toml", comm).alpha_z == 2
+    assert hdsa.load_survey("out", comm).hyperparameters.alpha_z == 2
 
 
 def test_vector_series_with_a_finite_control(comm):
