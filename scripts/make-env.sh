@@ -49,10 +49,18 @@ build_on() {
     # --system-site-packages would miss a DOLFINx that is in a virtual environment itself, as it is
     # in the official containers.
     site=$(.venv/bin/python -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
-    "$1" -c 'import sys; print("import site;", *(f"site.addsitedir({p!r});" for p in sys.path if p))' \
-        >"$site/dolfinx-environment.pth"
+    "$1" >"$site/dolfinx-environment.pth" <<'PY'
+import pathlib, sys
+print("import site;", *(f"site.addsitedir({path!r});" for path in sys.path if path))
+# PyPI's mpi4py looks for PyPI's MPI library under the running prefix alone.
+for library in pathlib.Path(sys.prefix).glob("lib/libmpi.so.12"):
+    print(f"import os; os.environ.setdefault('MPI4PY_LIBMPI', {str(library)!r})")
+PY
     "$1" -c 'import numpy; print(f"numpy=={numpy.__version__}")' >.venv/keep.txt
-    if [ -x "$(dirname "$1")/mpiexec" ]; then ln -s "$(dirname "$1")/mpiexec" .venv/bin/; fi
+    if [ -x "$(dirname "$1")/mpiexec" ]; then
+        printf '#!/bin/sh\nexec "%s/mpiexec" "$@"\n' "$(dirname "$1")" >.venv/bin/mpiexec
+        chmod +x .venv/bin/mpiexec
+    fi
     .venv/bin/python -m pip install --quiet --constraint .venv/keep.txt --editable '.[explore,dev]'
     .venv/bin/python -m pip install --quiet --no-deps --requirement requirements/adjoint.txt
 }
