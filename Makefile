@@ -33,6 +33,7 @@ docs: $(READY)
 
 bench: $(READY)
 	$(RUN) python benchmarks/run.py
+	$(RUN) python benchmarks/fields.py
 
 # Pin the newest versions that pyproject.toml allows. Needs uv.
 lock:

@@ -21,6 +21,9 @@ plugins:
             separate_signature: true
             show_bases: false
             show_source: false
+            show_root_heading: true
+            show_root_full_path: false
+            heading_level: 3
 nav:
   - Start:
       - index.md

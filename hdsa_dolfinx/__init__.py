@@ -8,11 +8,18 @@ from hdsa_dolfinx.covariance.matern import MaternCovariance
 from hdsa_dolfinx.io.meshes import read_mesh
 from hdsa_dolfinx.io.read import read_field
 from hdsa_dolfinx.io.results import write_results
+from hdsa_dolfinx.io.sample_files import write_samples
 from hdsa_dolfinx.io.study import Study, load_study, save_study
 from hdsa_dolfinx.io.survey import load_survey, save_survey
 from hdsa_dolfinx.io.write import write_field
 from hdsa_dolfinx.linalg.collective import ConvergenceError
+from hdsa_dolfinx.linalg.groups import RankGroups
+from hdsa_dolfinx.loop.driver import HighFidelityLoop, optimize_high_fidelity
+from hdsa_dolfinx.loop.result import LoopResult
 from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior
+from hdsa_dolfinx.posterior.design import suggest_runs
+from hdsa_dolfinx.posterior.diagnostics import diagnose
+from hdsa_dolfinx.posterior.report import Diagnosis
 from hdsa_dolfinx.posterior.update import OptimumUpdate, update_optimum
 from hdsa_dolfinx.prior.correlation import correlation_length
 from hdsa_dolfinx.prior.data import DiscrepancyData
@@ -28,6 +35,7 @@ from hdsa_dolfinx.problems.transient import TransientProblem
 from hdsa_dolfinx.problems.verification import DerivativeReport, check_derivatives
 from hdsa_dolfinx.spaces.samples import Samples
 from hdsa_dolfinx.spaces.series import TimeSeries
+from hdsa_dolfinx.spaces.statistics import Statistics
 from hdsa_dolfinx.spaces.transfer import transfer
 from hdsa_dolfinx.viz.explorer.launch import Explorer, explore
 
@@ -37,16 +45,21 @@ __all__ = [
     "CallbackProblem",
     "ConvergenceError",
     "DerivativeReport",
+    "Diagnosis",
     "DiscrepancyData",
     "DiscrepancyPosterior",
     "DiscrepancyPrior",
     "Explorer",
+    "HighFidelityLoop",
     "Hyperparameters",
+    "LoopResult",
     "MaternCovariance",
     "Modes",
     "OptimumUpdate",
     "Problem",
+    "RankGroups",
     "Samples",
+    "Statistics",
     "SteadyProblem",
     "Study",
     "Survey",
@@ -55,17 +68,21 @@ __all__ = [
     "TransientProblem",
     "check_derivatives",
     "correlation_length",
+    "diagnose",
     "estimate_hyperparameters",
     "explore",
     "load_study",
     "load_survey",
+    "optimize_high_fidelity",
     "read_field",
     "read_mesh",
     "save_study",
     "save_survey",
+    "suggest_runs",
     "transfer",
     "update_optimum",
     "viz",
     "write_field",
     "write_results",
+    "write_samples",
 ]

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+import hdsa_dolfinx as hdsa
+
 ROOT = Path(__file__).parents[1]
 CODE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -20,3 +22,8 @@ def test_page(page, tmp_path, monkeypatch):
     for block in CODE.findall(page.read_text("utf-8")):
         exec(compile(block, str(page), "exec"), namespace)
     assert "hdsa" in namespace
+
+
+def test_the_reference_lists_every_export():
+    listed = re.findall(r"^::: .*\.(\w+)$", (ROOT / "docs/reference.md").read_text("utf-8"), re.M)
+    assert set(listed) == {*hdsa.__all__, *hdsa.viz.__all__} - {"viz"}

@@ -14,7 +14,7 @@ from hdsa_dolfinx.linalg.noise import Keys, derive, make_tickets
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
 from hdsa_dolfinx.spaces.base import Value
-from hdsa_dolfinx.spaces.distribution import Distribution
+from hdsa_dolfinx.spaces.distribution import Distribution, require_room
 from hdsa_dolfinx.spaces.samples import Samples
 
 
@@ -115,12 +115,16 @@ class DiscrepancyProcess(Distribution):
         controls = self.data.control_space.pack(at if several else [at], "at")
         features = self.unexplored(self.features(controls - self.data.optimum))
         mixing = symmetric_root(inner(self.space.comm, features, features))
+        indices = self._indices(count, seed, start, None)
+        require_room(
+            self.space, count * controls.shape[1], advice="Draw fewer at a time, with start."
+        )
         tickets = make_tickets(seed, self.purpose, count, start)
         blocks = np.empty((controls.shape[1], self.space.size, count))
         with event("Sample"):
             for batch in self.space.batches(count):
                 blocks[:, :, batch] = self._draw_jointly(tickets[batch], controls, mixing)
-        samples = [Samples(self.space, block) for block in blocks]
+        samples = [Samples(self.space, block, indices) for block in blocks]
         return samples if several else samples[0]
 
     def _draw_jointly(self, tickets: Keys, controls: Array, mixing: Array) -> Array:
