@@ -114,12 +114,18 @@ class Standing:
         if not isinstance(hyper, Hyperparameters):
             hyper = estimate_hyperparameters(data, problem, settings.seed, **hyper)
         prior = DiscrepancyPrior(data, hyper)
-        return DiscrepancyPosterior(prior, fit_runs(prior, self._local_runs(prior)))
+        fit = fit_runs(prior)
+        # V is square unless some controls are affine combinations of the others.
+        misfit = data.centered - data.centered @ fit.mixing.T @ fit.mixing
+        noise = prior.noise_variances[:, None]
+        if len(fit.mixing) < len(data) and np.any(prior.space.component_norms(misfit) ** 2 > noise):
+            fit = fit_runs(prior, self._local_runs(prior))
+        return DiscrepancyPosterior(prior, fit)
 
     def _local_runs(self, prior: DiscrepancyPrior) -> list[int]:
         """Return the runs nearest to the best one of which the others are affine combinations.
 
-        An affine δ cannot fit them all, and a compromise with distant runs would hold the loop
+        Where an affine δ cannot fit them all, a compromise with distant runs would hold the loop
         short of the optimum. It happens once there are more runs than a finite control needs.
         """
         changes = prior.data.controls.array - self._anchor
@@ -127,7 +133,7 @@ class Standing:
         features = prior.features(changes - changes[:, [nearest]])
         comm = self._space.comm
         rank = orthonormalize(comm, features[:, others]).shape[1]
-        for least_new in _WELL_SPREAD if rank < len(others) else ():
+        for least_new in _WELL_SPREAD:
             kept, basis = [nearest], features[:, :0]
             for run in others:
                 wider = orthonormalize(comm, np.hstack([basis, features[:, [run]]]), least_new)

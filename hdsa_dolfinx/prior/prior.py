@@ -8,6 +8,7 @@ from hdsa_dolfinx.covariance.factory import per_component
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.noise import Keys
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
+from hdsa_dolfinx.prior.conservation import conserving
 from hdsa_dolfinx.prior.covariances import control_covariance, state_covariance
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
@@ -30,7 +31,8 @@ class DiscrepancyPrior(DiscrepancyProcess):
         petsc_options_prefix: The prefix under which options are read from PETSc's database.
 
     Attributes:
-        state_covariance: C_u, with the interface of ``MaternCovariance``.
+        state_covariance: C_u given the data's constraints, with the interface of
+            ``MaternCovariance``.
         control_covariance: C_z, likewise.
     """
 
@@ -52,7 +54,8 @@ class DiscrepancyPrior(DiscrepancyProcess):
         self.noise_variances = np.array(
             per_component("alpha_d", hyperparameters.alpha_d, len(self.space.components))
         )
-        self.state_covariance = state_covariance(data, hyperparameters, self.options)
+        unconstrained = state_covariance(data, hyperparameters, self.options)
+        self.state_covariance = conserving(unconstrained, data.restrictions)
         self.control_covariance = control_covariance(data, hyperparameters, self.options)
         self.explored = np.empty((data.control_space.size, 0))
         self.origin_weights = np.ones(1)
