@@ -15,7 +15,6 @@ from ufl import dx, grad, inner
 import hdsa_dolfinx as hdsa
 
 BORE, OUTSIDE = 1, 2
-MULTIGRID = {"pc_type": "gamg", "ksp_rtol": 1e-10}
 
 
 def write_mesh(path, cell_size):
@@ -50,13 +49,11 @@ def build_models(comm, path):
     target.interpolate(lambda x: np.exp(-2 * (x[0] - 1.5) ** 2 - (x[1] - 0.5) ** 2))
     objective = ((T - target) ** 2 + 1e-3 * source**2) / 2 * dx
 
-    def problem(conductivity, loss, method):
+    def problem(conductivity, loss):
         residual = (conductivity * inner(grad(T), grad(v)) - source * v) * dx + loss * v * outside
-        options = MULTIGRID | {"ksp_type": method}
-        return hdsa.SteadyProblem(
-            residual, objective, state=T, control=source, bcs=bcs, petsc_options=options
-        )
+        # Above 40,000 unknowns the default solver is a Krylov method with GAMG.
+        return hdsa.SteadyProblem(residual, objective, state=T, control=source, bcs=bcs)
 
-    cheap = problem(1.0, 0.5 * T, "cg")
-    accurate = problem(1 + 0.3 * T, 0.5 * T + 0.02 * ((1 + T) ** 4 - 1), "gmres")
+    cheap = problem(1.0, 0.5 * T)
+    accurate = problem(1 + 0.3 * T, 0.5 * T + 0.02 * ((1 + T) ** 4 - 1))
     return cheap, accurate, bcs

@@ -6,6 +6,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 from ufl import ds, dx, grad, inner
 
+from hdsa_dolfinx.linalg import sparse
 from hdsa_dolfinx.linalg.collective import ConvergenceError
 from hdsa_dolfinx.problems.forms import jacobian
 from hdsa_dolfinx.problems.steady import SteadyProblem
@@ -172,6 +173,30 @@ def test_large_3d_problems_use_multigrid_and_fall_back_on_lu(comm, set_ups, monk
     with pytest.warns(UserWarning, match="Using LU"):
         state = hurried.forward(control)
     assert_blocks_close(problem.state_space, state, problem.forward(control), 1e-9)
+
+
+def test_symmetric_3d_problems_use_blocked_cg_unless_indefinite(comm, set_ups, monkeypatch):
+    monkeypatch.setattr(jacobian, "MAX_DIRECT_ROWS_IN_3D", 0)
+    V = fem.functionspace(unit_mesh(comm, "tetrahedron", 17), ("Lagrange", 1))
+    u, z, v, shift = (
+        fem.Function(V),
+        fem.Function(V),
+        ufl.TestFunction(V),
+        fem.Constant(V.mesh, 0.0),
+    )
+    bcs = [fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V)]
+    residual = (inner(grad(u), grad(v)) + (shift * u - z) * v) * dx
+    problem = SteadyProblem(residual, u**2 * dx, u, z, bcs)
+    direct = SteadyProblem(residual, u**2 * dx, u, z, bcs, petsc_options={"pc_type": "lu"})
+    space, block = problem.control_space, noise(problem.control_space, 4)
+    products = [p.linearize(block[:, :1]).hessian(block) for p in (problem, direct)]
+    assert_blocks_close(space, *products, 1e-9)
+    if set_ups[0].__class__ is not jacobian._SymmetricMultigrid:
+        assert sparse.load_kernels(comm) is None
+        pytest.skip("The kernels cannot be compiled here")
+    shift.value = -30.0
+    with pytest.warns(UserWarning, match="Using LU"):
+        assert_blocks_close(space, problem.forward(block), direct.forward(block), 1e-9)
 
 
 def test_preconditioner_is_the_mass_matrix_where_the_cost_is_not_convex(line):

@@ -8,6 +8,7 @@ import numpy as np
 import numpy.typing as npt
 from petsc4py import PETSc
 
+from hdsa_dolfinx.linalg.blocked_cg import BlockedCG
 from hdsa_dolfinx.linalg.blocks import Array, column_dots
 from hdsa_dolfinx.linalg.collective import ConvergenceError, warn
 from hdsa_dolfinx.linalg.events import event
@@ -22,6 +23,13 @@ MAX_DIRECT_ROWS_IN_3D = 40_000
 _WHAT = "the Jacobian of the PDE"
 _TOLERANCES = {"ksp_rtol": 1e-11, "ksp_atol": 0.0, "ksp_max_it": 1000}
 _KRYLOV = {"ksp_type": "gmres", "ksp_gmres_restart": 60, "pc_type": "gamg", **_TOLERANCES}
+
+
+class _SymmetricMultigrid(BlockedCG):
+    solve_transpose = BlockedCG.solve
+
+
+type _Solver = KspSolver | ReplicatedSolver | _SymmetricMultigrid
 
 
 class Jacobian:
@@ -45,7 +53,7 @@ class Jacobian:
         self._fixed = fixed
         self._suits_multigrid = suits_multigrid
         self._options = options
-        self._solver: KspSolver | ReplicatedSolver | None = None
+        self._solver: _Solver | None = None
         self._may_fall_back = False
 
     def solve(self, rhs: Array) -> Array:
@@ -68,28 +76,28 @@ class Jacobian:
             )
 
     def release(self) -> None:
-        """Give up a PETSc solver's memory and communicators until the next solve. Collective."""
+        """Give up a parallel solver's memory and communicators until the next solve. Collective."""
         if isinstance(self._solver, KspSolver):
             self._solver.ksp.destroy()
+        if not isinstance(self._solver, ReplicatedSolver):
             self._solver = None
 
     def _solve(self, rhs: Array, transpose: bool) -> Array:
-        if self._solver is None:
-            self._solver = self._set_up()
         rhs = np.where(self._fixed[:, None], 0.0, rhs)
         try:
+            self._solver = self._solver or self._set_up()
             solution = (self._solver.solve_transpose if transpose else self._solver.solve)(rhs)
         except ConvergenceError as error:
             if not self._may_fall_back:
                 raise
             warn(f"{error}. Using LU instead; set petsc_options to choose another solver.")
-            self._suits_multigrid, self._solver = False, None
+            self._suits_multigrid, self._may_fall_back, self._solver = False, False, None
             return self._solve(rhs, transpose)
         solution[self._fixed] = 0.0
         return solution
 
     @event("SolverSetUp")
-    def _set_up(self) -> KspSolver | ReplicatedSolver:
+    def _set_up(self) -> _Solver:
         comm, options = self.assembled.comm, self._options
         release_dropped_objects(comm)
         mat = self._constrained()
@@ -99,10 +107,14 @@ class Jacobian:
         method, preconditioner = _chosen(options, "ksp_type"), _chosen(options, "pc_type")
         iterative = preconditioner not in (None, "lu", "cholesky")
         iterative |= preconditioner is None and method not in (None, "preonly")
-        self._may_fall_back = False
         if method is preconditioner is None and self._suits_multigrid:
             positive = comm.allreduce(bool(np.all(self.assembled.diagonal() > 0)), op=MPI.LAND)
             iterative = self._may_fall_back = positive and rows > MAX_DIRECT_ROWS_IN_3D
+        if iterative and not options.requested() and mat.getBlockSize() == 1:
+            matrix = SparseMatrix(mat)
+            if matrix.kernels is not None and _is_symmetric(matrix):
+                prefix = options.prefix + "hierarchy_"
+                return _SymmetricMultigrid(matrix, prefix, _WHAT, _TOLERANCES["ksp_rtol"])
         return KspSolver(mat, _KRYLOV if iterative else _direct(), options, _WHAT)
 
     def _constrained(self) -> PETSc.Mat:
@@ -113,6 +125,17 @@ class Jacobian:
         diagonal.array[self._fixed & (diagonal.array_r == 0)] = 1.0
         mat.setDiagonal(diagonal)
         return mat
+
+
+def _is_symmetric(matrix: SparseMatrix) -> bool:
+    """Compare the products of a matrix and of its transpose with noise, row by row."""
+    probe, transposed = matrix.mat.createVecs()
+    probe.array_w[:] = np.random.default_rng(matrix.comm.rank).uniform(1, 2, probe.getLocalSize())
+    matrix.mat.multTranspose(probe, transposed)
+    column = probe.array_r[:, None]
+    gaps = np.abs(matrix @ column - transposed.array_r[:, None])
+    close = np.all(gaps <= 1e-14 * matrix.absolute_product(column))
+    return matrix.comm.allreduce(bool(close), op=MPI.LAND)
 
 
 def _chosen(options: SolverOptions, key: str) -> Any:

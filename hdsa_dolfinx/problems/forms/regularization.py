@@ -49,7 +49,7 @@ class Regularization:
         if self._is_indefinite(shifted, diagonal[:, None]):
             return None
         dimension = self._control.mesh.topology.dim
-        return elliptic_solver(shifted, dimension, self._options, _WHAT).precondition
+        return elliptic_solver(shifted, dimension, self._options, _WHAT, columns=0).precondition
 
     def _invert_dense(self, matrix: FiniteMap) -> Operator | None:
         space = self._control.space
