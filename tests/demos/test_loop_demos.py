@@ -1,0 +1,37 @@
+"""The demo of the loop and its studies, run coarse."""
+
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+DEMOS = Path(__file__).parents[2] / "demos"
+
+pytestmark = pytest.mark.serial
+
+
+def names_after(monkeypatch, *command):
+    monkeypatch.syspath_prepend(DEMOS)
+    monkeypatch.setattr(sys, "argv", [str(word) for word in command])
+    return runpy.run_path(str(DEMOS / command[0]))
+
+
+def test_high_fidelity_loop(monkeypatch, tmp_path):
+    names = names_after(monkeypatch, "high_fidelity_loop.py", "--cells", 20, "--out", tmp_path)
+    first, lowest = names["first"], names["lowest"]
+    assert names["share"] > 0.95
+    assert (first - names["queued"].objective) / (first - lowest) > 0.95
+    low, high = names["report"].gain_interval
+    assert low < first - lowest < high
+
+
+def test_the_studies(monkeypatch, tmp_path):
+    names = names_after(monkeypatch, "beyond_linear_study.py", "--quick", "--out", tmp_path)
+    [(loop, constant, lbfgs)] = names["gaps"].values()
+    # With one run, the corrected model is the cheap one plus a constant.
+    assert loop[1] == pytest.approx(constant[1], abs=1e-2)
+    assert loop[-1] > 0.95 > lbfgs[-1] > 0
+    assert all(suggested.min() > 0.95 for suggested, _ in names["designs"])
+    assert all(found["continuation"] > 0.85 for found in names["coverages"])
+    assert (tmp_path / "beyond-linear.png").exists()
