@@ -12,11 +12,13 @@ from hdsa_dolfinx.covariance.factory import per_component
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, column_maxima
 from hdsa_dolfinx.linalg.events import event, logger
 from hdsa_dolfinx.linalg.noise import make_tickets
+from hdsa_dolfinx.linalg.panels import recycling
 from hdsa_dolfinx.prior.correlation import correlation_lengths, time_correlation_length
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
 from hdsa_dolfinx.prior.prior import DiscrepancyPrior
 from hdsa_dolfinx.prior.survey_metrics import StateMetrics, step_count
 from hdsa_dolfinx.spaces.base import Space
+from hdsa_dolfinx.spaces.distribution import require_room
 from hdsa_dolfinx.spaces.field import FieldSpace
 from hdsa_dolfinx.spaces.samples import Samples
 from hdsa_dolfinx.spaces.series import SeriesSpace
@@ -57,12 +59,14 @@ class StateDraws:
     @classmethod
     def draw(cls, prior: DiscrepancyPrior, count: int, seed: int) -> "StateDraws":
         """Draw the states that ``prior.sample(count, seed)`` is made of. Collective."""
-        space, tickets = prior.space, make_tickets(seed, prior.purpose, count)
+        space = prior.space
+        require_room(space, 2 * count, "states of the survey", "Ask for fewer samples.")
+        tickets = make_tickets(seed, prior.purpose, count)
         deviations, slopes = np.empty((2, space.size, count))
         metrics, maxima = [], np.empty((len(space.components), count))
         for batch in space.batches(count):
             _report(f"Drawing samples {batch.start + 1} to {batch.stop} of {count}")
-            with event("Sample"):
+            with event("Sample"), recycling():
                 deviations[:, batch] = prior.draw_deviation(0, tickets[batch])
                 slopes[:, batch] = prior.draw_slope(0, tickets[batch])
             metrics.append(StateMetrics.of(prior.data, deviations[:, batch]))

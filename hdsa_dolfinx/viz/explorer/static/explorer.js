@@ -1,6 +1,8 @@
 // The little that the page does without asking the server.
 window.hdsa = {
   views: {},
+  // Text that is still being typed, which a redraw must not replace.
+  drafts: {},
   axisColours: { x: [0.84, 0.15, 0.16], y: [0.17, 0.63, 0.17], z: [0.12, 0.47, 0.71] },
   // The wheel is left to scroll the notebook around the page.
   flatMouse: [

@@ -1,0 +1,249 @@
+"""Drives the explorer in Chromium. Set HDSA_SCREENSHOTS to a folder to keep pictures of it."""
+
+import io
+import json
+import os
+import re
+import subprocess
+import sys
+import threading
+import time
+from contextlib import contextmanager
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from mpi4py import MPI
+
+import matplotlib.image
+import nbformat
+import numpy as np
+import pytest
+from playwright.sync_api import expect
+
+import hdsa_dolfinx as hdsa
+from hdsa_dolfinx.io.survey import save_survey
+from hdsa_dolfinx.prior.survey_parts import StateDraws
+from hdsa_dolfinx.viz.explorer.launch import explore
+from support.browser import chromium
+from support.studies import NAMES, small_prior
+
+pytestmark = pytest.mark.serial
+
+PATIENCE = 60
+expect.set_options(timeout=1000 * PATIENCE)
+PIXEL_OF_THE_HIGHEST_POINT = """(plot) => {
+    const {x, y} = plot._fullData[0], {xaxis, yaxis} = plot._fullLayout;
+    const top = y.indexOf(Math.max(...y.filter(Number.isFinite)));
+    return {x: xaxis._offset + xaxis.d2p(x[top]) - 1, y: yaxis._offset + yaxis.d2p(y[top])};
+}"""
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with chromium() as launched:
+        yield launched
+
+
+@pytest.fixture(scope="module")
+def saved(browser, tmp_path_factory):
+    """A folder with a 2D survey and a transient one of three components, and those surveys."""
+    folder = tmp_path_factory.mktemp("surveys")
+    surveys = {kind: small_prior(MPI.COMM_SELF, kind, 8).survey(8) for kind in ("field", "coupled")}
+    for kind, survey in surveys.items():
+        save_survey(folder / kind, survey)
+    return folder, surveys
+
+
+@pytest.fixture
+def page(browser):
+    """A page that must talk to one port only, and raise no error."""
+    page, hosts, errors = browser.new_page(viewport={"width": 1400, "height": 1000}), set(), []
+    page.set_default_timeout(1000 * PATIENCE)
+    for event in ("request", "websocket"):
+        page.on(event, lambda sent: hosts.add(urlsplit(sent.url).netloc))
+    page.on("pageerror", lambda error: "trame" in (error.stack or "") and errors.append(error))
+    yield page
+    page.close()
+    assert len(hosts - {""}) == 1 and not errors
+
+
+@contextmanager
+def running(arguments, **options):
+    process = subprocess.Popen([sys.executable, "-m", *map(str, arguments)], text=True, **options)
+    try:
+        yield process
+    finally:
+        process.terminate()
+        process.wait(PATIENCE)
+
+
+def eventually(look):
+    deadline = time.monotonic() + PATIENCE
+    while (found := look()) is None:
+        assert time.monotonic() < deadline
+        time.sleep(0.1)
+    return found
+
+
+def new_field(frame, old=0.0):
+    """Wait until the first panel shows a field in colour that differs from ``old``."""
+
+    def look():
+        image = matplotlib.image.imread(io.BytesIO(frame.locator("#panel0 .field").screenshot()))
+        coloured = np.mean(np.ptp(image[..., :3], axis=2) > 0.1) > 0.02
+        return image if coloured and np.mean(np.abs(image - old) > 0.1) > 0.02 else None
+
+    return eventually(look)
+
+
+def click_the_highest_point(frame, largest):
+    plot = frame.locator("#chart .js-plotly-plot")
+    drawn = "(plot) => Math.max(...(plot._fullData?.[0].y ?? []).filter(Number.isFinite))"
+    eventually(lambda: plot.evaluate(drawn) == pytest.approx(largest) or None)
+    position = plot.evaluate(PIXEL_OF_THE_HIGHEST_POINT)
+    plot.hover(position=position, force=True)
+    expect(plot.locator(".hovertext")).to_be_visible()
+    plot.click(position=position, force=True)
+    expect(frame.locator("#selection")).to_contain_text(f"{largest:.4g}")
+
+
+def enter(frame, name, text):
+    frame.locator(f"#{name}").fill(text)
+    frame.locator(f"#{name}").press("Enter")
+
+
+def export(page, frame):
+    if folder := os.environ.get("HDSA_SCREENSHOTS"):
+        page.screenshot(path=Path(folder, f"{time.monotonic_ns()}.png"))
+    with page.expect_download() as download:
+        frame.locator("#export").click()
+    assert download.value.suggested_filename == "hyperparameters.toml"
+    return hdsa.Hyperparameters.load(download.value.path())
+
+
+def drive_field(page, frame, survey):
+    """Click in the state and control views, change α_z, and export."""
+    median = new_field(frame)
+    click_the_highest_point(frame, survey.state_maxima.max())
+    new_field(frame, median)
+    frame.locator("#alpha_z").fill("0.75")
+    # A redraw in the middle of typing keeps the text.
+    frame.locator("#view-control").dispatch_event("click")
+    expect(frame.locator("#selection")).to_contain_text("mode")
+    frame.locator("#alpha_z").press("Enter")
+    click_the_highest_point(frame, survey.difference_maxima.max() / 2)
+    expect(frame.locator("#panel1")).to_contain_text("Δz, mode 0")
+    assert export(page, frame) == survey.hyperparameters.replace(alpha_z=0.75)
+
+
+def drive_coupled(page, frame, survey):
+    """Choose a component and a time, change that component's α_u, and export."""
+    expect(frame.locator("#component option")).to_have_text(list(NAMES))
+    first = new_field(frame)
+    frame.locator("#component").select_option("1")
+    frame.locator("#view-time").click()
+    expect(frame.locator("#chart .ytitle")).to_contain_text(NAMES[1])
+    expect(frame.locator("#panel0 .name")).to_have_text(NAMES[1])
+    click_the_highest_point(frame, survey.time_norms[1].max())
+    highest = new_field(frame, first)
+    frame.locator("#step").fill("1")
+    expect(frame.locator(".time")).to_have_text("0.2")
+    new_field(frame, highest)
+    frame.locator("#alpha_u-double").click()
+    expect(frame.locator("#alpha_u")).to_have_value("4")
+    assert export(page, frame).alpha_u == (1.0, 4.0, 1e12)
+    assert frame.locator(".explorer img").count() == 0
+    assert frame.locator("body").evaluate("() => window.hacked") is None
+
+
+def test_the_command_with_a_2d_survey(page, saved):
+    folder, surveys = saved
+    with running(["hdsa_dolfinx", "explore", folder / "field"], stdout=subprocess.PIPE) as command:
+        page.goto(re.search(r"http://127\.0\.0\.1:\d+/", command.stdout.readline())[0])
+        drive_field(page, page, surveys["field"])
+        page.locator("#done").click()
+        assert re.search(r"alpha_z +0\.75", command.communicate(timeout=PATIENCE)[0])
+        assert command.returncode == 0
+
+
+def test_a_transient_survey_with_solves_errors_and_undo(page, saved, monkeypatch):
+    survey = saved[1]["coupled"]
+    explorer = explore(survey, block=False)
+    page.goto(explorer.url)
+    drive_coupled(page, page, survey)
+
+    enter(page, "beta_u", "-1")
+    expect(page.locator("#error")).to_contain_text("beta_u must be finite and not negative")
+    enter(page, "alpha_t", "1, 2")
+    expect(page.locator("#error")).to_contain_text("alpha_t has length 2, but there are 4 times")
+    assert explorer.hyperparameters == survey.hyperparameters.replace(alpha_u=(1.0, 4.0, 1e12))
+
+    release, draw = threading.Event(), StateDraws.draw
+    monkeypatch.setattr(StateDraws, "draw", lambda *a: release.wait(PATIENCE) and draw(*a))
+    enter(page, "beta_u", "0.2")
+    expect(page.locator("#progress")).to_be_visible()
+    page.locator("#view-state").click()
+    expect(page.locator("#selection")).to_contain_text("maximum")
+    release.set()
+    expect(page.locator("#progress")).to_be_hidden()
+    assert explorer.hyperparameters.beta_u == (0.02, 0.2, 0.02)
+
+    page.locator("#compare").select_option("previous")
+    expect(page.locator("figcaption")).to_contain_text(["Before", "After", "Data"])
+    page.locator("#undo").click()
+    expect(page.locator("#beta_u")).to_have_value("0.02")
+    explorer.close()
+
+
+def test_inside_jupyterlab_through_its_port_alone(page, saved, tmp_path):
+    folder, surveys = saved
+    start = "import hdsa_dolfinx as hdsa\n{0} = hdsa.explore(hdsa.load_survey({1!r}))"
+    cells = [start.format(kind, str(folder / kind)) for kind in surveys]
+    cells.append("print('chosen', field.hyperparameters.alpha_z, coupled.hyperparameters.alpha_u)")
+    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(cell) for cell in cells])
+    notebook.metadata.kernelspec = {"name": "python3", "display_name": "Python 3"}
+    nbformat.write(notebook, tmp_path / "explore.ipynb")
+
+    with jupyterlab(tmp_path) as url:
+        page.goto(url.replace("?", "lab/tree/explore.ipynb?"))
+        for index, (kind, drive) in enumerate([("field", drive_field), ("coupled", drive_coupled)]):
+            run_cell(page, index)
+            frame = page.locator(".jp-CodeCell").nth(index).locator("iframe")
+            frame.evaluate("(frame) => frame.scrollIntoView({block: 'center'})")
+            drive(page, frame.content_frame, surveys[kind])
+        run_cell(page, 2)
+        expect(page.locator(".jp-OutputArea").nth(2)).to_contain_text("chosen 0.75 (1.0, 4.0, ")
+
+
+@contextmanager
+def jupyterlab(folder):
+    """Yield the address of a JupyterLab under a prefix, as on a hub, that asks no one for news."""
+    names = ["JUPYTER_CONFIG_DIR", "JUPYTER_DATA_DIR", "JUPYTER_RUNTIME_DIR", "IPYTHONDIR"]
+    environment = os.environ | dict.fromkeys(names, str(folder / "jupyter"))
+    environment["PYTHONPATH"] = str(Path(hdsa.__file__).parents[1])
+    settings = folder / "jupyter/lab/user-settings/@jupyterlab"
+    for name, values in {
+        "apputils-extension/notification": {"fetchNews": "false"},
+        "notebook-extension/tracker": {"windowingMode": "none"},
+    }.items():
+        (settings / name).parent.mkdir(parents=True)
+        (settings / f"{name}.jupyterlab-settings").write_text(json.dumps(values))
+    arguments = ["jupyterlab", "--no-browser", "--allow-root", "--ip=127.0.0.1", "--port=0"]
+    arguments += ["--ServerApp.base_url=/user/a/", "--LabApp.expose_app_in_browser=True"]
+    arguments += ["--LabApp.extension_manager=readonly", "--log-level=WARN"]
+    arguments += ["--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate"]
+
+    def address():
+        for file in (folder / "jupyter").glob("jpserver-*.json"):
+            if (text := file.read_text()).endswith("}"):
+                return "{url}?token={token}".format(**json.loads(text))
+
+    with running(arguments, cwd=folder, env=environment):
+        yield eventually(address)
+
+
+def run_cell(page, index):
+    panel = "window.jupyterapp?.shell.currentWidget"
+    page.wait_for_function(f"{panel}?.sessionContext?.session?.kernel?.status == 'idle'")
+    page.evaluate(f"({panel}.content).activeCellIndex = {index}")
+    page.evaluate("window.jupyterapp.commands.execute('notebook:run-cell').then(() => null)")
