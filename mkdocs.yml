@@ -38,6 +38,7 @@ nav:
       - beyond-linear.md
       - results.md
       - saving.md
+      - large-problems.md
       - cluster.md
   - Background:
       - theory.md
