@@ -1,6 +1,7 @@
 """Find the space of a value."""
 
 import weakref
+import zlib
 
 from mpi4py import MPI
 
@@ -17,7 +18,7 @@ from hdsa_dolfinx.spaces.mixed import MixedSpace
 from hdsa_dolfinx.spaces.series import SeriesSpace, TimeSeries
 
 # Lets the data, the problem and the covariances share M and K for as long as one of them lives.
-_in_use: weakref.WeakValueDictionary[int, Space] = weakref.WeakValueDictionary()
+_in_use: weakref.WeakValueDictionary[tuple[int, int], Space] = weakref.WeakValueDictionary()
 
 
 def wrap_function_space(V: fem.FunctionSpace) -> Space:
@@ -32,10 +33,12 @@ def wrap_function_space(V: fem.FunctionSpace) -> Space:
         return RealSpace(V)
     require_lagrange(V.ufl_element())
     release_dropped_objects(V.mesh.comm)
-    space = _in_use.get(id(V._cpp_object))
+    # Users move meshes in place, and the old matrices must not serve the new geometry.
+    key = (id(V._cpp_object), zlib.crc32(V.mesh.geometry.x.ravel()))
+    space = _in_use.get(key)
     # Ranks collect garbage at different times, so one may have lost what another still has.
     if V.mesh.comm.allreduce(space is None, op=MPI.LOR) or space is None:
-        space = _in_use[id(V._cpp_object)] = (MixedSpace if V.num_sub_spaces else FieldSpace)(V)
+        space = _in_use[key] = (MixedSpace if V.num_sub_spaces else FieldSpace)(V)
     return space
 
 

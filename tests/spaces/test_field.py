@@ -111,3 +111,12 @@ def test_mixed_components_are_the_sub_functions(comm):
     pressure = space.components[2]
     collapsed = pressure.space.pack([w.sub(1).collapse()], "p")
     assert_close(gather(space, collapsed), gather(space, column[pressure.rows]))
+
+
+def test_a_mesh_that_is_moved_in_place_gets_new_matrices(comm):
+    before = lagrange(unit_mesh(comm, "interval", 9), 1)
+    ones = np.ones((before.size, 1))
+    assert before.norms(ones) == pytest.approx([1.0])
+    x = before.V.mesh.geometry.x
+    x[x[:, 0] == 1, 0] = 4
+    assert wrap_function_space(before.V).norms(ones) == pytest.approx([2.0])
