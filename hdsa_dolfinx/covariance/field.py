@@ -16,6 +16,7 @@ from hdsa_dolfinx.linalg.mass import MassMatrix
 from hdsa_dolfinx.linalg.noise import make_tickets
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.linalg.solvers import Solver, elliptic_solver
+from hdsa_dolfinx.linalg.sparse import SparseMatrix
 from hdsa_dolfinx.spaces.field import FieldSpace
 
 # The Robin coefficient is √β over this (Roininen, Huttunen and Lasanen, 2014).
@@ -49,18 +50,34 @@ class FieldCovariance(Covariance):
         self._fixed = np.flatnonzero(fixed)
         self._free = ~fixed[:, None]
         self._mass = space.mass_matrix
-        self._elliptic = self._mass.matrix.plus(beta, space.stiffness(anisotropy))
+        self._terms = [(beta, space.stiffness(anisotropy))]
         if robin:
-            weight = np.sqrt(beta) / _ROBIN_DIVISOR
-            self._elliptic = self._elliptic.plus(weight, space.boundary_mass(anisotropy))
-        if space.comm.allreduce(bool(fixed.any()), op=MPI.LOR):
+            self._terms.append((np.sqrt(beta) / _ROBIN_DIVISOR, space.boundary_mass(anisotropy)))
+        self._any_fixed = space.comm.allreduce(bool(fixed.any()), op=MPI.LOR)
+        if self._any_fixed:
             self._mass = MassMatrix(self._mass.matrix.decoupled(fixed), space.keys)
-            self._elliptic = self._elliptic.decoupled(fixed)
-        self._shifted = ShiftedSystem(self._mass.matrix, self._elliptic, space.dimension, options)
+
+    def _new_elliptic(self) -> SparseMatrix:
+        elliptic = self.space.mass_matrix.matrix
+        for weight, term in self._terms:
+            elliptic = elliptic.plus(weight, term)
+        return elliptic.decoupled(~self._free[:, 0]) if self._any_fixed else elliptic
+
+    @cached_property
+    def _elliptic(self) -> SparseMatrix:
+        return self._new_elliptic()
+
+    @cached_property
+    def _shifted(self) -> ShiftedSystem:
+        return ShiftedSystem(self._mass.matrix, self._elliptic, self.space.dimension, self._options)
 
     @cached_property
     def _solver(self) -> Solver:
-        return elliptic_solver(self._elliptic, self.space.dimension, self._options, "E = βK + M")
+        # The solver keeps what it needs of E, and a covariance that only samples needs no more.
+        elliptic = self._new_elliptic()
+        solver = elliptic_solver(elliptic, self.space.dimension, self._options, "E = βK + M")
+        elliptic.mat.destroy()
+        return solver
 
     @event("EllipticSolve")
     def _solve(self, dual: Array) -> Array:

@@ -6,6 +6,7 @@ import numpy.typing as npt
 from hdsa_dolfinx.linalg.blocks import Array, Operator, column_dots, column_maxima, global_sum
 from hdsa_dolfinx.linalg.collective import ConvergenceError
 from hdsa_dolfinx.linalg.events import event
+from hdsa_dolfinx.linalg.kernels import Struct
 from hdsa_dolfinx.linalg.multigrid import Hierarchy, VCycle
 from hdsa_dolfinx.linalg.ordering import Ordering
 from hdsa_dolfinx.linalg.panels import new_panel, panels, recycling
@@ -41,14 +42,20 @@ class BlockedCG:
         renumbered = SparseMatrix(self._ordering.renumbered(matrix.mat))
         try:
             self.hierarchy = Hierarchy(renumbered, prefix, what)
-            self._struct, self._halo = renumbered.struct, renumbered.rows.halo
+            self._struct: Struct | None = renumbered.struct
+            self._halo = renumbered.rows.halo
         finally:
             renumbered.mat.destroy()
         self.iterations = 0
 
+    def keep_only_preconditioner(self) -> None:
+        """Free the matrix in double precision, which ``solve`` alone needs."""
+        self._struct = None
+
     @event("BlockedCG")
     def solve(self, rhs: Array) -> Array:
         """Solve for every column, or raise ``ConvergenceError``. Collective."""
+        assert self._struct is not None, "This solver was set up as a preconditioner"
         return self._by_panel(self._iterate, rhs, 1.0)
 
     @event("VCycle")

@@ -12,15 +12,17 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg.blas import dgemm
 
-from hdsa_dolfinx.linalg.blocks import Array, Operator, global_sum, inner
+from hdsa_dolfinx.linalg.blocks import Array, Operator, global_sum
 from hdsa_dolfinx.linalg.panels import WIDTHS
 
 WIDTH = WIDTHS[0]
 _MAX_STEPS = 2000
 # The basis is cut back when it exceeds this many times the wanted vectors, plus some panels.
-_GROWTH, _SPARE_PANELS = 3, 16
+_GROWTH, _SPARE_PANELS = 4, 16
 # New directions that are shorter than this share of the longest are mostly error.
 _INDEPENDENT = 1e-6
+# BLAS multiplies this many rows of a panel without first copying them.
+_TILE = 512
 
 
 def largest_basis(wanted: int) -> int:
@@ -66,7 +68,7 @@ class BlockLanczos:
             if count < len(values) and worst <= tolerance:
                 return values[:count], self._combine(vectors[:, :count])
             # The small eigenproblem is not free, and convergence takes a few more steps.
-            due = step + (2 if worst > 1e4 * tolerance else 1)
+            due = step + (3 if worst > 1e6 * tolerance else 1)
             if len(values) + 2 * WIDTH > largest_basis(count):
                 self._restart(values, vectors, 3 * count // (2 * WIDTH) + _SPARE_PANELS // 4)
                 recent = len(self._panels) + 1
@@ -88,7 +90,7 @@ class BlockLanczos:
 
     def _project_out(self, image: Array, basis: list[Array]) -> Array:
         weighted = self._metric(image)
-        parts = global_sum(self._comm, [panel.T @ weighted for panel in basis])
+        parts = global_sum(self._comm, [_gram(panel, weighted) for panel in basis])
         for panel, part in zip(basis, parts, strict=True):
             _add_product(image, panel, -part)
         return parts.reshape(-1, WIDTH)
@@ -97,7 +99,7 @@ class BlockLanczos:
         """Return Q and R of Cholesky QR, done twice. R is ``None`` if columns are dependent."""
         triangle = np.eye(WIDTH)
         for _ in range(2):
-            gram = inner(self._comm, block, self._metric(block))
+            gram = global_sum(self._comm, _gram(block, self._metric(block)))
             squares = self._comm.bcast(np.linalg.eigvalsh(gram))
             if not squares[0] > _INDEPENDENT**2 * max(squares[-1], least**2):
                 return block, None
@@ -132,7 +134,16 @@ class BlockLanczos:
         self._projection = np.diag(values[: kept * WIDTH])
 
 
+def _gram(left: Array, right: Array) -> Array:
+    """Return this rank's part of ``leftᵀ right``, for two panels."""
+    whole = len(left) // _TILE * _TILE
+    tiles = [panel[:whole].reshape(-1, _TILE, WIDTH) for panel in (left, right)]
+    return (tiles[0].mT @ tiles[1]).sum(axis=0) + left[whole:].T @ right[whole:]
+
+
 def _add_product(total: Array, panel: Array, coefficients: Array) -> None:
     """Add ``panel @ coefficients`` to a row-major block, in place."""
-    if total.size:
-        dgemm(1.0, coefficients.T, panel.T, 1.0, total.T, overwrite_c=True)
+    factor = np.asfortranarray(coefficients.T)
+    for start in range(0, len(total), 4 * _TILE):
+        rows = slice(start, start + 4 * _TILE)
+        dgemm(1.0, factor, panel[rows].T, 1.0, total[rows].T, overwrite_c=True)

@@ -26,6 +26,8 @@ _HIERARCHY = {
     "mg_levels_pc_type": "none",
     "mg_coarse_pc_type": "none",
 }
+# With no more entries in a row, as in 2D, coarse levels stay cheap without aggressive coarsening.
+_SPARSE_ROW = 10
 # Over-relaxation saves about a sixth of the iterations, in 2D and 3D, for P1 and P2.
 _RELAXATION = 1.3
 
@@ -66,11 +68,14 @@ class Hierarchy:
         )
         if not negated_least < 0:
             raise ConvergenceError(f"{what} is not positive definite: see its diagonal")
+        entries = matrix.comm.allreduce(matrix.rows.local.nnz + matrix.rows.remote.nnz)
+        aggressive = entries > _SPARSE_ROW * matrix.mat.getSize()[0]
+        defaults = _HIERARCHY | {"pc_gamg_aggressive_coarsening": int(aggressive)}
         pc = PETSc.PC().create(matrix.comm)
         try:
             pc.setOptionsPrefix(prefix)
             pc.setOperators(matrix.mat)
-            with SolverOptions(prefix=prefix).applied(_HIERARCHY):
+            with SolverOptions(prefix=prefix).applied(defaults):
                 pc.setFromOptions()
                 pc.setUp()
             self._copy_levels(pc, matrix.rows, what)

@@ -54,8 +54,7 @@ def elliptic_solver(
         dimension: That of the cells.
         options: The user's options. If there are any, the solver is a plain KSP.
         what: The matrix's name in messages.
-        columns: About how many columns will be solved for. An application of the preconditioner
-            alone counts as nothing, since it is never cheaper with a factor.
+        columns: About how many columns will be solved for. Zero asks for a preconditioner alone.
     """
     comm, rows = matrix.comm, matrix.mat.getSize()[0]
     release_dropped_objects(comm)
@@ -71,7 +70,10 @@ def elliptic_solver(
     logger.debug("Building multigrid for %s", what)
     if matrix.kernels is None:
         return KspSolver(matrix.mat, CG_WITH_GAMG, options, what)
-    return BlockedCG(matrix, options.prefix + "hierarchy_", what)
+    solver = BlockedCG(matrix, options.prefix + "hierarchy_", what)
+    if columns == 0:
+        solver.keep_only_preconditioner()
+    return solver
 
 
 def factor_pays(dimension: int, rows: int, columns: float, ranks: int, memory: float) -> bool:
@@ -84,10 +86,10 @@ def factor_pays(dimension: int, rows: int, columns: float, ranks: int, memory: f
         return True
     side = rows ** (1 / dimension)
     fill = 3.5 * math.log2(rows) if dimension == 2 else 12 * side
-    # MUMPS passes each right-hand side through one rank, so more ranks help it less.
     if 8 * rows * (fill / ranks + 32) > _MEMORY_PER_FACTOR * memory:
         return False
     factorisation = 6000 + 4 * side if dimension == 2 else 6000 + side**3
-    direct = factorisation + columns * (20 * ranks + 0.6 * fill)
+    # MUMPS's solves with a block get slower with more ranks, where multigrid's get faster.
+    direct = factorisation + columns * 0.9 * fill * ranks**2
     multigrid = 2500 + 150 * columns if dimension == 2 else 6000 + 200 * columns
     return direct < multigrid

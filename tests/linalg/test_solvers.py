@@ -132,7 +132,7 @@ def test_failures_are_errors(comm, compiled, monkeypatch):
 def test_every_route_gives_the_same_solution(comm):
     space, E = system(unit_mesh(comm, "triangle", 72))
     rhs, default = space.mass(noise(space, 3)), SolverOptions()
-    direct, few = (elliptic_solver(E, 2, default, "E", columns) for columns in (1000, 1))
+    direct, few = (elliptic_solver(E, dimension, default, "E", 1) for dimension in (1, 2))
     chosen = elliptic_solver(E, 2, SolverOptions({"pc_type": "jacobi", "ksp_rtol": 1e-10}), "E")
     assert isinstance(few, BlockedCG)
     assert isinstance(chosen, KspSolver)
@@ -145,10 +145,10 @@ def test_every_route_gives_the_same_solution(comm):
 @pytest.mark.serial
 def test_choice_of_a_factorisation():
     assert factor_pays(1, 10**7, 1, 1, GIB)
-    assert factor_pays(2, 263_169, 256, 2, 12 * GIB)
+    assert factor_pays(2, 263_169, 256, 1, 12 * GIB)
     assert not factor_pays(2, 263_169, 1, 1, 24 * GIB)
     assert not factor_pays(2, 263_169, 256, 1, GIB)
-    assert not factor_pays(2, 263_169, 256, 64, 24 * GIB)
+    assert not factor_pays(2, 263_169, 256, 2, 24 * GIB)
     assert not factor_pays(3, 274_625, 10**9, 1, 1024 * GIB)
 
 
