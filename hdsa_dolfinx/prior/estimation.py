@@ -13,6 +13,7 @@ from hdsa_dolfinx.linalg.checks import whole_number
 from hdsa_dolfinx.linalg.collective import collective_errors, warn
 from hdsa_dolfinx.linalg.events import event
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
+from hdsa_dolfinx.prior.conservation import conserving_part
 from hdsa_dolfinx.prior.covariances import time_weights
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters, checked_value, require_known
@@ -149,7 +150,8 @@ class _Estimation:
         smoothness = smoothness_of(found, self._settings.get("anisotropy_u"), self._robin)
         fixed = self._data.fixed[part.rows]
         self.covariances.append(unit_covariance(part.space, smoothness, fixed, self._options))
-        trace = self.covariances[-1].trace(self._seed)
+        covariance = conserving_part(self.covariances[-1], self._data.restrictions, index)
+        trace = covariance.trace(self._seed)
         value = float(size**2 / trace)
         return Origin(value, f"{source} over the trace", value * trace.relative_error)
 
