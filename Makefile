@@ -1,12 +1,18 @@
 # Every target builds .venv first, so each works on a fresh machine.
 
 READY := .venv/.ready
-RUN := PATH="$(CURDIR)/.venv/bin:$$PATH" OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+RUN := PATH="$(CURDIR)/.venv/bin:$$PATH"
+export OMP_NUM_THREADS := 1
+export OPENBLAS_NUM_THREADS := 1
+# The wheels are installed without bytecode, so Python has to cache what it imports.
+unexport PYTHONDONTWRITEBYTECODE
 # Waiting ranks must give way when there are more ranks than cores (MPICH, then Open MPI).
-CROWDED := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=300 \
-	PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe OMPI_MCA_rmaps_base_oversubscribe=1
+demo test: export MPIR_CVAR_CH4_PROGRESS_THROTTLE := 1
+demo test: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT := 300
+demo test: export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
+demo test: export OMPI_MCA_rmaps_base_oversubscribe := 1
 # Ends a deadlock that pytest's own time-out cannot see, such as one at exit.
-LIMIT := MPIEXEC_TIMEOUT=2400
+test: export MPIEXEC_TIMEOUT := 2400
 
 .PHONY: env demo test lint docs bench lock
 
@@ -17,11 +23,11 @@ $(READY): pyproject.toml requirements/wheels.txt requirements/adjoint.txt script
 	@touch $@
 
 demo: $(READY)
-	$(RUN) $(CROWDED) mpiexec -n 2 hdsa demo steady-2d --out results/steady-2d
+	$(RUN) mpiexec -n 2 hdsa demo steady-2d --out results/steady-2d
 
 test: $(READY)
-	$(RUN) $(CROWDED) python -m pytest -q -rs
-	$(RUN) $(CROWDED) $(LIMIT) mpiexec -n 3 python -m mpi4py -m pytest -q -x -p no:cacheprovider
+	$(RUN) python -m pytest -q -rs
+	$(RUN) mpiexec -n 3 python -m mpi4py -m pytest -q -x -p no:cacheprovider
 
 lint: $(READY)
 	$(RUN) ruff check .

@@ -78,6 +78,8 @@ build_from_wheels() {
     .venv/bin/python -m pip install --quiet --no-deps --no-compile \
         --requirement requirements/wheels.txt --requirement requirements/adjoint.txt
     .venv/bin/python -m pip install --quiet --no-deps --no-build-isolation --editable .
+    # Compiling only what gets imported takes seconds, where compiling every wheel takes minutes.
+    .venv/bin/python -c 'import hdsa_dolfinx, matplotlib.pyplot, pyvista.plotting' 2>/dev/null || true
 }
 
 command -v "${CC:-cc}" >/dev/null ||
