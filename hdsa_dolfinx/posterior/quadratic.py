@@ -1,7 +1,5 @@
 """The linear update within bounds, which is a quadratic programme."""
 
-import copy
-
 from hdsa_dolfinx.linalg.blocks import Array, column_dots
 from hdsa_dolfinx.problems.base import Linearization, Problem
 
@@ -37,7 +35,33 @@ class QuadraticModel(Problem):
         step = control - self._point.control
         curved = self._point.hessian(step)
         rise = column_dots(self.control_space.comm, self._gradient + curved / 2, step)[0]
-        moved = copy.copy(self._point)
-        moved.control, moved.gradient = control.copy(), self._gradient + curved
-        moved.value = self._point.value + float(rise)
-        return moved
+        value = self._point.value + float(rise)
+        return _Moved(self._point, control.copy(), value, self._gradient + curved)
+
+
+class _Moved(Linearization):
+    """A point of the quadratic, whose second derivatives are still those at z̃."""
+
+    def __init__(
+        self, origin: Linearization, control: Array, value: float, gradient: Array
+    ) -> None:
+        self._origin, self.control, self.value, self.gradient = origin, control, value, gradient
+        self.state, self.state_gradient = origin.state, origin.state_gradient
+
+    def tangent(self, directions: Array) -> Array:
+        return self._origin.tangent(directions)
+
+    def hessian(self, directions: Array) -> Array:
+        return self._origin.hessian(directions)
+
+    def coupling(self, directions: Array) -> Array:
+        return self._origin.coupling(directions)
+
+    def coupling_transpose(self, states: Array) -> Array:
+        return self._origin.coupling_transpose(states)
+
+    def state_hessian(self, states: Array) -> Array:
+        return self._origin.state_hessian(states)
+
+    def precondition(self, dual: Array) -> Array:
+        return self._origin.precondition(dual)

@@ -251,7 +251,9 @@ hdsa.optimize_high_fidelity(example.problem, model, directory=sys.argv[1])
 
 @pytest.mark.serial
 def test_a_killed_job_resumes(comm, tmp_path):
-    job = subprocess.run([sys.executable, "-c", KILLED_JOB, tmp_path], timeout=120)
+    job = subprocess.run(
+        [sys.executable, "-c", KILLED_JOB, tmp_path], cwd=STORED.parents[2], timeout=120
+    )
     assert job.returncode == -signal.SIGKILL
     example = steady_1d(comm, cells=12)
     model = Counted(example.high_fidelity)

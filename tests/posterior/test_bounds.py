@@ -98,3 +98,25 @@ def test_clipped_std_against_quadrature():
     expected = np.clip(grid, lower[:, None], upper[:, None]).std(axis=1)
     bounds = Bounds(lower[:, None], upper[:, None])
     assert_close(clipped_std(np.full((4, 1), 0.5), np.full(4, 2.0), bounds), expected, 1e-4)
+
+
+@pytest.mark.parametrize("method", ["linear", "continuation"])
+def test_a_nonlinear_model_from_callbacks(comm, method):
+    """S̃ = z³ should reach 8, and δ is a constant that wants one entry above its bound."""
+    problem = hdsa.CallbackProblem(
+        state=np.zeros(2),
+        control=np.full(2, 2.0),
+        solve=lambda z: z**3,
+        objective=lambda u, z: np.sum((u - 8) ** 2) / 2,
+        objective_gradient=lambda u, z: (u - 8, 0 * z),
+        adjoint=lambda u, z, g: 3 * z**2 * g,
+    )
+    data = hdsa.DiscrepancyData([np.full(2, 2.0)], [np.array([3.0, -3.0])], center=False)
+    hyper = hdsa.Hyperparameters(alpha_u=1, beta_u=0, alpha_z=1, beta_z=0, alpha_d=1e-12)
+    posterior = hdsa.DiscrepancyPrior(data, hyper).calibrate()
+    update = hdsa.update_optimum(problem, posterior, method=method, bounds=(None, 2.1))
+    free = 2 - 3 / 12 if method == "linear" else 5 ** (1 / 3)
+    assert update.mean == pytest.approx([free, 2.1], rel=1e-6)
+    if method == "linear":
+        unbounded = hdsa.update_optimum(problem, posterior)
+        assert update.std() == pytest.approx(unbounded.std() * [1, 0], rel=1e-6)
