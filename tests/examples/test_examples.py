@@ -1,3 +1,5 @@
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 
@@ -31,6 +33,14 @@ def test_derivatives_and_discrepancy(comm, build):
     assert example.controls(z)[0] is z
     high, low = (whole(states, model.solve(z)) for model in (example.truth, example.problem))
     assert_close(whole(states, example.discrepancy(z)), high - low)
+
+
+def test_each_group_of_ranks_solves_its_own_problem(comm):
+    group = comm.Split(comm.rank % 2)
+    cells = 6 + comm.rank % 2
+    models = [steady_1d(own, cells).truth for own in (group, MPI.COMM_SELF)]
+    shared, alone = (model.objective(model.optimize(bounds=(None, 1.2))) for model in models)
+    assert shared == pytest.approx(alone, rel=1e-12)
 
 
 def test_second_control_in_1d_is_three_tenths_away(comm):

@@ -114,6 +114,12 @@ def test_right_derivatives_pass_where_the_gradient_vanishes(cubic, comm):
         assert report and len(report.errors) == 7, str(report)
 
 
+def test_a_petsc_vector_is_a_result(cubic):
+    state = cubic["solve"](cubic["control"])
+    problem = CallbackProblem(**cubic | {"solve": lambda z: state.x.petsc_vec})
+    assert np.array_equal(problem.solve(cubic["control"]).x.array, state.x.array)
+
+
 def test_arrays_on_every_rank(comm):
     A, wanted = np.array([[2.0, 1.0], [0.0, 1.0], [1.0, 1.0]]), np.array([1.0, 2.0, 4.0])
     problem = CallbackProblem(

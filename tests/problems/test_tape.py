@@ -127,6 +127,30 @@ def test_states_in_time_agree_with_transient_problem(comm):
     assert_same_derivatives(problem, reference)
 
 
+def test_a_control_in_time(comm):
+    """u_k = z_k², so the gradient of Σ ∫ u_k is 2 M z_k at each time."""
+    pyadjoint.set_working_tape(pyadjoint.Tape())
+    V = fem.functionspace(unit_mesh(comm, "interval", 9), ("Lagrange", 1))
+    zs, us, v = [dxa.Function(V) for _ in range(2)], [], ufl.TestFunction(V)
+    options = {f"{kind}petsc_options": LU for kind in ("", "adjoint_", "tlm_")}
+    solvers = []
+    for z in zs:
+        us.append(dxa.Function(V))
+        mass = ufl.TrialFunction(V) * v * dx
+        solvers.append(
+            dxa.LinearProblem(mass, z**2 * v * dx, u=us[-1], petsc_options_prefix="p_", **options)
+        )
+        solvers[-1].solve()
+    J = dxa.assemble_scalar(us[0] * dx) + dxa.assemble_scalar(us[1] * dx)
+    reduced = pyadjoint.ReducedFunctional(J, [pyadjoint.Control(z) for z in zs], scale=3.0)
+    problem = TapeProblem(reduced, hdsa.TimeSeries([0, 1], us), control_times=[0, 1])
+    space, z = problem.control_space, noise(problem.control_space, 1)
+    expected = 3 * 2 * space.spatial.mass(space.snapshots(z)).reshape(z.shape)
+    point = problem.linearize(z)
+    assert_blocks_close(space, point.gradient, expected, 1e-10)
+    assert_blocks_close(space, point.hessian(z), expected, 1e-10)
+
+
 def test_several_constants_are_one_array(comm):
     s = script(comm, constants=True)
     problem = TapeProblem(s.reduced, s.u)

@@ -122,6 +122,10 @@ class Newton:
         short = steps <= _STEP_TOLERANCE * states
         # The next step would be about the square of this one, and mostly noise.
         at_rounding = (residuals <= _ROUNDING * sizes) & (steps <= 1e-5 * states)
+
         # A component that is zero but for noise has no scale of its own.
-        drowned = np.any((effects > 0) & (effects <= 100 * _ROUNDING * sizes[:, None]), axis=0)
-        return bool(np.all(short | at_rounding | drowned & (residuals <= _STEP_TOLERANCE * sizes)))
+        drowned = (effects > 0) & (effects <= 100 * _ROUNDING * sizes[:, None])
+        noise = drowned.any(axis=0) & (residuals <= _STEP_TOLERANCE * sizes) & ~short & ~at_rounding
+        # Pivoting leaks the rounding of that noise into equations that it then never satisfies.
+        leaked = drowned[noise].any(axis=0)
+        return bool(np.all(short | at_rounding | noise | leaked))
