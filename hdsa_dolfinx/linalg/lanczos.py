@@ -13,6 +13,7 @@ import scipy.linalg
 from scipy.linalg.blas import dgemm
 
 from hdsa_dolfinx.linalg.blocks import Array, Operator, global_sum
+from hdsa_dolfinx.linalg.memory import require_memory
 from hdsa_dolfinx.linalg.panels import WIDTHS
 
 WIDTH = WIDTHS[0]
@@ -63,6 +64,7 @@ class BlockLanczos:
                 continue
             values, vectors = self._ritz_pairs()
             count = wanted(values)
+            self._require_room(count)
             residuals = np.linalg.norm(coupling @ vectors[-WIDTH:, :count], axis=0)
             worst = (residuals / np.abs(values[:count])).max()
             if count < len(values) and worst <= tolerance:
@@ -73,6 +75,13 @@ class BlockLanczos:
                 self._restart(values, vectors, 3 * count // (2 * WIDTH) + _SPARE_PANELS // 4)
                 recent = len(self._panels) + 1
         return None
+
+    def _require_room(self, count: int) -> None:
+        """The number of pairs shows only as the search goes, and it can only rise."""
+        columns = max(3 * count - len(self._projection), 0) + count + 4 * WIDTH
+        needed = 8 * len(self._panels[0]) * columns
+        advice = "Raise the threshold, or lower max_modes."
+        require_memory(self._comm, needed, f"Finding {count - 1} or more modes", advice)
 
     def _extend(self, panel: Array, recent: int) -> tuple[Array, Array | None]:
         """Add a panel, and return the next one with its share of the operator's image.

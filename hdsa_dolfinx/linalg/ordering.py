@@ -25,8 +25,10 @@ class Ordering:
     @event("Ordering")
     def __init__(self, mat: PETSc.Mat, kernels: dict[int, Kernels]) -> None:
         self._kernels = kernels
-        self.rows = np.empty(0, dtype=np.int32)
-        if size := mat.getLocalSize()[0]:
+        size = mat.getLocalSize()[0]
+        self.rows = np.arange(size, dtype=np.int32)
+        # GAMG needs the components of a vector field to stay side by side.
+        if size and mat.getBlockSize() == 1:
             starts, columns = mat.getDiagonalBlock().getRowIJ()
             pattern = (np.ones(len(columns), dtype=np.int8), columns, starts)
             graph = scipy.sparse.csr_array(pattern, shape=(size, size))
@@ -35,6 +37,8 @@ class Ordering:
     @event("Ordering")
     def renumbered(self, mat: PETSc.Mat) -> PETSc.Mat:
         """Return a copy of a matrix in this order. Collective."""
+        if mat.getBlockSize() > 1:
+            return mat.copy()
         rows = self.rows.astype(PETSc.IntType) + mat.getOwnershipRange()[0]
         indices = PETSc.IS().createGeneral(rows, comm=mat.comm)
         copy = mat.permute(indices, indices)

@@ -88,6 +88,14 @@ def test_block_search_on_hard_spectra(comm, monkeypatch, spectrum, restarts):
     assert bool(calls) == restarts
 
 
+@pytest.mark.serial
+def test_a_search_that_cannot_fit_is_refused(comm, monkeypatch):
+    monkeypatch.setattr("hdsa_dolfinx.linalg.memory.available", lambda: 2**20)
+    V = fem.functionspace(unit_mesh(comm, "quadrilateral", 250), ("P", 1))
+    with pytest.raises(MemoryError, match=r"or more modes would need .* lower max_modes"):
+        hdsa.MaternCovariance(V, 1.0, 1e-3).modes()
+
+
 @pytest.mark.filterwarnings("ignore:alpha_z is a guess")
 def test_the_prior_reuses_the_solvers_of_the_estimation_and_frees_them(comm, monkeypatch):
     built, build = [], field_module.elliptic_solver

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import scipy.sparse.linalg
+import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
@@ -16,6 +17,7 @@ from hdsa_dolfinx.linalg.noise import make_tickets
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.linalg.solvers import CG_WITH_GAMG, MUMPS, elliptic_solver, factor_pays
 from hdsa_dolfinx.linalg.sparse import SparseMatrix, owned_rows
+from hdsa_dolfinx.spaces.assembly import assemble
 from hdsa_dolfinx.spaces.factory import wrap_function_space
 from support.dense import assert_close, gather
 from support.meshes import interval_with_empty_rank, unit_mesh
@@ -86,6 +88,16 @@ def test_blocked_cg_matches_a_factorisation(comm, compiled, shape, n, element, b
     baseline = KspSolver(E.mat, CG_WITH_GAMG, SolverOptions(), "E")
     baseline.solve(rhs[:, :1])
     assert solver.iterations <= 1.5 * baseline.ksp.getIterationNumber() + 5
+
+
+def test_blocked_cg_on_a_vector_field(comm, compiled):
+    V = fem.functionspace(unit_mesh(comm, "triangle", 40), ("P", 1, (2,)))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    E = assemble((ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.inner(u, v)) * ufl.dx)
+    space, solver = wrap_function_space(V), BlockedCG(E, "test_", "E")
+    exact = noise(space, 2)
+    assert_close(gather(space, solver.solve(E @ exact)), gather(space, exact), 1e-6)
+    assert solver.iterations < 25
 
 
 def test_blocked_cg_with_an_empty_rank(comm, compiled):
