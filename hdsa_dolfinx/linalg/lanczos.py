@@ -89,12 +89,14 @@ class BlockLanczos:
         But for rounding and the errors of inexact solves, the image lies in the ``recent`` panels.
         """
         self._panels.append(panel)
-        size = WIDTH * len(self._panels)
         self._projection = np.pad(self._projection, (0, WIDTH))
         image = np.ascontiguousarray(self._operator(panel))
-        for first in (max(len(self._panels) - recent, 0), 0):
-            parts = self._project_out(image, self._panels[first:])
-            self._projection[WIDTH * first : size, -WIDTH:] += parts
+        first = max(len(self._panels) - recent, 0)
+        parts = self._project_out(image, self._panels[first:])
+        # What lies in older panels is error. In the projection it would tie converged vectors to
+        # each new panel, and their residuals would stall at the accuracy of the solves.
+        parts += self._project_out(image, self._panels)[WIDTH * first :]
+        self._projection[WIDTH * first :, -WIDTH:] = parts
         return self._normalized(image, np.abs(self._projection[-WIDTH:, -WIDTH:]).max())
 
     def _project_out(self, image: Array, basis: list[Array]) -> Array:

@@ -89,6 +89,26 @@ def test_block_search_on_hard_spectra(comm, monkeypatch, spectrum, restarts):
 
 
 @pytest.mark.serial
+def test_inexact_solves_do_not_stall_the_block_search(comm):
+    spectrum, rng = 1 / (1 + 0.5 * np.arange(1300)[:, None] ** (2 / 3)), np.random.default_rng(0)
+
+    def steps(error):
+        calls = []
+
+        def operator(x):
+            calls.append(None)
+            assert len(calls) < 100
+            return spectrum * x + error * rng.standard_normal(x.shape) / np.sqrt(len(x))
+
+        keys = scramble(np.arange(len(spectrum)))
+        pairs = Eigenproblem(comm, keys, operator, None, SolverOptions(), True).dominant(200, 0.1)
+        assert pairs.values == pytest.approx(spectrum[spectrum >= 0.1], rel=1e-7)
+        return len(calls)
+
+    assert steps(1e-8) <= steps(0.0) + 2
+
+
+@pytest.mark.serial
 def test_a_search_that_cannot_fit_is_refused(comm, monkeypatch):
     monkeypatch.setattr("hdsa_dolfinx.linalg.memory.available", lambda: 2**20)
     V = fem.functionspace(unit_mesh(comm, "quadrilateral", 250), ("P", 1))
