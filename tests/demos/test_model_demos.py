@@ -1,26 +1,9 @@
 """The demos of the problem classes, run coarse."""
 
-import runpy
-import sys
-from pathlib import Path
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 
-DEMOS = Path(__file__).parents[2] / "demos"
-
 pytestmark = pytest.mark.serial
-
-
-@pytest.fixture
-def demo(monkeypatch):
-    def run(name, *arguments):
-        monkeypatch.syspath_prepend(DEMOS)
-        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
-        return SimpleNamespace(**runpy.run_path(str(DEMOS / name), run_name="__main__"))
-
-    return run
 
 
 def test_heated_block(demo, tmp_path):
