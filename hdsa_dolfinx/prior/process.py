@@ -113,12 +113,12 @@ class DiscrepancyProcess(Distribution):
             return super().sample(count, seed, start=start)
         several = isinstance(at, Sequence) and not (len(at) and isinstance(at[0], numbers.Real))
         controls = self.data.control_space.pack(at if several else [at], "at")
-        features = self.unexplored(self.features(controls - self.data.optimum))
-        mixing = symmetric_root(inner(self.space.comm, features, features))
         indices = self._indices(count, seed, start, None)
         require_room(
             self.space, count * controls.shape[1], advice="Draw fewer at a time, with start."
         )
+        features = self.unexplored(self.features(controls - self.data.optimum))
+        mixing = symmetric_root(inner(self.space.comm, features, features))
         tickets = make_tickets(seed, self.purpose, count, start)
         blocks = np.empty((controls.shape[1], self.space.size, count))
         with event("Sample"):
