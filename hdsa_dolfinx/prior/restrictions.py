@@ -48,8 +48,7 @@ class Restrictions:
 
     def at_every_time(self) -> Array:
         """Return the forms as dual states, with column ``form * steps + step``."""
-        steps = self.space.global_size // self.space.spatial.global_size
-        return np.asarray(np.kron(self.forms, np.eye(steps)), dtype=np.float64)
+        return np.asarray(np.kron(self.forms, np.eye(self.space.steps)), dtype=np.float64)
 
     def warn_if_broken(self, discrepancies: Array, names: Sequence[str]) -> None:
         """Warn of each condition that the data do not keep. Collective."""

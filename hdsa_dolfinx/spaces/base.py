@@ -40,9 +40,11 @@ class Space(ABC):
         size: The number of rows on this rank.
         global_size: The number of rows on all ranks.
         times: The time grid, or ``None`` if values do not vary in time.
+        steps: The number of snapshots in a value.
     """
 
     times: Array | None = None
+    steps: int = 1
 
     def __init__(self, comm: MPI.Intracomm, size: int, global_size: int) -> None:
         self.comm = comm

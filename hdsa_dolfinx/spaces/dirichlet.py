@@ -26,4 +26,4 @@ def fixed_rows(space: Space, bcs: Sequence[fem.DirichletBC] | None) -> npt.NDArr
                 raise ValueError(f"bcs[{index}] is on a different function space than the field")
             dofs, owned = bc.dof_indices()
             fixed[dofs[:owned]] = True
-    return np.repeat(fixed, space.global_size // spatial.global_size)
+    return np.repeat(fixed, space.steps)

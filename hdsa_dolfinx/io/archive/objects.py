@@ -150,8 +150,7 @@ class ArchiveReader:
     def block(self, name: str, space: Space) -> npt.NDArray[Any]:
         """Return a block of a space that ``space`` returned, or of its snapshots."""
         snapshots = self._halos[space.spatial].fetch(self._container.share(name))
-        steps = space.global_size // space.spatial.global_size
-        return snapshots.reshape(space.size, snapshots.shape[1] // steps)
+        return snapshots.reshape(space.size, snapshots.shape[1] // space.steps)
 
     def array(self, name: str) -> npt.NDArray[Any]:
         """Return a small array on every rank."""

@@ -54,7 +54,7 @@ def _parts(space: Space) -> Array:
     """Return a column for each part, which is one on its rows."""
     spatial = space.spatial
     if isinstance(spatial, FiniteSpace) and spatial.global_size <= _MAX_SEPARATE_ENTRIES:
-        steps = space.global_size // spatial.global_size
+        steps = space.steps
         return np.repeat(np.eye(spatial.size, spatial.global_size), steps, axis=0)
     parts = np.zeros((space.size, len(space.components)))
     for index, part in enumerate(space.components):
