@@ -54,7 +54,7 @@ def batches(count: int, rows_per_rank: int) -> Iterator[slice]:
 
     ``rows_per_rank`` must be the same on every rank.
     """
-    width = _BATCH_ENTRIES // max(rows_per_rank, 1) // _MIN_BATCH * _MIN_BATCH
+    width = round(_BATCH_ENTRIES / max(rows_per_rank, 1) / _MIN_BATCH) * _MIN_BATCH
     width = min(max(width, _MIN_BATCH), _MAX_BATCH)
     for start in range(0, count, width):
         yield slice(start, min(start + width, count))

@@ -11,6 +11,7 @@ from hdsa_dolfinx.linalg.events import event, logger
 from hdsa_dolfinx.linalg.ksp import KspSolver
 from hdsa_dolfinx.linalg.memory import installed_per_rank
 from hdsa_dolfinx.linalg.options import SolverOptions
+from hdsa_dolfinx.linalg.redundant import RedundantSolver
 from hdsa_dolfinx.linalg.replicated import MAX_REPLICATED_ROWS, ReplicatedSolver
 from hdsa_dolfinx.linalg.sparse import SparseMatrix, release_dropped_objects
 
@@ -62,11 +63,13 @@ def elliptic_solver(
         return KspSolver(matrix.mat, CG_WITH_GAMG, options, what)
     if rows <= MAX_REPLICATED_ROWS:
         return ReplicatedSolver(matrix.mat, what)
-    if PETSc.Sys.hasExternalPackage("mumps") and factor_pays(
-        dimension, rows, columns, comm.size, installed_per_rank(comm)
-    ):
-        logger.debug("Factorising %s with MUMPS", what)
-        return KspSolver(matrix.mat, MUMPS, options, what)
+    if PETSc.Sys.hasExternalPackage("mumps"):
+        if factor_pays(dimension, rows, columns, comm.size, installed_per_rank(comm)):
+            logger.debug("Factorising %s with MUMPS on each rank", what)
+            direct = KspSolver if comm.size == 1 else RedundantSolver
+            return direct(matrix.mat, MUMPS, options, what)
+        if dimension == 1:
+            return KspSolver(matrix.mat, MUMPS, options, what)
     logger.debug("Building multigrid for %s", what)
     if matrix.kernels is None:
         return KspSolver(matrix.mat, CG_WITH_GAMG, options, what)
@@ -77,19 +80,16 @@ def elliptic_solver(
 
 
 def factor_pays(dimension: int, rows: int, columns: float, ranks: int, memory: float) -> bool:
-    """Whether a Cholesky factor fits in ``memory`` bytes per rank, and beats multigrid.
+    """Whether a Cholesky factor on each rank fits in its ``memory`` bytes, and beats multigrid.
 
     The fill and the work are those of nested dissection. The constants are rough, in nanoseconds
-    per row on one core, and only their ratios matter.
+    per row summed over the ranks, and only their ratios matter.
     """
-    if dimension == 1:
-        return True
     side = rows ** (1 / dimension)
-    fill = 3.5 * math.log2(rows) if dimension == 2 else 12 * side
-    if 8 * rows * (fill / ranks + 32) > _MEMORY_PER_FACTOR * memory:
+    fill = {1: 2.0, 2: 3.5 * math.log2(rows), 3: 12 * side}[dimension]
+    if 8 * rows * (fill + 32) > _MEMORY_PER_FACTOR * memory:
         return False
-    factorisation = 6000 + 4 * side if dimension == 2 else 6000 + side**3
-    # MUMPS's solves with a block get slower with more ranks, where multigrid's get faster.
-    direct = factorisation + columns * 0.9 * fill * ranks**2
-    multigrid = 2500 + 150 * columns if dimension == 2 else 6000 + 200 * columns
+    factorisation = {1: 1000.0, 2: 6000 + 4 * side, 3: 6000 + side**3}[dimension]
+    direct = ranks * factorisation + columns * 0.9 * fill
+    multigrid = 6000 + 200 * columns if dimension == 3 else 2500 + 150 * columns
     return direct < multigrid
