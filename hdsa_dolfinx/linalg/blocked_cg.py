@@ -68,8 +68,8 @@ class BlockedCG:
         rhs = np.ascontiguousarray(rhs, dtype=np.float64)
         solution, sizes = new_panel(*rhs.shape), self._sizes(rhs)
         for columns, width in panels(rhs.shape[1]):
-            panel = operator(self._ordering.enter(rhs, columns, 1 / sizes[columns], width))
-            self._ordering.leave(panel, factor * sizes[columns], solution, columns)
+            panel = operator(self._ordering.enter(rhs, columns, width, 1 / sizes[columns]))
+            self._ordering.leave(panel, solution, columns, factor * sizes[columns])
         return solution
 
     def _cycle_once(self, panel: Array) -> Array:

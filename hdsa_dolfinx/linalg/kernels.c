@@ -4,6 +4,7 @@
  * instructions. Nothing here communicates or allocates. */
 
 #include <stdint.h>
+#include <string.h>
 
 #include "kernels.h"
 
@@ -20,21 +21,44 @@
 #define ADD_ROW(sum, type, csr, i, x, stride) \
   ADD_ENTRIES(sum, type, csr, (csr).starts[i], (csr).starts[i + 1], x, stride)
 
-/* ---- Between a panel and `count` columns of a block, whose rows are in another order ---- */
+/* ---- Noise ---- */
+
+/* The values of noise.py's standard_normal. `quantiles` is the table that it describes. */
+void standard_normal(int64_t rows, int64_t columns, const uint64_t *keys, const uint64_t *tickets,
+                     const double *quantiles, double *noise) {
+  for (int64_t i = 0; i < rows; i++)
+    for (int64_t j = 0; j < columns; j++) {
+      uint64_t bits = keys[i] + tickets[j] + 0x9E3779B97F4A7C15;
+      bits = (bits ^ bits >> 30) * 0xBF58476D1CE4E5B9;
+      bits = (bits ^ bits >> 27) * 0x94D049BB133111EB;
+      bits ^= bits >> 31;
+      const uint64_t upper_half = bits >> 63;
+      const double tail = (int64_t)((bits ^ -upper_half) >> 11 | 1);
+      memcpy(&bits, &tail, sizeof bits);
+      const double *piece = quantiles + 8 * ((bits >> 48) - (1023 << 4));
+      const double position = (int64_t)(bits << 16 >> 16) * 0x1p-47 - 1;
+      double value = piece[7];
+      for (int power = 6; power >= 0; power--) value = value * position + piece[power];
+      noise[i * columns + j] = (1 - 2 * (int)upper_half) * value;
+    }
+}
+
+/* ---- Between a panel and `count` columns of a block, whose rows are in another order ----
+ * Each entry is multiplied by a factor for its column, and one for its row unless those are null. */
 
 void enter(int64_t rows, const int32_t *order, int64_t stride, int64_t first, int count,
-           const double *factors, const double *block, double *panel) {
+           const double *by_column, const double *by_row, const double *block, double *panel) {
   for (int64_t i = 0, at = 0; i < rows; i++, at += WIDTH) {
-    const double *row = block + order[i] * stride + first;
-    EACH_COLUMN panel[at + c] = c < count ? factors[c] * row[c] : 0;
+    const double *row = block + order[i] * stride + first, factor = by_row ? by_row[order[i]] : 1;
+    EACH_COLUMN panel[at + c] = c < count ? factor * by_column[c] * row[c] : 0;
   }
 }
 
 void leave(int64_t rows, const int32_t *order, int64_t stride, int64_t first, int count,
-           const double *factors, const double *panel, double *block) {
+           const double *by_column, const double *by_row, const double *panel, double *block) {
   for (int64_t i = 0, at = 0; i < rows; i++, at += WIDTH) {
-    double *row = block + order[i] * stride + first;
-    EACH_COLUMN if (c < count) row[c] = factors[c] * panel[at + c];
+    double *row = block + order[i] * stride + first, factor = by_row ? by_row[order[i]] : 1;
+    EACH_COLUMN if (c < count) row[c] = factor * by_column[c] * panel[at + c];
   }
 }
 
@@ -53,17 +77,41 @@ void multiply(const Matrix *A, const double *x, const double *halo, double *y, i
     }
 }
 
-/* previous = coefficient x + (offset + slope A) current - previous */
-void clenshaw(const Matrix *A, double coefficient, double offset, double slope,
-              const double *x, const double *current, const double *halo, double *previous) {
+/* ---- Clenshaw's recurrence ---- */
+
+/* Row i of previous = step[0] x + (step[1] + step[2] A) current - previous */
+static inline void clenshaw_row(const Matrix *a, int64_t i, const double *step, const double *x,
+                                const double *halo, const double *current, double *previous) {
+  const double of_x = step[0], of_current = step[1], of_product = step[2];
+  const int64_t at = i * WIDTH;
+  double sum[WIDTH] = {0};
+  ADD_ROW(sum, double, a->local, i, current, WIDTH)
+  ADD_ROW(sum, double, a->remote, i, halo, WIDTH)
+  EACH_COLUMN previous[at + c] =
+      of_x * x[at + c] + of_current * current[at + c] + of_product * sum[c] - previous[at + c];
+}
+
+/* One step in some rows */
+void clenshaw_rows(const Matrix *A, int64_t count, const int32_t *rows, const double *step,
+                   const double *x, const double *halo, const double *current, double *previous) {
   const Matrix a = *A;
-  for (int64_t i = 0, at = 0; i < a.rows; i++, at += WIDTH) {
-    double sum[WIDTH] = {0};
-    ADD_ROW(sum, double, a.local, i, current, WIDTH)
-    ADD_ROW(sum, double, a.remote, i, halo, WIDTH)
-    EACH_COLUMN previous[at + c] =
-        coefficient * x[at + c] + offset * current[at + c] + slope * sum[c] - previous[at + c];
-  }
+  for (int64_t k = 0; k < count; k++) clenshaw_row(&a, rows[k], step, x, halo, current, previous);
+}
+
+/* `count` steps, each `bandwidth` rows behind the last, and with `even` and `odd` swapped.
+ * Step s leaves out the rows whose distance from the halo is less than s. */
+void clenshaw_wave(const Matrix *A, int count, const double *steps, int64_t bandwidth,
+                   const uint8_t *distances, const double *x, const double *halo, double *even,
+                   double *odd) {
+  const Matrix a = *A;
+  const int64_t chunk = 256;
+  for (int64_t front = 0; front < a.rows + (count - 1) * bandwidth; front += chunk)
+    for (int s = 0; s < count; s++) {
+      const int64_t first = front - s * bandwidth, last = first + chunk;
+      double *current = s % 2 ? odd : even, *previous = s % 2 ? even : odd;
+      for (int64_t i = first > 0 ? first : 0; i < last && i < a.rows; i++)
+        if (distances[i] >= s) clenshaw_row(&a, i, steps + 3 * s, x, halo, current, previous);
+    }
 }
 
 /* ---- Conjugate gradients ----

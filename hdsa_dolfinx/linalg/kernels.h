@@ -18,15 +18,22 @@ typedef struct {
   const float *pivots;
 } Smoother;
 
+void standard_normal(int64_t rows, int64_t columns, const uint64_t *keys, const uint64_t *tickets,
+                     const double *quantiles, double *noise);
+
 void enter(int64_t rows, const int32_t *order, int64_t stride, int64_t first, int count,
-           const double *factors, const double *block, double *panel);
+           const double *by_column, const double *by_row, const double *block, double *panel);
 void leave(int64_t rows, const int32_t *order, int64_t stride, int64_t first, int count,
-           const double *factors, const double *panel, double *block);
+           const double *by_column, const double *by_row, const double *panel, double *block);
 
 void multiply(const Matrix *A, const double *x, const double *halo, double *y, int64_t stride,
               int64_t first, int64_t last);
-void clenshaw(const Matrix *A, double coefficient, double offset, double slope,
-              const double *x, const double *current, const double *halo, double *previous);
+
+void clenshaw_rows(const Matrix *A, int64_t count, const int32_t *rows, const double *step,
+                   const double *x, const double *halo, const double *current, double *previous);
+void clenshaw_wave(const Matrix *A, int count, const double *steps, int64_t bandwidth,
+                   const uint8_t *distances, const double *x, const double *halo, double *even,
+                   double *odd);
 
 void curvature(const Matrix *A, const float *p, const float *halo, double *q, double *pq);
 void advance(int64_t rows, const double *step, const double *q, double *r, float *rounded);

@@ -16,7 +16,13 @@ from hdsa_dolfinx.linalg.events import event
 from hdsa_dolfinx.linalg.panels import WIDTHS
 
 _SOURCE = Path(__file__).with_suffix(".c")
-_C_TYPES = {"d": "double[]", "f": "float[]", "i": "int32_t[]"}
+_C_TYPES: dict[type, str] = {
+    np.float64: "double[]",
+    np.float32: "float[]",
+    np.int32: "int32_t[]",
+    np.uint8: "uint8_t[]",
+    np.uint64: "uint64_t[]",
+}
 
 
 class Kernels:
@@ -78,7 +84,9 @@ def _interface() -> cffi.FFI:
 
 def _to_c(value: Any) -> Any:
     if isinstance(value, np.ndarray):
-        return _interface().from_buffer(_C_TYPES[value.dtype.char], value)
+        return _interface().from_buffer(_C_TYPES[value.dtype.type], value)
+    if value is None:
+        return _interface().NULL
     if isinstance(value, tuple):
         return tuple(map(_to_c, value))
     return value.pointer if isinstance(value, Struct) else value

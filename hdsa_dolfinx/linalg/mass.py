@@ -10,16 +10,14 @@ from hdsa_dolfinx.linalg.blocks import Array, column_dots, global_max
 from hdsa_dolfinx.linalg.collective import ConvergenceError
 from hdsa_dolfinx.linalg.events import event
 from hdsa_dolfinx.linalg.noise import Keys, make_tickets, standard_normal
-from hdsa_dolfinx.linalg.ordering import Ordering
-from hdsa_dolfinx.linalg.panels import new_panel, panels, recycling
-from hdsa_dolfinx.linalg.sparse import SparseMatrix, SplitRows
+from hdsa_dolfinx.linalg.panels import recycling
+from hdsa_dolfinx.linalg.polynomial import MatrixPolynomials, matrix_polynomials
+from hdsa_dolfinx.linalg.sparse import SparseMatrix
 
 _ROOT_TOLERANCE = 1e-11
 _INVERSE_TOLERANCE = 1e-14
 _MAX_CONDITION = 1e6
 _POWER_STEPS = 4
-
-type _Terms = tuple[float, float, float]
 
 
 class MassMatrix:
@@ -90,60 +88,12 @@ class MassMatrix:
     @recycling()
     def _evaluate(self, polynomial: Chebyshev, block: Array, before: int, after: int) -> Array:
         """Apply D^(-after/2) p(D⁻¹M) D^(-before/2), where p(D⁻¹M) = D^-½ p(A) D^½."""
-        first, last = self._scale**before, self._scale**after
-        block = np.multiply(first, block, out=new_panel(*block.shape))
-        if self.matrix.kernels is None:
-            block = _clenshaw(polynomial, block, self._step)
-        else:
-            compiled = self._compiled
-            for columns, width in panels(block.shape[1]):
-                panel = compiled.ordering.enter(block, columns, np.ones(width), width)
-                panel = _clenshaw(polynomial, panel, compiled.step)
-                compiled.ordering.leave(panel, np.ones(width), block, columns)
-        block *= last
-        return block
-
-    def _step(self, terms: _Terms, x: Array, current: Array, previous: Array) -> None:
-        coefficient, offset, slope = terms
-        product = slope * self._scale**2 * (self.matrix @ current)
-        previous[:] = coefficient * x + offset * current + product - previous
+        scale = self._scale[:, 0]
+        return self._polynomials.apply(polynomial, block, scale**before, scale**after)
 
     @cached_property
-    def _compiled(self) -> "_CompiledStep":
-        return _CompiledStep(self.matrix, self._scale[:, 0] ** 2)
-
-
-class _CompiledStep:
-    """D⁻¹M in the kernels' order. Collective."""
-
-    def __init__(self, matrix: SparseMatrix, inverse_diagonal: Array) -> None:
-        assert matrix.kernels is not None
-        self._kernels, self.ordering = matrix.kernels, Ordering(matrix.mat, matrix.kernels)
-        mat = self.ordering.renumbered(matrix.mat)
-        rows = SplitRows(mat)
-        mat.destroy()
-        for part in (rows.local, rows.remote):
-            part.data *= np.repeat(inverse_diagonal[self.ordering.rows], np.diff(part.indptr))
-        self._struct, self._halo = rows.as_struct(), rows.halo
-
-    def step(self, terms: _Terms, x: Array, current: Array, previous: Array) -> None:
-        halo = self._halo.fetch(current)
-        self._kernels[x.shape[1]].clenshaw(self._struct, *terms, x, current, halo, previous)
-
-
-def _clenshaw(
-    polynomial: Chebyshev, x: Array, step: Callable[[_Terms, Array, Array, Array], None]
-) -> Array:
-    """Evaluate p(B) x, where ``step`` sets previous = a x + (b + c B) current - previous."""
-    offset, slope = polynomial.mapparms()
-    current, previous = new_panel(*x.shape), new_panel(*x.shape)
-    np.multiply(polynomial.coef[-1], x, out=current)
-    previous.fill(0.0)
-    for degree in reversed(range(polynomial.degree())):
-        factor = 2 if degree else 1
-        step((polynomial.coef[degree], factor * offset, factor * slope), x, current, previous)
-        current, previous = previous, current
-    return current
+    def _polynomials(self) -> MatrixPolynomials:
+        return matrix_polynomials(self.matrix, self._scale[:, 0] ** 2)
 
 
 def _fit(

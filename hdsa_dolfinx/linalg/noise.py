@@ -5,14 +5,17 @@ Each row has a 64-bit *key* that does not depend on the partition, and each colu
 it is the same on any number of ranks, and whatever else is drawn.
 """
 
+import functools
 import hashlib
 
 import numpy as np
 import numpy.typing as npt
+from numpy.polynomial.chebyshev import chebpts1
 from scipy.special import ndtri
 
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.checks import whole_number
+from hdsa_dolfinx.linalg.kernels import Kernels
 from hdsa_dolfinx.linalg.panels import new_panel
 
 type Keys = npt.NDArray[np.uint64]
@@ -42,11 +45,31 @@ def make_tickets(seed: int, purpose: str, count: int, start: int = 0) -> Keys:
     return derive(scramble(np.arange(start, start + count)), f"{purpose}/{seed}")
 
 
-def standard_normal(keys: Keys, tickets: Keys) -> Array:
-    """Return independent N(0, 1) values, with a row per key and a column per ticket."""
+def standard_normal(keys: Keys, tickets: Keys, kernels: dict[int, Kernels] | None = None) -> Array:
+    """Return independent N(0, 1) values, with a row per key and a column per ticket.
+
+    The kernels give the same values to rounding, several times faster.
+    """
     noise = new_panel(len(keys), len(tickets))
+    if kernels is not None:
+        keys, tickets = np.ascontiguousarray(keys), np.ascontiguousarray(tickets)
+        kernels[1].standard_normal(*noise.shape, keys, tickets, _quantile_table(), noise)
+        return noise
     step = max(_ENTRIES_IN_CACHE // max(len(tickets), 1), 1)
     for start in range(0, len(keys), step):
         bits = scramble(keys[start : start + step, None] + tickets)
         ndtri(((bits >> np.uint64(12)) + 0.5) * 2.0**-52, out=noise[start : start + step])
     return noise
+
+
+@functools.cache
+def _quantile_table() -> Array:
+    """Return the normal quantile of the lower half as polynomials of degree 7 on [-1, 1].
+
+    There are 16 pieces for each power of two of the probability, from 2⁻⁵³. So the leading bits of
+    a float name its piece, and the other bits its position there.
+    """
+    nodes = chebpts1(8)
+    fractions = 1 + (np.arange(16)[:, None] + (nodes + 1) / 2) / 16
+    values = ndtri(np.multiply.outer(2.0 ** np.arange(-53, -1), fractions)).reshape(-1, 8)
+    return np.ascontiguousarray(np.linalg.solve(np.vander(nodes, increasing=True), values.T).T)

@@ -45,18 +45,34 @@ class Ordering:
         indices.destroy()
         return copy
 
-    def enter(self, block: Array, columns: slice, factors: Array, width: int) -> Array:
-        """Return some columns of a block, times a factor each, as a panel padded with zeros."""
-        panel = new_panel(len(self.rows), width)
-        self._kernels[width].enter(*self._layout(block, columns, factors), block, panel)
+    def enter(
+        self,
+        block: Array,
+        columns: slice,
+        width: int,
+        by_column: Array | None = None,
+        by_row: Array | None = None,
+    ) -> Array:
+        """Return some columns of a block, times any factors, as a panel padded with zeros."""
+        panel, layout = new_panel(len(self.rows), width), self._layout(block, columns, by_column)
+        self._kernels[width].enter(*layout, by_row, block, panel)
         return panel
 
-    def leave(self, panel: Array, factors: Array, block: Array, columns: slice) -> None:
-        """Store a panel's columns, times a factor each, as some columns of a block."""
-        self._kernels[panel.shape[1]].leave(*self._layout(block, columns, factors), panel, block)
+    def leave(
+        self,
+        panel: Array,
+        block: Array,
+        columns: slice,
+        by_column: Array | None = None,
+        by_row: Array | None = None,
+    ) -> None:
+        """Store a panel's columns, times any factors, as some columns of a block."""
+        layout = self._layout(block, columns, by_column)
+        self._kernels[panel.shape[1]].leave(*layout, by_row, panel, block)
 
-    def _layout(self, block: Array, columns: slice, factors: Array) -> tuple[object, ...]:
+    def _layout(self, block: Array, columns: slice, factors: Array | None) -> tuple[object, ...]:
         if len(block) != len(self.rows):
             raise ValueError(f"The block has {len(block)} rows, not {len(self.rows)}")
         count = columns.stop - columns.start
+        factors = np.ones(count) if factors is None else factors
         return len(self.rows), self.rows, block.shape[1], columns.start, count, factors

@@ -20,6 +20,11 @@ from hdsa_dolfinx.linalg.panels import WIDTHS, new_panel
 SMALL_ROWS = 5000
 
 
+def kernels_for(comm: MPI.Intracomm, rows: int) -> dict[int, Kernels] | None:
+    """Return the compiled loops, unless the rows are few or they cannot be built. Collective."""
+    return load_kernels(comm) if rows > SMALL_ROWS else None
+
+
 def release_dropped_objects(comm: MPI.Intracomm) -> None:
     """Destroy the parallel PETSc objects that Python has dropped on every rank. Collective.
 
@@ -89,7 +94,7 @@ class SparseMatrix:
     @cached_property
     def kernels(self) -> dict[int, Kernels] | None:
         """The compiled loops, unless the matrix is small or they cannot be built. Collective."""
-        return load_kernels(self.comm) if self.mat.getSize()[0] > SMALL_ROWS else None
+        return kernels_for(self.comm, self.mat.getSize()[0])
 
     @cached_property
     def struct(self) -> Struct:

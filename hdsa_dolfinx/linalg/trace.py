@@ -17,6 +17,7 @@ from hdsa_dolfinx.linalg.blocks import (
 from hdsa_dolfinx.linalg.events import event
 from hdsa_dolfinx.linalg.noise import Keys, make_tickets, standard_normal
 from hdsa_dolfinx.linalg.panels import recycling
+from hdsa_dolfinx.linalg.sparse import kernels_for
 
 _MODES = 32
 _PROBES_PER_ROUND, _MIN_PROBES, _MAX_PROBES = 16, 32, 128
@@ -74,17 +75,19 @@ class SplitNoise:
     ) -> None:
         self._comm, self._keys, self._seed = comm, keys, seed
         size = comm.allreduce(len(keys))
+        self._kernels = kernels_for(comm, size)
         self.complete = size <= complete_up_to
         if self.complete:
             self.basis = 1.0 * (keys[:, None] == np.sort(np.concatenate(comm.allgather(keys))))
             return
-        sketch = standard_normal(keys, make_tickets(seed, "sketch", _MODES))
+        sketch = standard_normal(keys, make_tickets(seed, "sketch", _MODES), self._kernels)
         in_batches(operator, sketch, batches(_MODES, size // comm.size), out=sketch)
         self.basis = orthonormalize(comm, sketch)
 
     def rest(self, count: int, start: int = 0) -> Array:
         """Return white noise with its part along the basis removed. Collective."""
-        noise = standard_normal(self._keys, make_tickets(self._seed, "probe", count, start))
+        tickets = make_tickets(self._seed, "probe", count, start)
+        noise = standard_normal(self._keys, tickets, self._kernels)
         noise -= self.basis @ inner(self._comm, self.basis, noise)
         return noise
 

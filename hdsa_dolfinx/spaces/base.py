@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -12,7 +13,9 @@ import numpy.typing as npt
 
 from hdsa_dolfinx.linalg.blocks import Array, batches, column_dots
 from hdsa_dolfinx.linalg.collective import collective_errors
+from hdsa_dolfinx.linalg.kernels import Kernels
 from hdsa_dolfinx.linalg.noise import Keys, standard_normal
+from hdsa_dolfinx.linalg.sparse import kernels_for
 
 # A Function, a TimeSeries or an ndarray: a state or a control as the user knows it.
 type Value = Any
@@ -110,8 +113,12 @@ class Space(ABC):
         return np.array([part.space.norms(block[part.rows]) for part in self.components])
 
     def white_noise(self, tickets: Keys) -> Array:
-        """Return a block of independent N(0, 1) values, with a column per ticket."""
-        return standard_normal(self.keys, tickets)
+        """Return a block of independent N(0, 1) values, with a column per ticket. Collective."""
+        return standard_normal(self.keys, tickets, self._kernels)
+
+    @cached_property
+    def _kernels(self) -> dict[int, Kernels] | None:
+        return kernels_for(self.comm, self.global_size)
 
     def batches(self, count: int) -> Iterator[slice]:
         """Split ``count`` columns into runs that keep the work arrays small."""

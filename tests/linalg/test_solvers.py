@@ -9,12 +9,13 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 import hdsa_dolfinx as hdsa
-from hdsa_dolfinx.linalg import blocked_cg, sparse
+from hdsa_dolfinx.linalg import blocked_cg, polynomial, solvers, sparse
 from hdsa_dolfinx.linalg.blocked_cg import BlockedCG
 from hdsa_dolfinx.linalg.ksp import KspSolver
 from hdsa_dolfinx.linalg.mass import MassMatrix
 from hdsa_dolfinx.linalg.noise import make_tickets
 from hdsa_dolfinx.linalg.options import SolverOptions
+from hdsa_dolfinx.linalg.redundant import RedundantSolver
 from hdsa_dolfinx.linalg.solvers import CG_WITH_GAMG, MUMPS, elliptic_solver, factor_pays
 from hdsa_dolfinx.linalg.sparse import SparseMatrix, owned_rows
 from hdsa_dolfinx.spaces.assembly import assemble
@@ -23,6 +24,7 @@ from support.dense import assert_close, gather
 from support.meshes import interval_with_empty_rank, unit_mesh
 
 GIB = 2**30
+needs_mumps = pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("mumps"), reason="no MUMPS")
 
 
 @pytest.fixture
@@ -53,9 +55,13 @@ def test_product(comm, compiled, columns):
     np.testing.assert_allclose(product, whole(E) @ gather(space, block), atol=1e-14)
 
 
-@pytest.mark.parametrize(("shape", "degree"), [("tetrahedron", 2), ("quadrilateral", 1)])
-def test_compiled_mass_functions_match_numpy(comm, monkeypatch, shape, degree):
-    space, _ = system(unit_mesh(comm, shape, 3), ("P", degree))
+@pytest.mark.parametrize("wave", [1, 4, 32])
+@pytest.mark.parametrize(
+    ("shape", "n", "degree"), [("tetrahedron", 3, 2), ("quadrilateral", 3, 1), ("triangle", 60, 1)]
+)
+def test_compiled_mass_functions_match_numpy(comm, monkeypatch, shape, n, degree, wave):
+    monkeypatch.setattr(polynomial, "_MAX_WAVE", wave)
+    space, _ = system(unit_mesh(comm, shape, n), ("P", degree))
     block, plain = noise(space, 19), space.mass_matrix
     names = ("root", "root_transpose", "solve")
     expected = [gather(space, getattr(plain, name)(block)) for name in names]
@@ -141,26 +147,49 @@ def test_failures_are_errors(comm, compiled, monkeypatch):
         solver.solve(rhs)
 
 
-def test_every_route_gives_the_same_solution(comm):
+@needs_mumps
+@pytest.mark.parametrize("columns", [0, 1, 2, 19])
+def test_a_factor_on_each_rank_shares_out_the_columns(comm, columns):
+    for mesh in (unit_mesh(comm, "triangle", 9), interval_with_empty_rank(comm, 9)):
+        space, E = system(mesh)
+        rhs = np.asfortranarray(noise(space, columns))
+        solution = RedundantSolver(E.mat, MUMPS, SolverOptions(), "E").solve(rhs)
+        np.testing.assert_allclose(
+            whole(E) @ gather(space, solution), gather(space, rhs), atol=1e-12
+        )
+
+
+@needs_mumps
+def test_a_singular_factor_raises_on_ranks_without_a_column(comm):
+    space, E = system(unit_mesh(comm, "triangle", 4))
+    with pytest.raises(hdsa.ConvergenceError, match="solve with E did not converge"):
+        RedundantSolver(E.mat * 0.0, MUMPS, SolverOptions(), "E").solve(noise(space, 1))
+
+
+def test_every_route_gives_the_same_solution(comm, monkeypatch):
     space, E = system(unit_mesh(comm, "triangle", 72))
     rhs, default = space.mass(noise(space, 3)), SolverOptions()
+    redundant = elliptic_solver(E, 2, default, "E", 10**6)
+    monkeypatch.setattr(solvers, "installed_per_rank", lambda _: 0.0)
     direct, few = (elliptic_solver(E, dimension, default, "E", 1) for dimension in (1, 2))
     chosen = elliptic_solver(E, 2, SolverOptions({"pc_type": "jacobi", "ksp_rtol": 1e-10}), "E")
     assert isinstance(few, BlockedCG)
     assert isinstance(chosen, KspSolver)
     if PETSc.Sys.hasExternalPackage("mumps"):
         assert direct.ksp.getPC().getType() == MUMPS["pc_type"]
-    for solver in (few, chosen):
+        assert isinstance(redundant, RedundantSolver if comm.size > 1 else KspSolver)
+    for solver in (few, chosen, redundant):
         assert_close(gather(space, solver.solve(rhs)), gather(space, direct.solve(rhs)), 1e-7)
 
 
 @pytest.mark.serial
 def test_choice_of_a_factorisation():
-    assert factor_pays(1, 10**7, 1, 1, GIB)
+    assert factor_pays(1, 10**5, 1, 1, GIB)
     assert factor_pays(2, 263_169, 256, 1, 12 * GIB)
     assert not factor_pays(2, 263_169, 1, 1, 24 * GIB)
     assert not factor_pays(2, 263_169, 256, 1, GIB)
-    assert not factor_pays(2, 263_169, 256, 2, 24 * GIB)
+    assert factor_pays(2, 263_169, 256, 2, 12 * GIB)
+    assert not factor_pays(2, 263_169, 256, 8, 24 * GIB)
     assert not factor_pays(3, 274_625, 10**9, 1, 1024 * GIB)
 
 
