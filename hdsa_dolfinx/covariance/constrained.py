@@ -6,6 +6,7 @@ from hdsa_dolfinx.covariance.base import Covariance
 from hdsa_dolfinx.linalg.blocks import Array, inner, orthonormalize
 from hdsa_dolfinx.linalg.eigen import Eigenpairs, Eigenproblem
 from hdsa_dolfinx.linalg.options import SolverOptions
+from hdsa_dolfinx.linalg.shell import shell_matrix
 from hdsa_dolfinx.linalg.trace import Estimate
 
 # A constraint of which less than this share is new follows from the others.
@@ -119,7 +120,8 @@ class ConstrainedCovariance(Covariance):
             return self._inverse_scales * self.apply(self._inverse_scales * self.space.mass(primal))
 
         options = SolverOptions(prefix="hdsa_covariance_modes_")
-        problem = Eigenproblem(self._comm, self.space.keys, unit, self.space.mass, options)
+        mass = shell_matrix(self._comm, self.space.size, self.space.mass)
+        problem = Eigenproblem(self._comm, self.space.keys, unit, mass, options)
         # The directions that the constraints remove have the eigenvalue zero, and are no modes.
         pairs = problem.dominant(cap, max(threshold**2, 1e-13))
         return Eigenpairs(np.sqrt(pairs.values), pairs.vectors, pairs.capped)

@@ -121,7 +121,7 @@ class FieldCovariance(Covariance):
             self.space.comm,
             self.space.keys,
             lambda primal: self._solve(self._mass @ primal),
-            self._mass.__matmul__,
+            self._mass.matrix.mat,
             SolverOptions(prefix=self._options.prefix + "modes_"),
             blocked=not self._options.requested(),
         )

@@ -10,6 +10,7 @@ import scipy.linalg
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
+from hdsa_dolfinx.linalg.basis import entries, new_vectors
 from hdsa_dolfinx.linalg.blocks import Array, Operator, inner, unit_columns
 from hdsa_dolfinx.linalg.collective import ConvergenceError
 from hdsa_dolfinx.linalg.events import event
@@ -45,14 +46,14 @@ class Eigenproblem:
         operator: The operator.
         metric: A positive definite matrix, by default the identity.
         options: Options for SLEPc's EPS.
-        blocked: Whether the operator is positive semi-definite, and far cheaper per column on a
-            panel. Block Lanczos then starts the search, and SLEPc finishes it if need be.
+        blocked: Whether the operator is far cheaper per column on a panel. Block Lanczos then
+            starts the search, and Krylov-Schur finishes it if need be.
     """
 
     comm: MPI.Intracomm
     keys: Keys
     operator: Operator
-    metric: Operator | None
+    metric: PETSc.Mat | None
     options: SolverOptions
     blocked: bool = False
 
@@ -80,7 +81,7 @@ class Eigenproblem:
         if self.blocked and (found := self._block_search(cap, threshold, size)):
             values, vectors = found
             # A block Krylov space holds as many copies of a value as it is wide.
-            if max(map(len, _repeats(values))) < WIDTH:
+            if max(map(len, _repeats(np.abs(values)))) < WIDTH:
                 return values, vectors
             wanted = _CHECKING_PASS
         while 2 * (len(values) + wanted) + _FIRST_PASS < size:
@@ -109,13 +110,14 @@ class Eigenproblem:
         if self.options.requested("eps_", "st_") or 4 * largest_basis(0) > size:
             return None
         start = standard_normal(self.keys, make_tickets(0, "block Krylov", WIDTH))
-        lanczos = BlockLanczos(self.comm, self.operator, self.metric or np.copy)
-        return lanczos.converge(start, wanted, _TOLERANCE)
+        lanczos = BlockLanczos(self.comm, len(self.keys), self.operator, self.metric)
+        try:
+            return lanczos.converge(start, wanted, _TOLERANCE)
+        finally:
+            lanczos.destroy()
 
     def _krylov_schur(self, wanted: int, known: Array) -> tuple[Array, Array]:
-        rows = len(self.keys)
-        mat = shell_matrix(self.comm, rows, self.operator)
-        metric = shell_matrix(self.comm, rows, self.metric) if self.metric else None
+        mat, metric = shell_matrix(self.comm, len(self.keys), self.operator), self.metric
         start = standard_normal(self.keys, make_tickets(0, "Krylov", 1, known.shape[1]))
         vecs = [mat.createVecRight() for _ in range(known.shape[1] + 1)]
         for vec, column in zip(vecs, [*start.T, *known.T], strict=True):
@@ -141,18 +143,24 @@ class Eigenproblem:
         except (PETSc.Error, SystemError) as error:
             raise python_cause(error) from None
         finally:
-            for item in (eps, mat, metric, *vecs):
-                if item is not None:
-                    item.destroy()
+            for item in (eps, mat, *vecs):
+                item.destroy()
 
     def _all_pairs(self, size: int) -> tuple[Array, Array]:
         """Solve densely, when the wanted vectors would fill half of the matrix anyway."""
         identity = unit_columns(self.comm, len(self.keys), slice(0, size))
-        weighted = self.metric(identity) if self.metric else identity
+        weighted = self._weighted(identity) if self.metric else identity
         matrix = inner(self.comm, weighted, self.operator(identity))
         metric = inner(self.comm, identity, weighted)
         values, vectors = self.comm.bcast(scipy.linalg.eigh((matrix + matrix.T) / 2, metric))
         return _by_magnitude(values, identity @ vectors)
+
+    def _weighted(self, block: Array) -> Array:
+        vectors, products = (new_vectors(self.comm, *block.shape) for _ in range(2))
+        with entries(vectors) as columns:
+            columns[:] = block
+        with entries(vectors.matMult(self.metric, products)) as columns:
+            return np.array(columns, order="C")
 
     def _canonical(self, values: Array, vectors: Array, count: int) -> Array:
         """Fix the signs, and the basis of each repeated value, by aligning them with noise."""

@@ -8,9 +8,7 @@ from petsc4py import PETSc
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.krylov import require_converged
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
-from hdsa_dolfinx.linalg.panels import new_panel
-
-_TILE = 1024
+from hdsa_dolfinx.linalg.panels import copy_in_tiles, new_panel
 
 
 class KspSolver:
@@ -71,18 +69,11 @@ class KspSolver:
     def _solve_together(self, rhs: Array) -> Array:
         sizes = (self._b.getSizes(), (PETSc.DECIDE, rhs.shape[1]))
         entries, solution = (new_panel(*rhs.shape[::-1]) for _ in range(2))
-        _transpose(rhs, entries.T)
+        copy_in_tiles(rhs, entries.T)
         b = PETSc.Mat().createDense(sizes, array=entries.ravel(), comm=self.ksp.comm)
         x = PETSc.Mat().createDense(sizes, array=solution.ravel(), comm=self.ksp.comm)
         self.ksp.matSolve(b, x)
         b.destroy()
         x.destroy()
         require_converged(self.ksp, self._what)
-        return _transpose(solution.T, new_panel(*rhs.shape))
-
-
-def _transpose(source: Array, target: Array) -> Array:
-    """Copy between row-major and column-major blocks, in tiles that stay in the cache."""
-    for start in range(0, len(source), _TILE):
-        target[start : start + _TILE] = source[start : start + _TILE]
-    return target
+        return copy_in_tiles(solution.T, new_panel(*rhs.shape))

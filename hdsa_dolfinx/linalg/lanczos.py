@@ -1,4 +1,4 @@
-"""Block Lanczos with thick restarts, which applies its operator to a whole panel at a time.
+"""Block Lanczos with thick restarts, on SLEPc's basis vectors.
 
 SLEPc's Krylov-Schur is the same method with one vector, and has no block form. A block takes about
 twice as many columns, each at a small part of the cost, and it finds repeated eigenvalues at once.
@@ -9,12 +9,14 @@ from collections.abc import Callable
 from mpi4py import MPI
 
 import numpy as np
-import scipy.linalg
-from scipy.linalg.blas import dgemm
+from petsc4py import PETSc
+from slepc4py import SLEPc
 
-from hdsa_dolfinx.linalg.blocks import Array, Operator, global_sum
+from hdsa_dolfinx.linalg.basis import Basis, entries, new_vectors, small_array
+from hdsa_dolfinx.linalg.blocks import Array, Operator
+from hdsa_dolfinx.linalg.collective import on_root
 from hdsa_dolfinx.linalg.memory import require_memory
-from hdsa_dolfinx.linalg.panels import WIDTHS
+from hdsa_dolfinx.linalg.panels import WIDTHS, copy_in_tiles, new_panel
 
 WIDTH = WIDTHS[0]
 _MAX_STEPS = 2000
@@ -22,139 +24,129 @@ _MAX_STEPS = 2000
 _GROWTH, _SPARE_PANELS = 4, 16
 # New directions that are shorter than this share of the longest are mostly error.
 _INDEPENDENT = 1e-6
-# BLAS multiplies this many rows of a panel without first copying them.
-_TILE = 512
 
 
 def largest_basis(wanted: int) -> int:
-    """Return the most vectors that the search for ``wanted`` pairs holds."""
+    """Return the size at which the search for ``wanted`` pairs restarts."""
     return _GROWTH * wanted + (_SPARE_PANELS + 2) * WIDTH
 
 
 class BlockLanczos:
-    """The Krylov space of a positive semi-definite operator, self-adjoint in a metric.
+    """The Krylov space of an operator that is self-adjoint in a metric, by default the identity.
 
     Its methods are collective.
     """
 
-    def __init__(self, comm: MPI.Intracomm, operator: Operator, metric: Operator) -> None:
-        self._comm, self._operator, self._metric = comm, operator, metric
-        self._panels: list[Array] = []
-        # The operator in the basis of the panels. Only its upper triangle is kept.
+    def __init__(
+        self, comm: MPI.Intracomm, rows: int, operator: Operator, metric: PETSc.Mat | None
+    ) -> None:
+        self._comm, self._rows, self._operator, self._metric = comm, rows, operator, metric
+        self._basis = Basis(comm, rows)
+        self._panel, self._weighted = (new_vectors(comm, rows, WIDTH) for _ in range(2))
+        self._panel.setOrthogonalization(block=SLEPc.BV.OrthogBlockType.CHOL)
+        # The operator in the basis. Only its upper triangle is kept.
         self._projection = np.empty((0, 0))
 
     def converge(
         self, start: Array, wanted: Callable[[Array], int], tolerance: float
     ) -> tuple[Array, Array] | None:
-        """Return the leading values and vectors, or ``None`` if the space stops growing first.
+        """Return the dominant values and vectors, or ``None`` if the space stops growing first.
 
         Args:
             start: A random panel.
-            wanted: Tells from the current values, descending, how many must converge.
+            wanted: Tells from the current magnitudes, descending, how many must converge.
             tolerance: The residual's norm, as a share of the value.
         """
-        panel, coupling = self._normalized(self._operator(start))
-        recent, due = 2, 0
+        self._load(self._operator(start))
+        coupling, first_coupled, due = self._normalize(), 0, 0
         for step in range(_MAX_STEPS):
             if coupling is None:
                 break
-            panel, coupling = self._extend(panel, recent)
-            recent = 2
+            coupling = self._extend(first_coupled)
+            first_coupled = self._basis.size - WIDTH
             if coupling is None or step < due:
                 continue
             values, vectors = self._ritz_pairs()
-            count = wanted(values)
+            count = wanted(np.abs(values))
             self._require_room(count)
             residuals = np.linalg.norm(coupling @ vectors[-WIDTH:, :count], axis=0)
             worst = (residuals / np.abs(values[:count])).max()
             if count < len(values) and worst <= tolerance:
-                return values[:count], self._combine(vectors[:, :count])
-            # The small eigenproblem is not free, and convergence takes a few more steps.
-            due = step + (3 if worst > 1e6 * tolerance else 1)
+                self._restart(values, vectors, count)
+                return values[:count], self._basis.as_block()
+            # A large projected problem is not free, and convergence takes a few more steps.
+            due = step + (3 if worst > 1e6 * tolerance and len(values) > 8 * WIDTH else 1)
             if len(values) + 2 * WIDTH > largest_basis(count):
-                self._restart(values, vectors, 3 * count // (2 * WIDTH) + _SPARE_PANELS // 4)
-                recent = len(self._panels) + 1
+                kept_panels = 3 * count // (2 * WIDTH) + _SPARE_PANELS // 4
+                self._restart(values, vectors, kept_panels * WIDTH)
+                first_coupled = 0
         return None
+
+    def destroy(self) -> None:
+        """Free the vectors."""
+        for vectors in (self._basis, self._panel, self._weighted):
+            vectors.destroy()
 
     def _require_room(self, count: int) -> None:
         """The number of pairs shows only as the search goes, and it can only rise."""
-        columns = max(3 * count - len(self._projection), 0) + count + 4 * WIDTH
-        needed = 8 * len(self._panels[0]) * columns
+        columns = max(3 * count - self._basis.size, 0) + 3 * count // 2 + 8 * WIDTH
         advice = "Raise the threshold, or lower max_modes."
-        require_memory(self._comm, needed, f"Finding {count - 1} or more modes", advice)
+        what = f"Finding {count - 1} or more modes"
+        require_memory(self._comm, 8 * self._rows * columns, what, advice)
 
-    def _extend(self, panel: Array, recent: int) -> tuple[Array, Array | None]:
-        """Add a panel, and return the next one with its share of the operator's image.
+    def _extend(self, first: int) -> Array | None:
+        """Add the panel to the basis, and return the next one's share of the operator's image.
 
-        But for rounding and the errors of inexact solves, the image lies in the ``recent`` panels.
+        But for rounding and inexact solves, the rest of the image lies from column ``first`` on.
         """
-        self._panels.append(panel)
+        self._basis.append(self._panel)
         self._projection = np.pad(self._projection, (0, WIDTH))
-        image = np.ascontiguousarray(self._operator(panel))
-        first = max(len(self._panels) - recent, 0)
-        parts = self._project_out(image, self._panels[first:])
+        with entries(self._panel) as columns:
+            panel = copy_in_tiles(columns, new_panel(self._rows, WIDTH))
+        self._load(self._operator(panel))
+        parts = self._project_out(first)
         # What lies in older panels is error. In the projection it would tie converged vectors to
         # each new panel, and their residuals would stall at the accuracy of the solves.
-        parts += self._project_out(image, self._panels)[WIDTH * first :]
-        self._projection[WIDTH * first :, -WIDTH:] = parts
-        return self._normalized(image, np.abs(self._projection[-WIDTH:, -WIDTH:]).max())
+        parts += self._project_out(0)[first:]
+        self._projection[first:, -WIDTH:] = parts
+        return self._normalize(np.abs(parts[-WIDTH:]).max())
 
-    def _project_out(self, image: Array, basis: list[Array]) -> Array:
-        weighted = self._metric(image)
-        parts = global_sum(self._comm, [_gram(panel, weighted) for panel in basis])
-        for panel, part in zip(basis, parts, strict=True):
-            _add_product(image, panel, -part)
-        return parts.reshape(-1, WIDTH)
+    def _load(self, block: Array) -> None:
+        with entries(self._panel) as columns:
+            copy_in_tiles(block, columns)
 
-    def _normalized(self, block: Array, least: float = 0.0) -> tuple[Array, Array | None]:
-        """Return Q and R of Cholesky QR, done twice. R is ``None`` if columns are dependent."""
-        triangle = np.eye(WIDTH)
+    def _project_out(self, first: int) -> Array:
+        panel = self._panel
+        weighted = panel if self._metric is None else panel.matMult(self._metric, self._weighted)
+        parts = self._basis.inner(weighted, first)
+        self._basis.add_to(panel, -parts, first)
+        return parts
+
+    def _normalize(self, least: float = 0.0) -> Array | None:
+        """Return R of the panel's Cholesky QR, done twice, or ``None`` if it is near singular."""
+        panel, triangle = self._panel, np.eye(WIDTH)
+        # With the metric on the basis too, SLEPc would hold its product with every vector.
+        panel.setMatrix(self._metric)
         for _ in range(2):
-            gram = global_sum(self._comm, _gram(block, self._metric(block)))
-            squares = self._comm.bcast(np.linalg.eigvalsh(gram))
+            squares = self._comm.bcast(np.linalg.eigvalsh(small_array(panel.dot(panel))))
             if not squares[0] > _INDEPENDENT**2 * max(squares[-1], least**2):
-                return block, None
-            root = scipy.linalg.cholesky(gram)
-            block = block @ scipy.linalg.solve_triangular(root, np.eye(WIDTH))
-            triangle, least = root @ triangle, 0.0
+                return None
+            root = PETSc.Mat().createDense((WIDTH, WIDTH), comm=PETSc.COMM_SELF).setUp()
+            panel.orthogonalize(root)
+            triangle, least = np.triu(small_array(root)) @ triangle, 0.0
             if squares[0] > 1e-3 * squares[-1]:
                 break
-        return block, triangle
+        panel.setMatrix(None)
+        return triangle
 
     def _ritz_pairs(self) -> tuple[Array, Array]:
         # One rank solves, so that all hold the same signs.
-        pairs = np.linalg.eigh(self._projection, "U") if self._comm.rank == 0 else None
-        values, vectors = self._comm.bcast(pairs)
-        return values[::-1], vectors[:, ::-1]
-
-    def _combine(self, coefficients: Array) -> Array:
-        total = np.zeros((len(self._panels[0]), coefficients.shape[1]))
-        for panel, part in zip(self._panels, coefficients.reshape(-1, WIDTH, total.shape[1])):  # noqa: B905
-            _add_product(total, panel, part)
-        return total
+        values, vectors = on_root(self._comm, lambda: np.linalg.eigh(self._projection, "U"))
+        order = np.argsort(-np.abs(values), kind="stable")
+        return values[order], vectors[:, order]
 
     def _restart(self, values: Array, vectors: Array, kept: int) -> None:
-        """Keep only ``kept`` panels of leading Ritz vectors, which overwrite the basis by rows."""
-        coefficients = np.ascontiguousarray(vectors[:, : kept * WIDTH])
-        for start in range(0, len(self._panels[0]), 4096):
-            rows = slice(start, start + 4096)
-            rotated = np.hstack([panel[rows] for panel in self._panels]) @ coefficients
-            for panel, part in zip(self._panels, np.hsplit(rotated, kept), strict=False):
-                panel[rows] = part
-        del self._panels[kept:]
-        self._projection = np.diag(values[: kept * WIDTH])
-
-
-def _gram(left: Array, right: Array) -> Array:
-    """Return this rank's part of ``leftᵀ right``, for two panels."""
-    whole = len(left) // _TILE * _TILE
-    tiles = [panel[:whole].reshape(-1, _TILE, WIDTH) for panel in (left, right)]
-    return (tiles[0].mT @ tiles[1]).sum(axis=0) + left[whole:].T @ right[whole:]
-
-
-def _add_product(total: Array, panel: Array, coefficients: Array) -> None:
-    """Add ``panel @ coefficients`` to a row-major block, in place."""
-    factor = np.asfortranarray(coefficients.T)
-    for start in range(0, len(total), 4 * _TILE):
-        rows = slice(start, start + 4 * _TILE)
-        dgemm(1.0, factor, panel[rows].T, 1.0, total[rows].T, overwrite_c=True)
+        """Keep only some dominant Ritz vectors."""
+        old, self._basis = self._basis, self._basis.combined(vectors[:, :kept])
+        old.destroy()
+        self._projection = np.diag(values[:kept])

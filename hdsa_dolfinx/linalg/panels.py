@@ -12,6 +12,7 @@ import numpy.typing as npt
 # Sixteen single-precision columns fill one cache line.
 WIDTHS = (16, 8, 4, 2, 1)
 _CACHE_LINE = 64
+_TILE = 1024
 # The C library recycles smaller arrays by itself.
 _LARGE = 2**20
 
@@ -53,6 +54,13 @@ def new_panel(rows: int, width: int, dtype: npt.DTypeLike = np.float64) -> npt.N
     if pool is not None:
         pool.append((memory, weakref.ref(flat)))
     return flat.reshape(rows, width)
+
+
+def copy_in_tiles[T: npt.NDArray[Any]](source: npt.NDArray[Any], target: T) -> T:
+    """Copy between row-major and column-major blocks, in tiles that stay in the cache."""
+    for start in range(0, len(source), _TILE):
+        target[start : start + _TILE] = source[start : start + _TILE]
+    return target
 
 
 def _take(pool: _Pool, size: int) -> npt.NDArray[np.uint8]:

@@ -19,7 +19,7 @@ from hdsa_dolfinx.linalg.noise import scramble
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.linalg.sparse import owned_rows
 from support.dense import assert_close, gather
-from support.meshes import field, unit_mesh
+from support.meshes import field, interval_with_empty_rank, unit_mesh
 
 
 def take_the_large_route(monkeypatch):
@@ -74,18 +74,28 @@ def test_modes_match_a_dense_calculation(comm, monkeypatch, multigrid):
     ],
     ids=["slow decay", "more copies than columns", "an invariant space"],
 )
-def test_block_search_on_hard_spectra(comm, monkeypatch, spectrum, restarts):
+@pytest.mark.parametrize("sign", [1, -1])
+def test_block_search_on_hard_spectra(comm, monkeypatch, spectrum, restarts, sign):
     rows, calls = np.array_split(np.arange(len(spectrum)), comm.size)[comm.rank], []
     restart = lanczos.BlockLanczos._restart
+    spectrum = spectrum * np.where(np.arange(len(spectrum)) == 1, sign, 1)
     monkeypatch.setattr(lanczos.BlockLanczos, "_restart", lambda *a: calls.append(restart(*a)))
     problem = Eigenproblem(
         comm, scramble(rows), lambda x: spectrum[rows, None] * x, None, SolverOptions(), True
     )
     pairs = problem.dominant(100, 0.7)
-    assert pairs.values == pytest.approx(spectrum[spectrum >= 0.7], rel=1e-10)
+    assert np.sort(pairs.values) == pytest.approx(np.sort(spectrum[abs(spectrum) >= 0.7]), 1e-10)
     assert np.abs(spectrum[rows, None] * pairs.vectors - pairs.vectors * pairs.values).max() < 1e-8
     assert_close(comm.allreduce(pairs.vectors.T @ pairs.vectors), np.eye(len(pairs.values)))
-    assert bool(calls) == restarts
+    assert (len(calls) > 1) == restarts
+
+
+def test_block_search_with_an_empty_rank(comm):
+    V = fem.functionspace(interval_with_empty_rank(comm, 1500), ("P", 1))
+    values = hdsa.MaternCovariance(V, 1.0, 1e-3).modes(0.1).values
+    cosines = np.cos(np.pi * np.arange(1501) / 1500)
+    exact = 1 / (1 + 1e-3 * 6 * 1500**2 * (1 - cosines) / (2 + cosines))
+    assert values == pytest.approx(exact[exact >= 0.1], rel=1e-9)
 
 
 @pytest.mark.serial
