@@ -19,6 +19,9 @@ class KspSolver:
         defaults: The options that hold where the user has set none.
         options: The user's options.
         what: The matrix's name in error messages.
+
+    Attributes:
+        direct: Whether it is a factorisation, which solves for all the columns together.
     """
 
     def __init__(
@@ -35,21 +38,23 @@ class KspSolver:
             self.ksp.setUpOnBlocks()
         self._x, self._b = mat.createVecs()
         factorised = self.ksp.getPC().getType() in ("lu", "cholesky")
-        self._direct = factorised and self.ksp.getType() == "preonly"
+        self.direct = factorised and self.ksp.getType() == "preonly"
 
     def solve(self, rhs: Array) -> Array:
         """Solve for every column. Collective."""
-        if self._direct and rhs.shape[1] > 1:
-            return self._solve_together(rhs)
+        if self.direct and rhs.shape[1] > 1:
+            return self._together(self.ksp.matSolve, rhs)
         return self._by_column(self.ksp.solve, rhs)
 
     def solve_transpose(self, rhs: Array) -> Array:
         """Solve with the transposed matrix for every column. Collective."""
+        if self.direct and rhs.shape[1] > 1:
+            return self._together(self.ksp.matSolveTranspose, rhs)
         return self._by_column(self.ksp.solveTranspose, rhs)
 
     def precondition(self, rhs: Array) -> Array:
         """Apply the preconditioner alone, which is a fixed linear map. Collective."""
-        if self._direct:
+        if self.direct:
             return self.solve(rhs)
         # PC.matApply crashes with GAMG in parallel.
         return self._by_column(self.ksp.getPC().apply, rhs, check=False)
@@ -66,13 +71,13 @@ class KspSolver:
             solution[:, column] = self._x.array_r
         return solution
 
-    def _solve_together(self, rhs: Array) -> Array:
+    def _together(self, apply: Callable[[PETSc.Mat, PETSc.Mat], None], rhs: Array) -> Array:
         sizes = (self._b.getSizes(), (PETSc.DECIDE, rhs.shape[1]))
         entries, solution = (new_panel(*rhs.shape[::-1]) for _ in range(2))
         copy_in_tiles(rhs, entries.T)
         b = PETSc.Mat().createDense(sizes, array=entries.ravel(), comm=self.ksp.comm)
         x = PETSc.Mat().createDense(sizes, array=solution.ravel(), comm=self.ksp.comm)
-        self.ksp.matSolve(b, x)
+        apply(b, x)
         b.destroy()
         x.destroy()
         require_converged(self.ksp, self._what)

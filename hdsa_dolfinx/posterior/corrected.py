@@ -47,7 +47,7 @@ class _CorrectedLinearization(Linearization):
         self._point, self._comm = point, discrepancy.space.comm
         self._states, self._slopes = share * discrepancy.coefficients, discrepancy.weight_gradients
         self.control, self.state, self.value = point.control, point.state + correction, point.value
-        self.state_gradient = point.state_gradient
+        self.state_gradient, self.blocked = point.state_gradient, point.blocked
         self.gradient = point.gradient + self._slope_transpose(point.state_gradient)
 
     def tangent(self, directions: Array) -> Array:

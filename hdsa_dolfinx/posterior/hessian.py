@@ -145,7 +145,8 @@ class ProjectedInverse:
         def whitened(white: Array) -> Array:
             return covariance.factor_transpose(hessian.apply(covariance.factor(white)))
 
-        pairs = Eigenproblem(space.comm, space.keys, whitened, None, options).dominant(rank)
+        problem = Eigenproblem(space.comm, space.keys, whitened, None, options, point.blocked)
+        pairs = problem.dominant(rank)
         if pairs.values.min() <= np.finfo(float).eps * pairs.values.max():
             raise ValueError(_NOT_DEFINITE)
         # A whole solve is what a projection is meant to save, so this search is a short one.

@@ -47,6 +47,7 @@ class _Moved(Linearization):
     ) -> None:
         self._origin, self.control, self.value, self.gradient = origin, control, value, gradient
         self.state, self.state_gradient = origin.state, origin.state_gradient
+        self.blocked = origin.blocked
 
     def tangent(self, directions: Array) -> Array:
         return self._origin.tangent(directions)

@@ -25,8 +25,10 @@ class Linearization(ABC):
         value: Φ.
         gradient: ∂Φ/∂z, the reduced gradient (dual).
         state_gradient: g = ∂Φ/∂w = ∂J/∂u (dual).
+        blocked: Whether a Hessian product with 16 columns costs far less than 16 products.
     """
 
+    blocked: bool = False
     control: Array
     state: Array
     value: float

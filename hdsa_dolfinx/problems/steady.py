@@ -108,6 +108,7 @@ class _SteadyLinearization(Linearization):
         self.gradient += self._equation.pull_back(z, multiplier)
         self._constraint = problem._equation.curvature(point, multiplier)
         self._regularization = problem._regularization
+        self.blocked = self._equation.jacobian.blocked
 
     def tangent(self, directions: Array) -> Array:
         return self._equation.tangent({self._z: directions})

@@ -196,3 +196,17 @@ def test_choice_of_a_factorisation():
 def test_small_matrices_compile_nothing():
     _, E = system(unit_mesh(MPI.COMM_SELF, "triangle", 8))
     assert E.kernels is None
+
+
+@pytest.mark.parametrize("package", [pytest.param("mumps", marks=needs_mumps), "petsc"])
+def test_a_factor_alternates_between_a_matrix_and_its_transpose(comm, package):
+    comm = comm if package == "mumps" else MPI.COMM_SELF
+    V = fem.functionspace(unit_mesh(comm, "triangle", 6), ("P", 1))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    A = assemble((ufl.inner(ufl.grad(u), ufl.grad(v)) + (u + 5 * u.dx(0)) * v) * ufl.dx)
+    options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": package}
+    space, solver = wrap_function_space(V), KspSolver(A.mat, options, SolverOptions(), "A")
+    for columns in (3, 1, 3):
+        rhs = noise(space, columns)
+        for solve, matrix in ((solver.solve_transpose, whole(A).T), (solver.solve, whole(A))):
+            assert_close(matrix @ gather(space, solve(rhs)), gather(space, rhs))

@@ -40,6 +40,9 @@ class Jacobian:
         fixed: Which of this rank's rows are Dirichlet dofs. Solutions vanish there.
         suits_multigrid: Whether the state is a single continuous field in 3D.
         options: The user's options.
+
+    Attributes:
+        blocked: Whether the last solve shared its work between the columns.
     """
 
     def __init__(
@@ -54,7 +57,7 @@ class Jacobian:
         self._suits_multigrid = suits_multigrid
         self._options = options
         self._solver: _Solver | None = None
-        self._may_fall_back = False
+        self._may_fall_back = self.blocked = False
 
     def solve(self, rhs: Array) -> Array:
         """Solve for every column, or raise ``ConvergenceError``. Collective."""
@@ -93,6 +96,7 @@ class Jacobian:
             warn(f"{error}. Using LU instead; set petsc_options to choose another solver.")
             self._suits_multigrid, self._may_fall_back, self._solver = False, False, None
             return self._solve(rhs, transpose)
+        self.blocked = not isinstance(self._solver, KspSolver) or self._solver.direct
         solution[self._fixed] = 0.0
         return solution
 

@@ -65,6 +65,7 @@ class TransientLinearization(Linearization):
             point = steps.variables_of(step, *history)
             self._constraints[step] = equation.curvature(point, multiplier)
         self.gradient = steps.join_controls(in_controls)
+        self.blocked = all(jacobian.blocked for jacobian in jacobians)
 
     def tangent(self, directions: Array) -> Array:
         """Apply S̃_z. Collective."""
