@@ -3,6 +3,7 @@
 import numbers
 from abc import abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from hdsa_dolfinx.covariance.base import Covariance
 from hdsa_dolfinx.linalg.blocks import Array, inner, symmetric_root
 from hdsa_dolfinx.linalg.events import event
 from hdsa_dolfinx.linalg.noise import Keys, derive, make_tickets
+from hdsa_dolfinx.linalg.panels import recycling
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
 from hdsa_dolfinx.spaces.base import Value
@@ -111,21 +113,29 @@ class DiscrepancyProcess(Distribution):
         """
         if at is None:
             return super().sample(count, seed, start=start)
-        several = isinstance(at, Sequence) and not (len(at) and isinstance(at[0], numbers.Real))
-        controls = self.data.control_space.pack(at if several else [at], "at")
+        if not isinstance(at, Sequence) or (len(at) and isinstance(at[0], numbers.Real)):
+            return self.at(at).sample(count, seed, start=start)
+        controls = self.data.control_space.pack(at, "at")
         indices = self._indices(count, seed, start, None)
-        require_room(
-            self.space, count * controls.shape[1], advice="Draw fewer at a time, with start."
-        )
-        features = self.unexplored(self.features(controls - self.data.optimum))
-        mixing = symmetric_root(inner(self.space.comm, features, features))
-        tickets = make_tickets(seed, self.purpose, count, start)
-        blocks = np.empty((controls.shape[1], self.space.size, count))
-        with event("Sample"):
+        require_room(self.space, count * len(at), advice="Draw fewer at a time, with start.")
+        mixing, tickets = self._mixing(controls), make_tickets(seed, self.purpose, count, start)
+        blocks = np.empty((len(at), self.space.size, count))
+        with event("Sample"), recycling():
             for batch in self.space.batches(count):
                 blocks[:, :, batch] = self._draw_jointly(tickets[batch], controls, mixing)
-        samples = [Samples(self.space, block, indices) for block in blocks]
-        return samples if several else samples[0]
+        return [Samples(self.space, block, indices) for block in blocks]
+
+    def at(self, control: Value) -> Distribution:
+        """Return δ at a control, for ``stream``, ``statistics`` and ``write_samples``. Collective.
+
+        Its samples are those of ``sample(at=control)``.
+        """
+        return _AtControl(self, self.data.control_space.pack([control], "at"))
+
+    def _mixing(self, controls: Array) -> Array:
+        """Return the weight of each independent unexplored slope at each control."""
+        features = self.unexplored(self.features(controls - self.data.optimum))
+        return symmetric_root(inner(self.space.comm, features, features))
 
     def _draw_jointly(self, tickets: Keys, controls: Array, mixing: Array) -> Array:
         """Return samples with the axes (control, row, ticket)."""
@@ -136,3 +146,16 @@ class DiscrepancyProcess(Distribution):
             if weights.any():
                 blocks += np.multiply.outer(weights, self.draw_slope(direction, tickets))
         return blocks
+
+
+class _AtControl(Distribution):
+    def __init__(self, process: DiscrepancyProcess, control: Array) -> None:
+        self.space, self.purpose = process.space, process.purpose
+        self._process, self._control = process, control
+
+    @cached_property
+    def _mixing(self) -> Array:
+        return self._process._mixing(self._control)
+
+    def draw(self, tickets: Keys) -> Array:
+        return self._process._draw_jointly(tickets, self._control, self._mixing)[0]

@@ -12,8 +12,9 @@ import hdsa_dolfinx as hdsa
 from hdsa_dolfinx.io.sample_files import write_samples
 from hdsa_dolfinx.linalg.groups import RankGroups
 from hdsa_dolfinx.spaces.statistics import merge_summaries, summarize
-from support.dense import assert_close, gather_by_key
+from support.dense import assert_close, gather, gather_by_key
 from support.meshes import unit_mesh
+from support.studies import small_prior
 
 
 def covariance_on(comm, n=5):
@@ -39,6 +40,22 @@ def test_stream_and_statistics_are_those_of_sample(comm):
     assert samples[10:12].indices == range(15, 17)
     assert_close(samples.maxima(), np.abs(gather_by_key(samples.space, samples.array)).max(axis=0))
     assert_statistics(covariance.statistics(300, seed=2, start=5), covariance.space, samples)
+
+
+@pytest.mark.parametrize("kind", ["field", "vector in time"])
+def test_the_discrepancy_streams_at_any_control(comm, kind):
+    prior = small_prior(comm, kind)
+    space = prior.data.control_space
+    control = space.unpack(np.cos(prior.data.controls.array[:, 1]))
+    for process in (prior, prior.calibrate()):
+        (expected,) = process.sample(5, seed=4, at=[control])
+        there = process.at(control)
+        assert_close(
+            gather(prior.space, next(there.stream(5, 4)).array), gather(prior.space, expected.array)
+        )
+        assert_statistics(there.statistics(5, seed=4), prior.space, expected)
+    with pytest.raises(ValueError, match="at must be"):
+        prior.at("optimum")
 
 
 @pytest.mark.serial
