@@ -1,6 +1,6 @@
 """The covariance of a scalar field."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 from mpi4py import MPI
 
@@ -50,18 +50,14 @@ class FieldCovariance(Covariance):
         self._fixed = np.flatnonzero(fixed)
         self._free = ~fixed[:, None]
         self._mass = space.mass_matrix
-        self._terms = [(beta, space.stiffness(anisotropy))]
+        terms = [(beta, space.stiffness(anisotropy))]
         if robin:
-            self._terms.append((np.sqrt(beta) / _ROBIN_DIVISOR, space.boundary_mass(anisotropy)))
-        self._any_fixed = space.comm.allreduce(bool(fixed.any()), op=MPI.LOR)
-        if self._any_fixed:
+            terms.append((np.sqrt(beta) / _ROBIN_DIVISOR, space.boundary_mass(anisotropy)))
+        removed = fixed if space.comm.allreduce(bool(fixed.any()), op=MPI.LOR) else None
+        if removed is not None:
             self._mass = MassMatrix(self._mass.matrix.decoupled(fixed), space.keys)
-
-    def _new_elliptic(self) -> SparseMatrix:
-        elliptic = self.space.mass_matrix.matrix
-        for weight, term in self._terms:
-            elliptic = elliptic.plus(weight, term)
-        return elliptic.decoupled(~self._free[:, 0]) if self._any_fixed else elliptic
+        # Not a method, because a cycle of references would keep the solvers' memory.
+        self._new_elliptic = partial(_elliptic_matrix, space.mass_matrix.matrix, terms, removed)
 
     @cached_property
     def _elliptic(self) -> SparseMatrix:
@@ -69,7 +65,8 @@ class FieldCovariance(Covariance):
 
     @cached_property
     def _shifted(self) -> ShiftedSystem:
-        return ShiftedSystem(self._mass.matrix, self._elliptic, self.space.dimension, self._options)
+        mass, dimension = self._mass.matrix, self.space.dimension
+        return ShiftedSystem(mass, self._new_elliptic, dimension, self._options, self._solver)
 
     @cached_property
     def _solver(self) -> Solver:
@@ -134,3 +131,13 @@ class FieldCovariance(Covariance):
         noise = self._free * self.space.white_noise(make_tickets(0, "eigenbasis", count))
         vectors = self._mass.solve(self._mass.root(orthonormalize(self.space.comm, noise)))
         return Eigenpairs(np.ones(count), vectors, 0 < count < available)
+
+
+def _elliptic_matrix(
+    mass: SparseMatrix, terms: list[tuple[float, SparseMatrix]], fixed: npt.NDArray[np.bool_] | None
+) -> SparseMatrix:
+    """Return M plus some weighted terms, without the fixed rows and columns. Collective."""
+    elliptic = mass
+    for weight, term in terms:
+        elliptic = elliptic.plus(weight, term)
+    return elliptic if fixed is None else elliptic.decoupled(fixed)

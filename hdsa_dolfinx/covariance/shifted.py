@@ -1,14 +1,16 @@
 """Solves with M + s² E M⁻¹ E, the matrix of the calibration."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from hdsa_dolfinx.linalg.blocked_cg import BlockedCG
 from hdsa_dolfinx.linalg.blocks import Array, Operator, column_dots
 from hdsa_dolfinx.linalg.collective import ConvergenceError
-from hdsa_dolfinx.linalg.events import event
+from hdsa_dolfinx.linalg.complex_cg import ComplexCG
+from hdsa_dolfinx.linalg.events import event, logger
 from hdsa_dolfinx.linalg.krylov import krylov_solve
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.linalg.panels import recycling
@@ -29,39 +31,82 @@ _WHAT = "the calibration's matrix"
 class ShiftedSystem:
     """Solves (M + s² E M⁻¹ E) x = r + s E M⁻¹ q, for an s per column.
 
-    MINRES on [[M, sE], [sE, -M]] needs no M⁻¹. With M + sE on the diagonal of the preconditioner,
-    its spectrum lies in ±[0.707, 1] for any mesh and any s. The same system is
-    (M + isE)(x - iy) = r + iq, which small meshes factorise.
+    The same system is (M + isE)(x - iy) = r + iq, which needs no M⁻¹. Small meshes factorise it,
+    and large ones take the blocked CG. All else goes to PETSc's MINRES on [[M, sE], [sE, -M]]. With
+    M + sE on the diagonal of the preconditioner, its spectrum lies in ±[0.707, 1] for any s.
+
+    Args:
+        mass: M.
+        new_elliptic: Returns a new E.
+        dimension: That of the cells.
+        options: The options of the solves with E.
+        solver: The solver of E, whose multigrid serves here too if it has one.
     """
 
     def __init__(
-        self, mass: SparseMatrix, elliptic: SparseMatrix, dimension: int, options: SolverOptions
+        self,
+        mass: SparseMatrix,
+        new_elliptic: Callable[[], SparseMatrix],
+        dimension: int,
+        options: SolverOptions,
+        solver: Solver,
     ) -> None:
-        self._mass, self._elliptic = mass, elliptic
+        self._mass, self._new_elliptic, self._solver = mass, new_elliptic, solver
         self._dimension, self._options = dimension, options
-        self._solvers: dict[tuple[str, float], Solver] = {}
+        self._minres_options = SolverOptions(prefix=options.prefix + "shifted_")
+        self._kept_by_s: dict[tuple[str, float], Any] = {}
 
     @event("ShiftedSolve")
     @recycling()
     def solve(self, s: Array, r: Array, q: Array) -> Array:
         """Return x. Collective."""
         x, pending = np.empty(r.shape), np.ones(len(s), dtype=bool)
-        if self._mass.mat.getSize()[0] <= MAX_REPLICATED_ROWS and not self._options.requested():
+        small = self._mass.mat.getSize()[0] <= MAX_REPLICATED_ROWS
+        automatic = not self._options.requested()
+        if small and automatic:
             values, counts = np.unique(s, return_counts=True)
             for value in values[counts >= _COLUMNS_PER_FACTOR]:
                 columns, solver = s == value, self._kept(self._complex_factor, value)
                 x[:, columns] = solver.solve(r[:, columns] + 1j * q[:, columns]).real
                 pending &= ~columns
         levels = np.rint(np.log(np.maximum(s, 1e-100)) / np.log(_SPACING))
+        blocked = automatic and not small and not self._minres_options.requested()
+        blocked = blocked and self._dimension > 1 and self._mass.kernels is not None
+        solve = self._blocked if blocked else self._minres
         for level in np.unique(levels[pending]):
-            columns = pending & (levels == level)
-            rhs = np.stack([r[:, columns], q[:, columns]], axis=1)
-            solver = self._kept(self._preconditioner, _SPACING**level)
-            x[:, columns] = self._minres(s[columns], rhs, solver)
+            chosen = pending & (levels == level)
+            part = slice(None) if chosen.all() else chosen
+            x[:, part] = solve(_SPACING**level, s[part], r[:, part], q[:, part])
         return x
 
-    def _minres(self, s: Array, rhs: Array, solver: Solver) -> Array:
+    @cached_property
+    def _elliptic(self) -> SparseMatrix:
+        return self._new_elliptic()
+
+    @cached_property
+    def _complex_cg(self) -> ComplexCG:
+        elliptic, solver = self._new_elliptic(), self._solver
+        if not isinstance(solver, BlockedCG):
+            with event("SolverSetUp"):
+                solver = BlockedCG(elliptic, self._options.prefix + "hierarchy_", "E = βK + M")
+        mass = self._mass.with_pattern_of(elliptic).mat
+        elliptic.mat.destroy()
+        try:
+            return ComplexCG(solver, mass)
+        finally:
+            mass.destroy()
+
+    def _blocked(self, near: float, s: Array, r: Array, q: Array) -> Array:
+        try:
+            return self._complex_cg.solve(self._kept(self._complex_cg.hierarchy, near), s, r, q)
+        except ConvergenceError as error:
+            logger.debug("%s. MINRES takes over.", error)
+        return self._minres(near, s, r, q)
+
+    def _minres(self, near: float, s: Array, r: Array, q: Array) -> Array:
+        solver = self._kept(self._preconditioner, near)
         # The two halves are interleaved, so that one product or V-cycle serves both.
+        rhs = np.stack([r, q], axis=1)
         rows, _, columns = halves = rhs.shape
         wide, tall = (rows, 2 * columns), (2 * rows, columns)
 
@@ -83,7 +128,7 @@ class ShiftedSystem:
             preconditioner,
             method="minres",
             what=_WHAT,
-            options=SolverOptions(prefix=self._options.prefix + "shifted_"),
+            options=self._minres_options,
             max_iterations=1000,
         )
         if isinstance(solver, BlockedCG):
@@ -125,10 +170,10 @@ class ShiftedSystem:
         scaled.destroy()
         return solver
 
-    def _kept(self, build: Callable[[float], Solver], s: float) -> Solver:
+    def _kept[T](self, build: Callable[[float], T], s: float) -> T:
         """Return ``build(s)``, and keep the most recent ones."""
-        key = (build.__name__, s)
-        solver = self._solvers[key] = self._solvers.pop(key) if key in self._solvers else build(s)
-        if len(self._solvers) > _KEPT_SOLVERS:
-            del self._solvers[next(iter(self._solvers))]
-        return solver
+        kept, key = self._kept_by_s, (build.__name__, s)
+        built = kept[key] = kept.pop(key) if key in kept else build(s)
+        if len(kept) > _KEPT_SOLVERS:
+            del kept[next(iter(kept))]
+        return built

@@ -151,6 +151,61 @@ void turn(int64_t rows, const double *step, const double *keep, const float *z, 
     }
 }
 
+/* ---- The same for M + isE ----
+ * A panel's row, or a set of factors, holds HALF real parts and then the imaginary parts. */
+
+#define HALF (WIDTH / 2)
+#define EACH_PAIR _Pragma("omp simd") for (int c = 0; c < HALF; c++)
+#define REAL_OF_PRODUCT(a, b) ((double)(a)[c] * (b)[c] - (double)(a)[HALF + c] * (b)[HALF + c])
+#define IMAG_OF_PRODUCT(a, b) ((double)(a)[c] * (b)[HALF + c] + (double)(a)[HALF + c] * (b)[c])
+
+/* q = (M + isE) p, and pq = p . q without conjugation. M and E share their halo. */
+void complex_curvature(const Matrix *M, const Matrix *E, const double *s, const float *p,
+                       const float *halo, double *q, double *pq) {
+  const Matrix m = *M, e = *E;
+  double dot[WIDTH] = {0};
+  for (int64_t i = 0, at = 0; i < m.rows; i++, at += WIDTH) {
+    double mass[WIDTH] = {0}, elliptic[WIDTH] = {0};
+    ADD_ROW(mass, double, m.local, i, p, WIDTH)
+    ADD_ROW(mass, double, m.remote, i, halo, WIDTH)
+    ADD_ROW(elliptic, double, e.local, i, p, WIDTH)
+    ADD_ROW(elliptic, double, e.remote, i, halo, WIDTH)
+    EACH_PAIR {
+      q[at + c] = mass[c] - s[c] * elliptic[HALF + c];
+      q[at + HALF + c] = mass[HALF + c] + s[c] * elliptic[c];
+      dot[c] += REAL_OF_PRODUCT(p + at, q + at);
+      dot[HALF + c] += IMAG_OF_PRODUCT(p + at, q + at);
+    }
+  }
+  EACH_COLUMN pq[c] = dot[c];
+}
+
+void complex_advance(int64_t rows, const double *step, const double *q, double *r, float *rounded) {
+  for (int64_t at = 0; at < rows * WIDTH; at += WIDTH) EACH_PAIR {
+      rounded[at + c] = (float)(r[at + c] -= REAL_OF_PRODUCT(step, q + at));
+      rounded[at + HALF + c] = (float)(r[at + HALF + c] -= IMAG_OF_PRODUCT(step, q + at));
+    }
+}
+
+/* x holds the real parts alone. */
+void complex_turn(int64_t rows, const double *step, const double *keep, const float *z, float *p,
+                  double *x) {
+  for (int64_t i = 0, at = 0; i < rows; i++, at += WIDTH) EACH_PAIR {
+      const double real = REAL_OF_PRODUCT(keep, p + at), imag = IMAG_OF_PRODUCT(keep, p + at);
+      x[i * HALF + c] += REAL_OF_PRODUCT(step, p + at);
+      p[at + c] = (float)(z[at + c] + real);
+      p[at + HALF + c] = (float)(z[at + HALF + c] + imag);
+    }
+}
+
+/* The imaginary part of r . z without conjugation */
+void complex_cross(int64_t rows, const float *r, const float *z, double *rz) {
+  double dot[WIDTH] = {0};
+  for (int64_t at = 0; at < rows * WIDTH; at += WIDTH)
+    EACH_PAIR dot[c] += IMAG_OF_PRODUCT(r + at, z + at);
+  EACH_PAIR rz[c] = dot[c];
+}
+
 /* ---- The V-cycle, with matrices in single precision ---- */
 
 /* A forward sweep on A x = b from x = 0, which needs the lower triangle alone. */

@@ -40,6 +40,13 @@ void advance(int64_t rows, const double *step, const double *q, double *r, float
 void turn(int64_t rows, const double *step, const double *keep, const float *z, float *p,
           double *x);
 
+void complex_curvature(const Matrix *M, const Matrix *E, const double *s, const float *p,
+                       const float *halo, double *q, double *pq);
+void complex_advance(int64_t rows, const double *step, const double *q, double *r, float *rounded);
+void complex_turn(int64_t rows, const double *step, const double *keep, const float *z, float *p,
+                  double *x);
+void complex_cross(int64_t rows, const float *r, const float *z, double *rz);
+
 void sweep_down(const Matrix *A, const Smoother *S, const float *b, float *x);
 void remainder_of_sweep(const Matrix *A, const Smoother *S, const float *x, const float *halo,
                         float *r);

@@ -1,45 +1,24 @@
 """A V-cycle on panels, in single precision, over the hierarchy that PETSc's GAMG builds."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+
+from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
 from petsc4py import PETSc
 
 from hdsa_dolfinx.linalg.blocks import Array, global_max
-from hdsa_dolfinx.linalg.collective import ConvergenceError
-from hdsa_dolfinx.linalg.halo import Halo
 from hdsa_dolfinx.linalg.kernels import Kernels, Struct
-from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.linalg.panels import new_panel
 from hdsa_dolfinx.linalg.replicated import MAX_REPLICATED_ROWS, ReplicatedSolver
-from hdsa_dolfinx.linalg.sparse import SparseMatrix, SplitRows
+from hdsa_dolfinx.linalg.sparse import SingleMatrix, SplitRows
 
 type Panel = npt.NDArray[np.float32]
 
-# PETSc's own smoothers and coarse solver are never applied, so they should cost nothing to set up.
-_HIERARCHY = {
-    "pc_type": "gamg",
-    "pc_gamg_coarse_eq_limit": 200,
-    "pc_gamg_mis_k_minimum_degree_ordering": True,
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_pc_type": "none",
-    "mg_coarse_pc_type": "none",
-}
-# With no more entries in a row, as in 2D, coarse levels stay cheap without aggressive coarsening.
-_SPARSE_ROW = 10
 # Over-relaxation saves about a sixth of the iterations, in 2D and 3D, for P1 and P2.
 _RELAXATION = 1.3
-
-
-class SingleMatrix:
-    """A matrix divided by ``unit`` and rounded to single precision."""
-
-    def __init__(self, rows: SplitRows, unit: float = 1.0) -> None:
-        self.struct = rows.as_struct(lambda values: (values / unit).astype(np.float32))
-        self.halo: Halo = rows.halo
-        self.size: int = rows.local.shape[0]
-        self.entries: int = rows.local.nnz + rows.remote.nnz
 
 
 @dataclass(frozen=True)
@@ -53,7 +32,14 @@ class Level:
 
 
 class Hierarchy:
-    """The levels of smoothed aggregation for a positive definite matrix. Collective.
+    """The levels of a V-cycle for a positive definite matrix. Collective.
+
+    Args:
+        comm: The communicator.
+        finest: The matrix.
+        coarse: The matrix on each coarse level.
+        transfers: The restriction to each of those levels, and the interpolation from it.
+        what: The matrix's name in error messages.
 
     Attributes:
         unit: What the matrices are divided by, so that any physical units fit single precision.
@@ -61,48 +47,24 @@ class Hierarchy:
         coarsest: The direct solver below them, unless coarsening stopped at a large matrix.
     """
 
-    def __init__(self, matrix: SparseMatrix, prefix: str, what: str) -> None:
-        diagonal = matrix.diagonal()
-        self.unit, negated_least = global_max(
-            matrix.comm, [diagonal.max(initial=0.0), -diagonal.min(initial=np.inf)]
-        )
-        if not negated_least < 0:
-            raise ConvergenceError(f"{what} is not positive definite: see its diagonal")
-        entries = matrix.comm.allreduce(matrix.rows.local.nnz + matrix.rows.remote.nnz)
-        aggressive = entries > _SPARSE_ROW * matrix.mat.getSize()[0]
-        defaults = _HIERARCHY | {"pc_gamg_aggressive_coarsening": int(aggressive)}
-        pc = PETSc.PC().create(matrix.comm)
-        try:
-            pc.setOptionsPrefix(prefix)
-            pc.setOperators(matrix.mat)
-            with SolverOptions(prefix=prefix).applied(defaults):
-                pc.setFromOptions()
-                pc.setUp()
-            self._copy_levels(pc, matrix.rows, what)
-        finally:
-            pc.destroy()
-
-    def _copy_levels(self, pc: PETSc.PC, finest: SplitRows, what: str) -> None:
-        self.levels: list[Level] = []
+    def __init__(
+        self,
+        comm: MPI.Intracomm,
+        finest: SplitRows,
+        coarse: Sequence[PETSc.Mat],
+        transfers: Sequence[tuple[SingleMatrix, SingleMatrix]],
+        what: str,
+    ) -> None:
+        self.unit = float(global_max(comm, finest.local.data.max(initial=0.0)))
         self.coarsest: ReplicatedSolver | None = None
-        for index in reversed(range(pc.getMGLevels())):
-            smoother = pc.getMGSmoother(index)
-            mat, same = smoother.getOperators()
-            used = [smoother, mat, same]
-            if index == 0 and self.levels and mat.getSize()[0] <= MAX_REPLICATED_ROWS:
-                self.coarsest = ReplicatedSolver(mat, f"the coarsest level of {what}")
-            else:
-                rows = SplitRows(mat) if self.levels else finest
-                down = up = None
-                if index > 0:
-                    interpolation = pc.getMGInterpolation(index)
-                    used += [interpolation.transpose(PETSc.Mat()), interpolation]
-                    down, up = (SingleMatrix(SplitRows(each)) for each in used[-2:])
-                single = SingleMatrix(rows, self.unit)
-                self.levels.append(Level(single, _smoother(rows, self.unit), down, up))
-            # In parallel, petsc4py would keep the memory until its next collective clean-up.
-            for item in used:
-                item.destroy()
+        if coarse and coarse[-1].getSize()[0] <= MAX_REPLICATED_ROWS:
+            *coarse, last = coarse
+            self.coarsest = ReplicatedSolver(last, f"the coarsest level of {what}")
+        matrices = [finest, *map(SplitRows, coarse)]
+        self.levels = [
+            Level(SingleMatrix(rows, self.unit), _smoother(rows, self.unit), *maps)
+            for rows, maps in zip(matrices, [*transfers, (None, None)], strict=False)
+        ]
 
 
 def _smoother(rows: SplitRows, unit: float) -> Struct:

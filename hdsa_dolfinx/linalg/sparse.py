@@ -1,5 +1,6 @@
 """Assembled PETSc matrices that multiply blocks."""
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -61,10 +62,32 @@ class SplitRows:
         self.local = _csr(values, columns - first, starts - remote_starts, (rows, last - first))
         self.halo = Halo(mat.comm.tompi4py(), last - first, ghosts)
 
+    def with_values(self, local: Array, remote: Array) -> "SplitRows":
+        """Return a matrix with other entries, which shares this one's pattern and halo."""
+        other = copy.copy(self)
+        other.local, other.remote = (
+            scipy.sparse.csr_array((values, csr.indices, csr.indptr), shape=csr.shape)
+            for values, csr in ((local, self.local), (remote, self.remote))
+        )
+        return other
+
     def as_struct(self, convert: Callable[[Array], npt.NDArray[Any]] = np.asarray) -> Struct:
         """Return a ``Matrix`` of ``kernels.h``, whose values have passed through ``convert``."""
         parts = [(csr.indptr, csr.indices, convert(csr.data)) for csr in (self.local, self.remote)]
         return Struct("Matrix", self.local.shape[0], *parts)
+
+
+class SingleMatrix:
+    """A matrix divided by ``unit`` and rounded to single precision."""
+
+    def __init__(self, rows: SplitRows, unit: float = 1.0) -> None:
+        def rounded(values: Array) -> npt.NDArray[np.float32]:
+            return np.divide(values, unit, out=np.empty(len(values), np.float32))
+
+        self.struct = rows.as_struct(rounded)
+        self.halo: Halo = rows.halo
+        self.size: int = rows.local.shape[0]
+        self.entries: int = rows.local.nnz + rows.remote.nnz
 
 
 def _csr(
@@ -129,11 +152,25 @@ class SparseMatrix:
         rows = self.rows
         return abs(rows.local) @ block + abs(rows.remote) @ rows.halo.fetch(block)
 
+    @property
+    def entries(self) -> int:
+        """The number of stored entries on all ranks. Collective."""
+        return int(self.mat.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"])
+
     def plus(self, factor: float, other: "SparseMatrix") -> "SparseMatrix":
-        """Return ``self + factor * other``. Collective."""
-        total = self.mat.copy()
-        total.axpy(factor, other.mat, structure=PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+        """Return ``self + factor * other``, where one pattern contains the other. Collective."""
+        kinds, total = PETSc.Mat.Structure, self.mat.copy()
+        # In parallel PETSc does not notice equal patterns, and inserts the sum row by row.
+        same = self.entries == other.entries
+        total.axpy(factor, other.mat, kinds.SAME if same else kinds.DIFFERENT)
         return SparseMatrix(total)
+
+    def with_pattern_of(self, other: "SparseMatrix") -> "SparseMatrix":
+        """Return a copy with explicit zeros where only ``other`` has entries. Collective."""
+        zero = SparseMatrix(other.mat.duplicate())
+        padded = zero.plus(1.0, self)
+        zero.mat.destroy()
+        return padded
 
     def decoupled(self, fixed: npt.NDArray[np.bool_]) -> "SparseMatrix":
         """Return a copy that keeps only the diagonal in the fixed rows and columns. Collective."""

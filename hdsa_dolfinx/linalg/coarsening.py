@@ -1,0 +1,71 @@
+"""The coarse spaces that PETSc's GAMG finds for a matrix."""
+
+from petsc4py import PETSc
+
+from hdsa_dolfinx.linalg.options import SolverOptions
+from hdsa_dolfinx.linalg.sparse import SingleMatrix, SparseMatrix, SplitRows
+
+# PETSc's own smoothers and coarse solver are never applied, so they should cost nothing to set up.
+_GAMG = {
+    "pc_type": "gamg",
+    "pc_gamg_coarse_eq_limit": 200,
+    "pc_gamg_mis_k_minimum_degree_ordering": True,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_pc_type": "none",
+    "mg_coarse_pc_type": "none",
+}
+# With no more entries in a row, as in 2D, coarse levels stay cheap without aggressive coarsening.
+_SPARSE_ROW = 10
+
+
+class Coarsening:
+    """Smoothed aggregation for a positive definite matrix. Collective.
+
+    Attributes:
+        matrices: The matrix on each coarse level, finest first.
+        transfers: The restriction to each of those levels, and the interpolation from it.
+    """
+
+    def __init__(self, matrix: SparseMatrix, prefix: str) -> None:
+        aggressive = matrix.entries > _SPARSE_ROW * matrix.mat.getSize()[0]
+        defaults = _GAMG | {"pc_gamg_aggressive_coarsening": int(aggressive)}
+        pc = PETSc.PC().create(matrix.comm)
+        try:
+            pc.setOptionsPrefix(prefix)
+            pc.setOperators(matrix.mat)
+            with SolverOptions(prefix=prefix).applied(defaults):
+                pc.setFromOptions()
+                pc.setUp()
+            levels = range(pc.getMGLevels() - 1, 0, -1)
+            self._interpolations = [pc.getMGInterpolation(level) for level in levels]
+            self.matrices = [_operator(pc, level - 1) for level in levels]
+        finally:
+            pc.destroy()
+        self.transfers = [_transfers(interpolation) for interpolation in self._interpolations]
+
+    def restricted(self, mat: PETSc.Mat) -> list[PETSc.Mat]:
+        """Return another matrix of the same layout on each coarse level. Collective."""
+        matrices = []
+        for interpolation in self._interpolations:
+            product = mat.ptap(interpolation)
+            # The product itself would keep its factors and its work space alive.
+            matrices.append(mat := product.copy())
+            product.destroy()
+        return matrices
+
+
+def _operator(pc: PETSc.PC, level: int) -> PETSc.Mat:
+    smoother = pc.getMGSmoother(level)
+    mat, same = smoother.getOperators()
+    copy = mat.copy()
+    # In parallel, petsc4py would keep the memory until its next collective clean-up.
+    for item in (smoother, mat, same):
+        item.destroy()
+    return copy
+
+
+def _transfers(interpolation: PETSc.Mat) -> tuple[SingleMatrix, SingleMatrix]:
+    restriction = interpolation.transpose(PETSc.Mat())
+    down, up = (SingleMatrix(SplitRows(mat)) for mat in (restriction, interpolation))
+    restriction.destroy()
+    return down, up
