@@ -33,11 +33,11 @@ class KroneckerCovariance(Covariance):
         elliptic = beta_t * space.time_stiffness + space.time_mass
         self._time_precision = elliptic / np.outer(weights, weights)
         root = np.linalg.cholesky(self._time_precision)
-        self._time_factor = scipy.linalg.solve_triangular(root, np.eye(space.steps), lower=True).T
+        self._pivots, self._couplings = np.diag(root), np.diag(root, -1)
         mass_root = np.linalg.cholesky(space.time_mass)
         # Every rank must hold the same vectors, signs included.
         vectors, self._root_tau, _ = space.comm.bcast(
-            np.linalg.svd(mass_root.T @ self._time_factor)
+            np.linalg.svd(mass_root.T @ self._time_factor(np.eye(space.steps)))
         )
         self._rotation = vectors * np.sign(np.cos(np.arange(space.steps) ** 2) @ vectors)
         self._basis = scipy.linalg.solve_triangular(mass_root.T, self._rotation)
@@ -48,6 +48,13 @@ class KroneckerCovariance(Covariance):
         result = in_batches(operator, snapshots, parts, out=np.empty(snapshots.shape))
         return result.reshape(block.shape)
 
+    def _time_factor(self, white: Array) -> Array:
+        """Apply L_t, the inverse of an upper bidiagonal matrix."""
+        return _substitute(self._pivots[::-1], self._couplings[::-1], white[::-1])[::-1]
+
+    def _time_factor_transpose(self, dual: Array) -> Array:
+        return _substitute(self._pivots, self._couplings, dual)
+
     def factor(self, white: Array) -> Array:
         """Apply L_t ⊗ L_s."""
         return self.space.in_time(self._time_factor, self._in_space(self.spatial.factor, white))
@@ -55,7 +62,7 @@ class KroneckerCovariance(Covariance):
     def factor_transpose(self, dual: Array) -> Array:
         """Apply L_tᵀ ⊗ L_sᵀ."""
         white = self._in_space(self.spatial.factor_transpose, dual)
-        return self.space.in_time(self._time_factor.T, white)
+        return self.space.in_time(self._time_factor_transpose, white)
 
     def apply_precision(self, primal: Array) -> Array:
         """Apply C_t⁻¹ ⊗ C_s⁻¹."""
@@ -105,3 +112,11 @@ class KroneckerCovariance(Covariance):
             vectors.reshape(self.space.size, len(in_time)),
             spatial.capped or len(above) > cap,
         )
+
+
+def _substitute(pivots: Array, couplings: Array, rhs: Array) -> Array:
+    """Solve with a lower bidiagonal matrix. LAPACK would take one column at a time."""
+    solution = rhs / pivots[:, None]
+    for step, ratio in enumerate(couplings / pivots[1:]):
+        solution[step + 1] -= ratio * solution[step]
+    return solution

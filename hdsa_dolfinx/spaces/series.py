@@ -6,10 +6,14 @@ from functools import cached_property
 import numpy as np
 import numpy.typing as npt
 import scipy.linalg
+import scipy.sparse
 
-from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.linalg.blocks import Array, Operator
 from hdsa_dolfinx.linalg.noise import Keys, derive, scramble
+from hdsa_dolfinx.linalg.panels import new_panel
 from hdsa_dolfinx.spaces.base import Component, Space, Value
+
+_ENTRIES_PER_TILE = 2**20
 
 
 def checked_times(times: npt.ArrayLike) -> Array:
@@ -123,10 +127,17 @@ class SeriesSpace(Space):
         """View a block as one of ``spatial``, with column ``step * columns + column``."""
         return block.reshape(self.spatial.size, self.steps * block.shape[1])
 
-    def in_time(self, matrix: Array, block: Array) -> Array:
-        """Apply a small matrix along the time axis."""
-        product = np.tensordot(self.by_step(block), matrix, axes=(1, 1))
-        return product.transpose(0, 2, 1).reshape(block.shape)
+    def in_time(self, operator: Array | Operator, block: Array) -> Array:
+        """Apply a small matrix along the time axis, or a function of arrays with a row per step."""
+        apply = operator if callable(operator) else operator.__matmul__
+        source, result = self.by_step(block), new_panel(*block.shape)
+        target, columns = self.by_step(result), block.shape[1]
+        tile = max(_ENTRIES_PER_TILE // max(self.steps * columns, 1), 1)
+        for start in range(0, len(source), tile):
+            part = np.ascontiguousarray(source[start : start + tile].swapaxes(0, 1))
+            image = apply(part.reshape(self.steps, part.shape[1] * columns))
+            target[start : start + tile] = image.reshape(part.shape).swapaxes(0, 1)
+        return result
 
     def read(self, value: Value, name: str) -> Array:
         """Return this rank's rows of a series on this time grid."""
@@ -148,12 +159,16 @@ class SeriesSpace(Space):
     def mass(self, primal: Array) -> Array:
         """Apply M_t ⊗ M. Collective."""
         dual = self.spatial.mass(self.snapshots(primal)).reshape(primal.shape)
-        return self.in_time(self.time_mass, dual)
+        return self.in_time(self._sparse_time_mass.dot, dual)
 
     def mass_solve(self, dual: Array) -> Array:
         """Apply M_t⁻¹ ⊗ M⁻¹. Collective."""
         primal = self.spatial.mass_solve(self.snapshots(dual)).reshape(dual.shape)
         return self.in_time(self._inverse_time_mass, primal)
+
+    @cached_property
+    def _sparse_time_mass(self) -> scipy.sparse.csr_array:
+        return scipy.sparse.csr_array(self.time_mass)
 
     @cached_property
     def _inverse_time_mass(self) -> Array:
