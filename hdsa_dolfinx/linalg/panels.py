@@ -16,9 +16,12 @@ _TILE = 1024
 # The C library recycles smaller arrays by itself.
 _LARGE = 2**20
 
+# Between calls, a caller's pool holds no more than this.
+_KEPT_BYTES = 2**29
+
 # Each buffer, with a reference that dies with the last array that views it.
-type _Pool = list[tuple[npt.NDArray[np.uint8], weakref.ref[Any]]]
-_pool: ContextVar[_Pool | None] = ContextVar("pool", default=None)
+type Pool = list[tuple[npt.NDArray[np.uint8], weakref.ref[Any]]]
+_pool: ContextVar[Pool | None] = ContextVar("pool", default=None)
 
 
 def panels(count: int) -> Iterator[tuple[slice, int]]:
@@ -29,18 +32,28 @@ def panels(count: int) -> Iterator[tuple[slice, int]]:
 
 
 @contextmanager
-def recycling() -> Iterator[None]:
+def recycling(kept: Pool | None = None) -> Iterator[None]:
     """Let ``new_panel`` reuse the memory of dropped panels, until the outermost such body ends.
 
-    Fresh pages from the operating system cost as much as several passes over them. Works as a
-    decorator too.
+    Fresh pages from the operating system cost as much as several passes over them, and far more in
+    some virtual machines. Works as a decorator too.
+
+    Args:
+        kept: Holds some of the memory for a later body, as a KSP holds its work vectors.
     """
-    outer = _pool.get()
-    token = _pool.set([] if outer is None else outer)
+    if _pool.get() is not None:
+        yield
+        return
+    pool: Pool = []
+    while kept:
+        pool.append(kept.pop())
+    token = _pool.set(pool)
     try:
         yield
     finally:
         _pool.reset(token)
+        if kept is not None and sum(len(memory) for memory, _ in pool) <= _KEPT_BYTES:
+            kept[:] = pool
 
 
 def new_panel(rows: int, width: int, dtype: npt.DTypeLike = np.float64) -> npt.NDArray[Any]:
@@ -63,7 +76,7 @@ def copy_in_tiles[T: npt.NDArray[Any]](source: npt.NDArray[Any], target: T) -> T
     return target
 
 
-def _take(pool: _Pool, size: int) -> npt.NDArray[np.uint8]:
+def _take(pool: Pool, size: int) -> npt.NDArray[np.uint8]:
     free = {index: len(memory) for index, (memory, user) in enumerate(pool) if user() is None}
     fitting = [index for index, length in free.items() if size <= length <= 2 * size]
     if fitting:

@@ -1,5 +1,6 @@
 """Chebyshev series in a sparse matrix whose rows are scaled, by Clenshaw's recurrence."""
 
+import math
 from typing import Protocol
 
 import numpy as np
@@ -12,7 +13,7 @@ from hdsa_dolfinx.linalg.panels import new_panel, panels
 from hdsa_dolfinx.linalg.sparse import SparseMatrix, SplitRows
 
 # What one rank can hope to keep of a shared last-level cache.
-_CACHE_BYTES = 12 * 2**20
+_CACHE_BYTES = 10 * 2**20
 _MAX_WAVE = 32
 
 
@@ -69,6 +70,9 @@ class _InWaves:
         first_columns = local.indices[local.indptr[:-1]]
         self._bandwidth = int((np.arange(local.shape[0]) - first_columns).max(initial=1))
         self._bytes_per_row = 12 * local.nnz / max(local.shape[0], 1)
+        # Longer waves save less and less, and leave more rows behind, which are scattered and slow.
+        rows_per_border_row = local.shape[0] / max(np.count_nonzero(np.diff(rows.remote.indptr)), 1)
+        self._limit = min(math.sqrt(0.6 * rows_per_border_row), _MAX_WAVE)
         self._distances = _distances_from_halo(rows, self._longest_wave(1))
 
     def apply(self, series: Chebyshev, block: Array, before: Array, after: Array) -> Array:
@@ -81,7 +85,7 @@ class _InWaves:
 
     def _longest_wave(self, width: int) -> int:
         bytes_per_step = self._bandwidth * (3 * 8 * width + self._bytes_per_row)
-        return int(np.clip(_CACHE_BYTES // bytes_per_step, 1, _MAX_WAVE))
+        return max(int(min(_CACHE_BYTES / bytes_per_step, self._limit)), 1)
 
     def _recur(self, series: Chebyshev, x: Array) -> Array:
         kernels, steps = self._kernels[x.shape[1]], _steps(series)

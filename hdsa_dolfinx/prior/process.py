@@ -120,7 +120,7 @@ class DiscrepancyProcess(Distribution):
         require_room(self.space, count * len(at), advice="Draw fewer at a time, with start.")
         mixing, tickets = self._mixing(controls), make_tickets(seed, self.purpose, count, start)
         blocks = np.empty((len(at), self.space.size, count))
-        with event("Sample"), recycling():
+        with event("Sample"), recycling(self.space.workspace):
             for batch in self.space.batches(count):
                 blocks[:, :, batch] = self._draw_jointly(tickets[batch], controls, mixing)
         return [Samples(self.space, block, indices) for block in blocks]

@@ -15,6 +15,7 @@ from hdsa_dolfinx.linalg.blocks import Array, batches, column_dots
 from hdsa_dolfinx.linalg.collective import collective_errors
 from hdsa_dolfinx.linalg.kernels import Kernels
 from hdsa_dolfinx.linalg.noise import Keys, standard_normal
+from hdsa_dolfinx.linalg.panels import Pool
 from hdsa_dolfinx.linalg.sparse import kernels_for
 
 # A Function, a TimeSeries or an ndarray: a state or a control as the user knows it.
@@ -44,6 +45,7 @@ class Space(ABC):
         global_size: The number of rows on all ranks.
         times: The time grid, or ``None`` if values do not vary in time.
         steps: The number of snapshots in a value.
+        workspace: The work arrays that sampling keeps from one call to the next.
     """
 
     times: Array | None = None
@@ -53,6 +55,7 @@ class Space(ABC):
         self.comm = comm
         self.size = size
         self.global_size = global_size
+        self.workspace: Pool = []
 
     @property
     @abstractmethod

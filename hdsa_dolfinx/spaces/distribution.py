@@ -47,7 +47,7 @@ class Distribution(ABC):
         indices = self._indices(count, seed, start, None)
         require_room(self.space, count)
         block = np.empty((self.space.size, count))
-        with recycling():
+        with recycling(self.space.workspace):
             for batch in self.space.batches(count):
                 block[:, batch] = self._draw_range(indices[batch], seed)
         return Samples(self.space, block, indices)
@@ -80,7 +80,8 @@ class Distribution(ABC):
         """
         _require_groups(groups)
         summary = summarize(np.empty((self.space.size, 0)))
-        with collective_errors(groups.everyone if groups else self.space.comm), recycling():
+        everyone = groups.everyone if groups else self.space.comm
+        with collective_errors(everyone), recycling(self.space.workspace):
             with collective_errors(self.space.comm):
                 whole_number("count", count, 2)
             for batch in self.stream(count, seed, start=start, groups=groups):
@@ -90,9 +91,9 @@ class Distribution(ABC):
         return Statistics.of(self.space, summary, count)
 
     @event("Sample")
-    @recycling()
     def _draw_range(self, indices: range, seed: int) -> Array:
-        return self.draw(make_tickets(seed, self.purpose, len(indices), indices.start))
+        with recycling(self.space.workspace):
+            return self.draw(make_tickets(seed, self.purpose, len(indices), indices.start))
 
     def _indices(self, count: int, seed: int, start: int, groups: RankGroups | None) -> range:
         """Check the arguments, and return the indices that this rank's group draws."""
