@@ -124,5 +124,7 @@ class Covariance(Distribution):
             positive_number("threshold", threshold, or_zero=True),
             whole_number("max_modes", max_modes, 1),
         )
-        components = self.space.component_norms(pairs.vectors).argmax(axis=0)
+        components = np.zeros(len(pairs.values), dtype=np.intp)
+        if len(self.space.components) > 1:
+            components = self.space.component_norms(pairs.vectors).argmax(axis=0)
         return Modes(pairs.values, Samples(self.space, pairs.vectors), pairs.capped, components)

@@ -124,7 +124,8 @@ class FieldCovariance(Covariance):
         )
         # Fixed rows have the eigenvalue zero, and are no modes.
         pairs = problem.dominant(cap, max(threshold, 1e-13))
-        return Eigenpairs(pairs.values, self._free * pairs.vectors, pairs.capped)
+        pairs.vectors[self._fixed] = 0.0
+        return pairs
 
     def _flat_spectrum(self, count: int, available: int) -> Eigenpairs:
         """With β = 0 every vector is a mode, with the value 1."""

@@ -164,10 +164,13 @@ class Eigenproblem:
 
     def _canonical(self, values: Array, vectors: Array, count: int) -> Array:
         """Fix the signs, and the basis of each repeated value, by aligning them with noise."""
-        for group in (group for group in _repeats(values) if len(group) and group[0] < count):
-            noise = standard_normal(self.keys, make_tickets(0, "eigenbasis", len(group)))
+        groups = [group for group in _repeats(values) if len(group) and group[0] < count]
+        tickets = make_tickets(0, "eigenbasis", max(map(len, groups), default=0))
+        noise = standard_normal(self.keys, tickets)
+        products = inner(self.comm, vectors, noise)
+        for group in groups:
             run = slice(group[0], group[-1] + 1)
-            rotation, triangle = np.linalg.qr(inner(self.comm, vectors[:, run], noise))
+            rotation, triangle = np.linalg.qr(products[run, : len(group)])
             vectors[:, run] = vectors[:, run] @ (rotation * np.sign(np.diag(triangle)))
         return vectors
 

@@ -4,6 +4,7 @@ SLEPc's Krylov-Schur is the same method with one vector, and has no block form. 
 twice as many columns, each at a small part of the cost, and it finds repeated eigenvalues at once.
 """
 
+import math
 from collections.abc import Callable
 
 from mpi4py import MPI
@@ -74,8 +75,9 @@ class BlockLanczos:
             if count < len(values) and worst <= tolerance:
                 self._restart(values, vectors, count)
                 return values[:count], self._basis.as_block()
-            # A large projected problem is not free, and convergence takes a few more steps.
-            due = step + (3 if worst > 1e6 * tolerance and len(values) > 8 * WIDTH else 1)
+            # A large projected problem is not free, and a step then gains under two digits.
+            digits_left = math.log10(min(worst / tolerance, 1e8)) if worst > tolerance else 0.0
+            due = step + (int(digits_left / 2) if len(values) > 8 * WIDTH else 0)
             if len(values) + 2 * WIDTH > largest_basis(count):
                 kept_panels = 3 * count // (2 * WIDTH) + _SPARE_PANELS // 4
                 self._restart(values, vectors, kept_panels * WIDTH)
