@@ -55,7 +55,9 @@ class BlockedCG:
             self.rows = renumbered.rows
         finally:
             renumbered.mat.destroy()
-        self.hierarchy = Hierarchy(self._comm, self.rows, coarse.matrices, coarse.transfers, what)
+        self.hierarchy = Hierarchy(
+            self._comm, self.rows, coarse.matrices, coarse.interpolations, what
+        )
         self.iterations = 0
 
     def keep_only_preconditioner(self) -> None:

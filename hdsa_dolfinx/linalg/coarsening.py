@@ -3,7 +3,7 @@
 from petsc4py import PETSc
 
 from hdsa_dolfinx.linalg.options import SolverOptions
-from hdsa_dolfinx.linalg.sparse import SingleMatrix, SparseMatrix, SplitRows
+from hdsa_dolfinx.linalg.sparse import SparseMatrix
 
 # PETSc's own smoothers and coarse solver are never applied, so they should cost nothing to set up.
 _GAMG = {
@@ -23,7 +23,7 @@ class Coarsening:
 
     Attributes:
         matrices: The matrix on each coarse level, finest first.
-        transfers: The restriction to each of those levels, and the interpolation from it.
+        interpolations: The map from each of those levels to the one above it.
     """
 
     def __init__(self, matrix: SparseMatrix, prefix: str) -> None:
@@ -37,16 +37,15 @@ class Coarsening:
                 pc.setFromOptions()
                 pc.setUp()
             levels = range(pc.getMGLevels() - 1, 0, -1)
-            self._interpolations = [pc.getMGInterpolation(level) for level in levels]
+            self.interpolations = [pc.getMGInterpolation(level) for level in levels]
             self.matrices = [_operator(pc, level - 1) for level in levels]
         finally:
             pc.destroy()
-        self.transfers = [_transfers(interpolation) for interpolation in self._interpolations]
 
     def restricted(self, mat: PETSc.Mat) -> list[PETSc.Mat]:
         """Return another matrix of the same layout on each coarse level. Collective."""
         matrices = []
-        for interpolation in self._interpolations:
+        for interpolation in self.interpolations:
             product = mat.ptap(interpolation)
             # The product itself would keep its factors and its work space alive.
             matrices.append(mat := product.copy())
@@ -62,10 +61,3 @@ def _operator(pc: PETSc.PC, level: int) -> PETSc.Mat:
     for item in (smoother, mat, same):
         item.destroy()
     return copy
-
-
-def _transfers(interpolation: PETSc.Mat) -> tuple[SingleMatrix, SingleMatrix]:
-    restriction = interpolation.transpose(PETSc.Mat())
-    down, up = (SingleMatrix(SplitRows(mat)) for mat in (restriction, interpolation))
-    restriction.destroy()
-    return down, up

@@ -54,7 +54,7 @@ class ComplexCG:
             SparseMatrix(m).plus(s, SparseMatrix(e)).mat
             for m, e in zip(self._coarse_masses, coarsening.matrices, strict=True)
         ]
-        hierarchy = Hierarchy(self._comm, finest, coarse, coarsening.transfers, "M + sE")
+        hierarchy = Hierarchy(self._comm, finest, coarse, coarsening.interpolations, "M + sE")
         for mat in coarse:
             mat.destroy()
         return hierarchy

@@ -1,5 +1,9 @@
 """Fetch rows of a block from the ranks that own them."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+
 from mpi4py import MPI
 
 import numpy as np
@@ -31,9 +35,35 @@ class Halo:
         block = np.ascontiguousarray(block)
         rows = np.empty((self.size, block.shape[1]), dtype=block.dtype)
         if block.shape[1] > 0 and not self._idle:
-            row_type = MPI.Datatype.fromcode(block.dtype.char).Create_contiguous(block.shape[1])
-            row_type.Commit()
-            self._forest.bcastBegin(row_type, block, rows, MPI.REPLACE)
-            self._forest.bcastEnd(row_type, block, rows, MPI.REPLACE)
-            row_type.Free()
+            with _row_type(block) as unit:
+                self._forest.bcastBegin(unit, block, rows, MPI.REPLACE)
+                self._forest.bcastEnd(unit, block, rows, MPI.REPLACE)
         return rows
+
+    def add_to_owners[T: np.floating](self, rows: npt.NDArray[T], block: npt.NDArray[T]) -> None:
+        """Add the wanted rows to ``block``, which is the transpose of ``fetch``. Collective."""
+        if self._idle:
+            return
+        # PETSc moves rows of any type, but cannot add them.
+        owned, starts, count = self._arrivals
+        arrived = np.empty((count, block.shape[1]), dtype=block.dtype)
+        with _row_type(block) as unit:
+            self._forest.gatherBegin(unit, rows, arrived)
+            self._forest.gatherEnd(unit, rows, arrived)
+        block[owned] += np.add.reduceat(arrived, starts)
+
+    @cached_property
+    def _arrivals(self) -> tuple[npt.NDArray[np.intp], npt.NDArray[np.intp], int]:
+        """The rows that others want, where the copies of each start, and how many there are."""
+        copies = self._forest.computeDegree()
+        owned = np.flatnonzero(copies)
+        return owned, (np.cumsum(copies) - copies)[owned], int(copies.sum())
+
+
+@contextmanager
+def _row_type(block: npt.NDArray[np.floating]) -> Iterator[MPI.Datatype]:
+    unit = MPI.Datatype.fromcode(block.dtype.char).Create_contiguous(block.shape[1]).Commit()
+    try:
+        yield unit
+    finally:
+        unit.Free()

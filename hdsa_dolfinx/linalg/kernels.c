@@ -10,16 +10,17 @@
 
 #define EACH_COLUMN _Pragma("omp simd") for (int c = 0; c < WIDTH; c++)
 
-/* sum += (entries `from` to `to` of `csr`, whose values are of `type`) x */
-#define ADD_ENTRIES(sum, type, csr, from, to, x, stride)           \
-  for (int32_t k = (from), end = (to); k < end; k++) {             \
-    const type entry = ((const type *)(csr).values)[k];            \
-    const int64_t row = (int64_t)(csr).columns[k] * (stride);      \
-    EACH_COLUMN sum[c] += entry * (x)[row + c];                    \
+/* sum += (entry k of `csr`, whose values are of `type`) x */
+#define ADD_ENTRY(sum, type, csr, k, x, stride)               \
+  {                                                           \
+    const type entry = ((const type *)(csr).values)[k];       \
+    const int64_t row = (int64_t)(csr).columns[k] * (stride); \
+    EACH_COLUMN sum[c] += entry * (x)[row + c];               \
   }
 
-#define ADD_ROW(sum, type, csr, i, x, stride) \
-  ADD_ENTRIES(sum, type, csr, (csr).starts[i], (csr).starts[i + 1], x, stride)
+#define ADD_ROW(sum, type, csr, i, x, stride)                                \
+  for (int64_t k = (csr).starts[i], end = (csr).starts[i + 1]; k < end; k++) \
+  ADD_ENTRY(sum, type, csr, k, x, stride)
 
 /* ---- Noise ---- */
 
@@ -206,56 +207,53 @@ void complex_cross(int64_t rows, const float *r, const float *z, double *rz) {
   EACH_PAIR rz[c] = dot[c];
 }
 
-/* ---- The V-cycle, with matrices in single precision ---- */
+/* ---- The V-cycle, with matrices in single precision ----
+ * multigrid.py derives these two sweeps. The coupling C is null if there is no coarser level. */
 
-/* A forward sweep on A x = b from x = 0, which needs the lower triangle alone. */
-void sweep_down(const Matrix *A, const Smoother *S, const float *b, float *x) {
-  const Matrix a = *A;
+/* target[columns of row i of `csr`] -= (its entries) value */
+#define SCATTER_ROW(value, csr, i, target)                                     \
+  for (int64_t k = (csr).starts[i], end = (csr).starts[i + 1]; k < end; k++) { \
+    const float entry = ((const float *)(csr).values)[k];                      \
+    float *row = (target) + (int64_t)(csr).columns[k] * WIDTH;                 \
+    EACH_COLUMN row[c] -= entry * value[c];                                    \
+  }
+
+/* x = F^-1 b, and coarse -= C^T x */
+void sweep_down(const Matrix *A, const Smoother *S, const Matrix *C, const float *b, float *x,
+                float *coarse, float *coarse_halo) {
+  const Matrix a = *A, coupling = C ? *C : a;
   for (int64_t i = 0, at = 0; i < a.rows; i++, at += WIDTH) {
-    float sum[WIDTH] = {0};
+    float sum[WIDTH] = {0}, value[WIDTH];
     const float inverse = 1 / S->pivots[i];
-    ADD_ENTRIES(sum, float, a.local, a.local.starts[i], S->diagonal[i], x, WIDTH)
-    EACH_COLUMN x[at + c] = inverse * (b[at + c] - sum[c]);
+    for (int64_t k = a.local.starts[i], end = S->diagonal[i]; k < end; k++)
+      ADD_ENTRY(sum, float, a.local, k, x, WIDTH)
+    EACH_COLUMN x[at + c] = value[c] = inverse * (b[at + c] - sum[c]);
+    if (!C) continue;
+    SCATTER_ROW(value, coupling.local, i, coarse)
+    SCATTER_ROW(value, coupling.remote, i, coarse_halo)
   }
 }
 
-/* r = b - A x after sweep_down, which has already balanced b with the lower triangle. */
-void remainder_of_sweep(const Matrix *A, const Smoother *S, const float *x, const float *halo,
-                        float *r) {
-  const Matrix a = *A;
-  for (int64_t i = 0, at = 0; i < a.rows; i++, at += WIDTH) {
-    float sum[WIDTH] = {0};
-    const float pivot = S->pivots[i];
-    ADD_ENTRIES(sum, float, a.local, S->diagonal[i], a.local.starts[i + 1], x, WIDTH)
-    ADD_ROW(sum, float, a.remote, i, halo, WIDTH)
-    EACH_COLUMN r[at + c] = pivot * x[at + c] - sum[c];
-  }
-}
-
-/* y = A x, or y += A x */
-void transfer(const Matrix *A, const float *x, const float *halo, int add, float *y) {
-  const Matrix a = *A;
-  for (int64_t i = 0, at = 0; i < a.rows; i++, at += WIDTH) {
-    float sum[WIDTH] = {0};
-    if (add) EACH_COLUMN sum[c] = y[at + c];
-    ADD_ROW(sum, float, a.local, i, x, WIDTH)
-    ADD_ROW(sum, float, a.remote, i, halo, WIDTH)
-    EACH_COLUMN y[at + c] = sum[c];
-  }
-}
-
-/* A backward sweep on A x = b. The two rows of `dots` get b . x and x . x. */
-void sweep_up(const Matrix *A, const Smoother *S, const float *b, float *x, const float *halo,
-              double *dots) {
-  const Matrix a = *A;
+/* x = F^-T ((F + F^T - A) x - C coarse). The two rows of `dots` get b . x and x . x. */
+void sweep_up(const Matrix *A, const Smoother *S, const Matrix *C, const float *b, float *x,
+              const float *halo, const float *coarse, const float *coarse_halo, double *dots) {
+  const Matrix a = *A, coupling = C ? *C : a;
   double bx[WIDTH] = {0}, xx[WIDTH] = {0};
   for (int64_t i = a.rows - 1, at = i * WIDTH; i >= 0; i--, at -= WIDTH) {
     float sum[WIDTH] = {0};
+    const int32_t diagonal = S->diagonal[i];
     const float inverse = 1 / S->pivots[i];
+    const float kept = 2 - inverse * ((const float *)a.local.values)[diagonal];
+    if (C) {
+      ADD_ROW(sum, float, coupling.remote, i, coarse_halo, WIDTH)
+      ADD_ROW(sum, float, coupling.local, i, coarse, WIDTH)
+    }
     ADD_ROW(sum, float, a.remote, i, halo, WIDTH)
-    ADD_ROW(sum, float, a.local, i, x, WIDTH)
+    /* The nearest rows come last, because they have only just been written. */
+    for (int64_t k = a.local.starts[i + 1] - 1; k > diagonal; k--)
+      ADD_ENTRY(sum, float, a.local, k, x, WIDTH)
     EACH_COLUMN {
-      const float value = x[at + c] + inverse * (b[at + c] - sum[c]);
+      const float value = kept * x[at + c] - inverse * sum[c];
       x[at + c] = value;
       bx[c] += (double)value * b[at + c];
       xx[c] += (double)value * value;

@@ -47,9 +47,7 @@ void complex_turn(int64_t rows, const double *step, const double *keep, const fl
                   double *x);
 void complex_cross(int64_t rows, const float *r, const float *z, double *rz);
 
-void sweep_down(const Matrix *A, const Smoother *S, const float *b, float *x);
-void remainder_of_sweep(const Matrix *A, const Smoother *S, const float *x, const float *halo,
-                        float *r);
-void transfer(const Matrix *A, const float *x, const float *halo, int add, float *y);
-void sweep_up(const Matrix *A, const Smoother *S, const float *b, float *x, const float *halo,
-              double *dots);
+void sweep_down(const Matrix *A, const Smoother *S, const Matrix *C, const float *b, float *x,
+                float *coarse, float *coarse_halo);
+void sweep_up(const Matrix *A, const Smoother *S, const Matrix *C, const float *b, float *x,
+              const float *halo, const float *coarse, const float *coarse_halo, double *dots);

@@ -47,6 +47,7 @@ class SplitRows:
     Attributes:
         local: The entries that multiply this rank's rows of a block.
         remote: The entries that multiply the rows that ``halo`` fetches.
+        ghosts: The global indices of those rows.
     """
 
     def __init__(self, mat: PETSc.Mat) -> None:
@@ -60,7 +61,7 @@ class SplitRows:
         if len(positions):
             columns, values = columns[~outside], values[~outside]
         self.local = _csr(values, columns - first, starts - remote_starts, (rows, last - first))
-        self.halo = Halo(mat.comm.tompi4py(), last - first, ghosts)
+        self.ghosts, self.halo = ghosts, Halo(mat.comm.tompi4py(), last - first, ghosts)
 
     def with_values(self, local: Array, remote: Array) -> "SplitRows":
         """Return a matrix with other entries, which shares this one's pattern and halo."""
@@ -75,19 +76,6 @@ class SplitRows:
         """Return a ``Matrix`` of ``kernels.h``, whose values have passed through ``convert``."""
         parts = [(csr.indptr, csr.indices, convert(csr.data)) for csr in (self.local, self.remote)]
         return Struct("Matrix", self.local.shape[0], *parts)
-
-
-class SingleMatrix:
-    """A matrix divided by ``unit`` and rounded to single precision."""
-
-    def __init__(self, rows: SplitRows, unit: float = 1.0) -> None:
-        def rounded(values: Array) -> npt.NDArray[np.float32]:
-            return np.divide(values, unit, out=np.empty(len(values), np.float32))
-
-        self.struct = rows.as_struct(rounded)
-        self.halo: Halo = rows.halo
-        self.size: int = rows.local.shape[0]
-        self.entries: int = rows.local.nnz + rows.remote.nnz
 
 
 def _csr(
