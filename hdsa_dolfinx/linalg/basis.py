@@ -76,17 +76,6 @@ class Basis:
             vectors.mult(1.0, 1.0, chunk, mat)
             mat.destroy()
 
-    def combined(self, coefficients: Array) -> "Basis":
-        """Return a new basis, of combinations of this one."""
-        new = Basis(self._comm, self._rows)
-        new.size = coefficients.shape[1]
-        for start in range(0, new.size, _CHUNK):
-            part = coefficients[:, start : start + _CHUNK]
-            new._chunks.append(chunk := new_vectors(self._comm, self._rows, _CHUNK))
-            chunk.setActiveColumns(0, part.shape[1])
-            self.add_to(chunk, part)
-        return new
-
     def as_block(self) -> Array:
         """Return a copy of the vectors."""
         block = np.empty((self._rows, self.size))

@@ -68,7 +68,7 @@ class Eigenproblem:
         count = int(np.sum(np.abs(values) >= threshold * (1 - 1e-10)))
         kept = min(count, cap)
         vectors = self._canonical(values, vectors, kept)
-        return Eigenpairs(values[:kept], np.ascontiguousarray(vectors[:, :kept]), count > cap)
+        return Eigenpairs(values[:kept], vectors[:, :kept], count > cap)
 
     def _search(self, cap: int, threshold: float) -> tuple[Array, Array]:
         """Deflate and start again until a pass finds nothing that is wanted.

@@ -20,11 +20,14 @@ from hdsa_dolfinx.linalg.memory import require_memory
 from hdsa_dolfinx.linalg.panels import WIDTHS, copy_in_tiles, new_panel
 
 WIDTH = WIDTHS[0]
-_MAX_STEPS = 2000
+_MAX_STEPS, _MAX_UNCHECKED = 2000, 4
 # The basis is cut back when it exceeds this many times the wanted vectors, plus some panels.
 _GROWTH, _SPARE_PANELS = 4, 16
 # New directions that are shorter than this share of the longest are mostly error.
 _INDEPENDENT = 1e-6
+# Lost orthogonality grows only from one panel to the next. While the error is below this share, it
+# is enough to orthogonalise every second panel against the whole basis.
+_SMALL_ERROR = 2e-6
 
 
 def largest_basis(wanted: int) -> int:
@@ -47,6 +50,7 @@ class BlockLanczos:
         self._panel.setOrthogonalization(block=SLEPc.BV.OrthogBlockType.CHOL)
         # The operator in the basis. Only its upper triangle is kept.
         self._projection = np.empty((0, 0))
+        self._may_skip_cleaning = False
 
     def converge(
         self, start: Array, wanted: Callable[[Array], int], tolerance: float
@@ -59,7 +63,8 @@ class BlockLanczos:
             tolerance: The residual's norm, as a share of the value.
         """
         self._load(self._operator(start))
-        coupling, first_coupled, due = self._normalize(), 0, 0
+        coupling, first_coupled, due = self._normalize(self._panel), 0, 0
+        last_check, last_digits_left = -1, 0.0
         for step in range(_MAX_STEPS):
             if coupling is None:
                 break
@@ -73,14 +78,16 @@ class BlockLanczos:
             residuals = np.linalg.norm(coupling @ vectors[-WIDTH:, :count], axis=0)
             worst = (residuals / np.abs(values[:count])).max()
             if count < len(values) and worst <= tolerance:
-                self._restart(values, vectors, count)
-                return values[:count], self._basis.as_block()
-            # A large projected problem is not free, and a step then gains under two digits.
-            digits_left = math.log10(min(worst / tolerance, 1e8)) if worst > tolerance else 0.0
-            due = step + (int(digits_left / 2) if len(values) > 8 * WIDTH else 0)
+                self._restart(values, vectors, math.ceil(count / WIDTH))
+                return values[:count], self._basis.as_block()[:, :count]
+            digits_left = math.log10(max(worst / tolerance, 1.0))
+            rate = (last_digits_left - digits_left) / (step - last_check)
+            last_check, last_digits_left = step, digits_left
+            # A large projected problem is not free, so go on while the end is surely some way off.
+            if len(values) > 8 * WIDTH:
+                due = step + int(min(digits_left / max(1.25 * rate, 0.5), _MAX_UNCHECKED))
             if len(values) + 2 * WIDTH > largest_basis(count):
-                kept_panels = 3 * count // (2 * WIDTH) + _SPARE_PANELS // 4
-                self._restart(values, vectors, kept_panels * WIDTH)
+                self._restart(values, vectors, 3 * count // (2 * WIDTH) + _SPARE_PANELS // 4)
                 first_coupled = 0
         return None
 
@@ -106,27 +113,32 @@ class BlockLanczos:
         with entries(self._panel) as columns:
             panel = copy_in_tiles(columns, new_panel(self._rows, WIDTH))
         self._load(self._operator(panel))
-        parts = self._project_out(first)
+        parts = self._project_out(self._basis, self._panel, first)
+        size = np.abs(parts[-WIDTH:]).max()
         # What lies in older panels is error. In the projection it would tie converged vectors to
         # each new panel, and their residuals would stall at the accuracy of the solves.
-        parts += self._project_out(0)[first:]
+        if self._may_skip_cleaning:
+            self._may_skip_cleaning = False
+        else:
+            errors = self._project_out(self._basis, self._panel)
+            parts += errors[first:]
+            self._may_skip_cleaning = np.abs(errors).max() <= _SMALL_ERROR * size
         self._projection[first:, -WIDTH:] = parts
-        return self._normalize(np.abs(parts[-WIDTH:]).max())
+        return self._normalize(self._panel, size)
 
     def _load(self, block: Array) -> None:
         with entries(self._panel) as columns:
             copy_in_tiles(block, columns)
 
-    def _project_out(self, first: int) -> Array:
-        panel = self._panel
+    def _project_out(self, basis: Basis, panel: SLEPc.BV, first: int = 0) -> Array:
         weighted = panel if self._metric is None else panel.matMult(self._metric, self._weighted)
-        parts = self._basis.inner(weighted, first)
-        self._basis.add_to(panel, -parts, first)
+        parts = basis.inner(weighted, first)
+        basis.add_to(panel, -parts, first)
         return parts
 
-    def _normalize(self, least: float = 0.0) -> Array | None:
-        """Return R of the panel's Cholesky QR, done twice, or ``None`` if it is near singular."""
-        panel, triangle = self._panel, np.eye(WIDTH)
+    def _normalize(self, panel: SLEPc.BV, least: float = 0.0) -> Array | None:
+        """Return R of a panel's Cholesky QR, done twice, or ``None`` if it is near singular."""
+        triangle = np.eye(WIDTH)
         # With the metric on the basis too, SLEPc would hold its product with every vector.
         panel.setMatrix(self._metric)
         for _ in range(2):
@@ -147,8 +159,17 @@ class BlockLanczos:
         order = np.argsort(-np.abs(values), kind="stable")
         return values[order], vectors[:, order]
 
-    def _restart(self, values: Array, vectors: Array, kept: int) -> None:
-        """Keep only some dominant Ritz vectors."""
-        old, self._basis = self._basis, self._basis.combined(vectors[:, :kept])
-        old.destroy()
-        self._projection = np.diag(values[:kept])
+    def _restart(self, values: Array, vectors: Array, panels: int) -> None:
+        """Keep only some panels of dominant Ritz vectors, and make them orthonormal to rounding."""
+        kept, ritz = Basis(self._comm, self._rows), self._panel.duplicate()
+        for coefficients in np.hsplit(vectors[:, : panels * WIDTH], panels):
+            ritz.scale(0.0)
+            self._basis.add_to(ritz, coefficients)
+            if kept.size:
+                self._project_out(kept, ritz)
+            self._normalize(ritz)
+            kept.append(ritz)
+        for dropped in (self._basis, ritz):
+            dropped.destroy()
+        self._basis, self._projection = kept, np.diag(values[: kept.size])
+        self._may_skip_cleaning = False

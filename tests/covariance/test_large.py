@@ -113,6 +113,8 @@ def test_inexact_solves_do_not_stall_the_block_search(comm):
         keys = scramble(np.arange(len(spectrum)))
         pairs = Eigenproblem(comm, keys, operator, None, SolverOptions(), True).dominant(200, 0.1)
         assert pairs.values == pytest.approx(spectrum[spectrum >= 0.1], rel=1e-7)
+        assert_close(pairs.vectors.T @ pairs.vectors, np.eye(len(pairs.values)), 1e-13)
+        assert np.abs((spectrum - pairs.values) * pairs.vectors).max() < 1e-8
         return len(calls)
 
     assert steps(1e-8) <= steps(0.0) + 2
