@@ -129,7 +129,8 @@ class ShiftedSystem:
             method="minres",
             what=_WHAT,
             options=self._minres_options,
-            max_iterations=1000,
+            # Discontinuous elements take over a thousand.
+            max_iterations=10_000,
         )
         if isinstance(solver, BlockedCG):
             solution = self._verified(minres, operator, preconditioner, rhs.reshape(tall))

@@ -20,7 +20,7 @@ from hdsa_dolfinx.spaces.samples import Samples
 from hdsa_dolfinx.spaces.statistics import Statistics, merge_summaries, summarize
 
 # A draw holds about this many blocks of the size of its batch.
-_WORK_BLOCKS = 4
+_WORK_BLOCKS = 8
 
 
 class Distribution(ABC):

@@ -96,3 +96,11 @@ def test_minres_takes_over_from_a_failure_and_on_request(comm, monkeypatch):
         case.system.solve(*arguments)
     monkeypatch.setattr(complex_cg, "MAX_ITERATIONS", 2)
     case.check(*arguments)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("iterations", [complex_cg.MAX_ITERATIONS, 0], ids=["CG", "MINRES"])
+def test_discontinuous_elements_on_a_fine_mesh(comm, monkeypatch, iterations):
+    monkeypatch.setattr(complex_cg, "MAX_ITERATIONS", iterations)
+    case = Case(unit_mesh(comm, "triangle", 32), ("DG", 1))
+    case.check(np.array([0.03]), case.noise("r", 1), case.noise("q", 1))
