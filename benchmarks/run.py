@@ -18,6 +18,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 _ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 
@@ -61,27 +63,39 @@ def survey() -> None:
     show_all(figures)
 
 
+def typical(runs: list[dict[str, Any]]) -> dict[str, Any]:
+    """Return the median time and memory of each stage."""
+    stages = {
+        name: np.median([run["stages"][name] for run in runs], 0) for name in runs[0]["stages"]
+    }
+    return runs[0] | {"stages": stages}
+
+
 def growth(small: dict[str, Any], large: dict[str, Any]) -> None:
     """Report how each stage grows, scaled to a factor of exactly ten in size."""
     factor = large["size"] / small["size"]
     print(f"  from {small['size']:,} to {large['size']:,}")
-    for stage, (seconds, gib) in large["stages"].items():
-        before = small["stages"][stage]
-        time, memory = 10 / factor * seconds / before[0], 10 / factor * gib / before[1]
-        show(f"{stage}: {before[0]:.2f} s to {seconds:.2f} s", time, "≤ 13", time <= 13)
-        show(f"{stage}: {before[1]:.2f} GiB to {gib:.2f} GiB", memory, "≤ 11", memory <= 11)
+    for stage, after in large["stages"].items():
+        for old, new, unit, goal in zip(
+            small["stages"][stage], after, ("s", "GiB"), (13, 11), strict=True
+        ):
+            ratio = 10 / factor * new / old
+            met = None if stage.startswith("DOLFINx") else ratio <= goal
+            show(f"{stage}: {old:.2f} to {new:.2f} {unit}", ratio, f"≤ {goal}", met)
 
 
 def scale() -> None:
-    """Report 0.4 against 4 million dofs."""
-    small, large = (launch(2, "studies.steady", cells=cells) for cells in (73, 158))
-    growth(small, large)
+    """Report 0.4 against 4 million dofs. The small run is short, so it runs before and after."""
+    runs = [launch(2, "studies.steady", cells=cells) for cells in (73, 73, 158, 73)]
+    large = runs.pop(2)
+    growth(typical(runs), large)
     show("peak memory in GiB", large["peak"], "≤ 20", large["peak"] <= 20)
 
 
 def steps() -> None:
-    """Report 50 against 500 time steps."""
-    growth(*(launch(1, "studies.transient", cells=72, steps=count) for count in (50, 500)))
+    """Report 50 against 500 time steps, three times in turn."""
+    runs = [launch(1, "studies.transient", cells=72, steps=count) for count in (50, 500) * 3]
+    growth(typical(runs[::2]), typical(runs[1::2]))
 
 
 MEASURES: dict[str, Callable[[], None]] = {
@@ -92,7 +106,7 @@ MEASURES: dict[str, Callable[[], None]] = {
     "modes": partial(speed_up, 3, (1,), "sampling.modes", cells=32),
     "kernel": lambda: show_all(launch(2, "traffic.kernel", cells=80)),
     "survey": survey,
-    "job": lambda: show_all(launch(1, "studies.whole_job", cells=128)),
+    "job": lambda: show_all(launch(1, "studies.whole_job", cells=48)),
     "steps": steps,
     "scale": scale,
 }

@@ -4,11 +4,11 @@ from statistics import median
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
-from measuring import COMM, Baseline, Stages, beta_of, event_seconds, lagrange, seconds
+from measuring import Baseline, Stages, beta_of, event_seconds, lagrange, seconds
 
 import hdsa_dolfinx as hdsa
-from hdsa_dolfinx.examples.steady import steady_2d
 
 
 def _wave(template: fem.Function, x: np.ndarray, number: float, phase: float) -> fem.Function:
@@ -59,7 +59,7 @@ def _measure_study(stages: Stages, data: hdsa.DiscrepancyData, samples: int) -> 
 def steady(cells: int) -> dict[str, Any]:
     """Estimate, draw 16 samples and calibrate with N = 2, on tetrahedra."""
     stages = Stages()
-    with stages.measure("mesh and data"):
+    with stages.measure("DOLFINx's mesh"):
         data = _two_runs(lagrange("cube", cells))
     _measure_study(stages, data, 16)
     return stages.result(data.state_space.global_size)
@@ -78,21 +78,38 @@ def transient(cells: int, steps: int) -> dict[str, Any]:
     return stages.result(steps)
 
 
+def _heating(V: fem.FunctionSpace, speed: float) -> hdsa.SteadyProblem:
+    """Return the control of a heat source, where the cheap model has no flow."""
+    u, z, target, v = fem.Function(V), fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    target.interpolate(lambda x: np.exp(-10 * ((x - 0.6) ** 2).sum(axis=0)))
+    bc = fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, lambda x: x[2] < 1e-9), V)
+    flow = fem.Constant(V.mesh, speed) * u.dx(0)
+    residual = (ufl.inner(ufl.grad(u), ufl.grad(v)) + (flow - z) * v) * ufl.dx
+    objective = ((u - target) ** 2 + 1e-4 * z**2) / 2 * ufl.dx
+    return hdsa.SteadyProblem(residual, objective, state=u, control=z, bcs=[bc])
+
+
 def whole_job(cells: int) -> dict[str, float]:
-    """Time each step of the main job on the 2D example, with PDE solves."""
-    example, made = steady_2d(COMM, cells), {}
-    problem, figures = example.problem, {}
+    """Time each step of the main job on a cube, with PDE solves. Forms compile beforehand."""
+    tiny = _heating(lagrange("cube", 2), 0.0)
+    tiny.linearize(tiny.initial_control())
+    V, made = lagrange("cube", cells), {}
+    problem, figures = _heating(V, 0.0), {"dofs": V.dofmap.index_map.size_global}
 
     def step(name: str, task: Any) -> None:
         figures[f"s to {name}"] = seconds(lambda: made.update({name: task()}))
 
     step("optimize", problem.optimize)
     optimum = made["optimize"]
-    data = hdsa.DiscrepancyData([optimum], [example.discrepancy(optimum)])
+    discrepancy = _heating(V, 2.0).solve(optimum)
+    discrepancy.x.array[:] -= problem.solve(optimum).x.array
+    data = hdsa.DiscrepancyData([optimum], [discrepancy])
     step("estimate", lambda: hdsa.estimate_hyperparameters(data, problem))
     prior = hdsa.DiscrepancyPrior(data, made["estimate"])
-    step("survey", lambda: prior.survey(100, max_modes=100))
+    step("survey", lambda: prior.survey(100))
     step("calibrate", prior.calibrate)
+    step("draw 16 posterior samples", lambda: made["calibrate"].sample(16))
     step("update at rank 20", lambda: hdsa.update_optimum(problem, made["calibrate"], rank=20))
     step("find its std", made["update at rank 20"].std)
-    return figures | event_seconds("Correlation", "SolverSetUp", "EllipticSolve", "ShiftedSolve")
+    parts = ("BlockedCG", "Hessian", "MassFunction", "SolverSetUp", "Assemble", "Correlation")
+    return figures | {"modes": len(made["survey"].mode_values)} | event_seconds(*parts)

@@ -1,7 +1,9 @@
 """What one panel's solve moves: bytes through memory, and messages between ranks."""
 
 from collections import Counter
+from collections.abc import Callable
 from statistics import median
+from typing import Any
 from unittest import mock
 
 import numpy as np
@@ -21,13 +23,12 @@ def _bytes_per_iteration(hierarchy: Hierarchy) -> int:
     """Count each array once for each kernel that reads it, and once for each that writes it."""
     finest = hierarchy.levels[0].matrix
     # curvature, advance and turn
-    total = 12 * finest.entries + finest.size * (5 * _SINGLE_ROW + 6 * _DOUBLE_ROW)
+    total = 12 * finest.entries + finest.shape[0] * (5 * _SINGLE_ROW + 6 * _DOUBLE_ROW)
     for level in hierarchy.levels:
-        # The two half sweeps and the whole one, then the two transfers.
-        total += 16 * level.matrix.entries + 7 * _SINGLE_ROW * level.matrix.size
-        if level.restriction:
-            rows = 3 * level.matrix.size + 2 * level.restriction.size
-            total += 16 * level.restriction.entries + _SINGLE_ROW * rows
+        # The two sweeps share the matrix between them, and each reads the whole coupling.
+        total += 8 * level.matrix.entries + 5 * _SINGLE_ROW * level.matrix.shape[0]
+        if level.coupling:
+            total += 16 * level.coupling.entries + 3 * _SINGLE_ROW * level.coupling.shape[1]
     return total
 
 
@@ -45,19 +46,23 @@ def kernel(cells: int) -> dict[str, float]:
     mass = space.mass_matrix
     solver = blocked_cg.BlockedCG(mass.matrix.plus(beta_of(V), space.stiffness()), "kernel_", "E")
     white = space.white_noise(make_tickets(0, "kernel", 16))
-    rhs, fetch, reduce = mass.root(white), Halo.fetch, blocked_cg.global_sum
+    rhs, reduce = mass.root(white), blocked_cg.global_sum
 
-    def counted_fetch(halo: Halo, block: np.ndarray) -> np.ndarray:
-        rows = fetch(halo, block)
-        counts.update({"exchanges": 1, "messages": halo.neighbours, "bytes": rows.nbytes})
-        return rows
+    def counted(exchange: Callable[..., Any]) -> Callable[..., Any]:
+        def wrapped(halo: Halo, *blocks: np.ndarray) -> Any:
+            size = halo.size * blocks[0].shape[1] * blocks[0].itemsize
+            counts.update({"exchanges": 1, "messages": halo.neighbours, "bytes": size})
+            return exchange(halo, *blocks)
+
+        return wrapped
 
     def counted_sum(*arguments: object) -> np.ndarray:
         counts["reductions"] += 1
         return reduce(*arguments)
 
     with (
-        mock.patch.object(Halo, "fetch", counted_fetch),
+        mock.patch.object(Halo, "fetch", counted(Halo.fetch)),
+        mock.patch.object(Halo, "add_to_owners", counted(Halo.add_to_owners)),
         mock.patch.object(blocked_cg, "global_sum", counted_sum),
     ):
         solver.solve(mass.root(white))
