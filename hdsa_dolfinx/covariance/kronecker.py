@@ -57,12 +57,13 @@ class KroneckerCovariance(Covariance):
 
     def factor(self, white: Array) -> Array:
         """Apply L_t ⊗ L_s."""
-        return self.space.in_time(self._time_factor, self._in_space(self.spatial.factor, white))
+        primal = self._in_space(self.spatial.factor, white)
+        return self.space.in_time(self._time_factor, primal, in_place=True)
 
     def factor_transpose(self, dual: Array) -> Array:
         """Apply L_tᵀ ⊗ L_sᵀ."""
         white = self._in_space(self.spatial.factor_transpose, dual)
-        return self.space.in_time(self._time_factor_transpose, white)
+        return self.space.in_time(self._time_factor_transpose, white, in_place=True)
 
     def apply_precision(self, primal: Array) -> Array:
         """Apply C_t⁻¹ ⊗ C_s⁻¹."""

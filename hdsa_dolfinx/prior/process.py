@@ -139,13 +139,16 @@ class DiscrepancyProcess(Distribution):
 
     def _draw_jointly(self, tickets: Keys, controls: Array, mixing: Array) -> Array:
         """Return samples with the axes (control, row, ticket)."""
-        blocks = np.repeat(self.expected(controls).T[:, :, None], len(tickets), axis=2)
-        for index, weights in enumerate(self.weights(controls)):
-            blocks += np.multiply.outer(weights, self.draw_deviation(index, tickets))
-        for direction, weights in enumerate(mixing):
-            if weights.any():
-                blocks += np.multiply.outer(weights, self.draw_slope(direction, tickets))
-        return blocks
+        terms = [(self.draw_deviation, *term) for term in enumerate(self.weights(controls))]
+        terms += [(self.draw_slope, *term) for term in enumerate(mixing) if term[1].any()]
+        total = self.expected(controls).T[:, :, None]
+        for draw, index, weights in terms:
+            drawn = draw(index, tickets)[None]
+            # At a single control, the samples stay in the memory in which they were drawn.
+            out = drawn if len(weights) == 1 else None
+            drawn = np.multiply(weights[:, None, None], drawn, out=out)
+            total = np.add(drawn, total, out=drawn)
+        return total
 
 
 class _AtControl(Distribution):

@@ -127,10 +127,11 @@ class SeriesSpace(Space):
         """View a block as one of ``spatial``, with column ``step * columns + column``."""
         return block.reshape(self.spatial.size, self.steps * block.shape[1])
 
-    def in_time(self, operator: Array | Operator, block: Array) -> Array:
+    def in_time(self, operator: Array | Operator, block: Array, in_place: bool = False) -> Array:
         """Apply a small matrix along the time axis, or a function of arrays with a row per step."""
         apply = operator if callable(operator) else operator.__matmul__
-        source, result = self.by_step(block), new_panel(*block.shape)
+        result = np.ascontiguousarray(block) if in_place else new_panel(*block.shape)
+        source = self.by_step(block)
         target, columns = self.by_step(result), block.shape[1]
         tile = max(_ENTRIES_PER_TILE // max(self.steps * columns, 1), 1)
         for start in range(0, len(source), tile):
@@ -159,7 +160,7 @@ class SeriesSpace(Space):
     def mass(self, primal: Array) -> Array:
         """Apply M_t ⊗ M. Collective."""
         dual = self.spatial.mass(self.snapshots(primal)).reshape(primal.shape)
-        return self.in_time(self._sparse_time_mass.dot, dual)
+        return self.in_time(self._sparse_time_mass.dot, dual, in_place=True)
 
     def mass_solve(self, dual: Array) -> Array:
         """Apply M_t⁻¹ ⊗ M⁻¹. Collective."""
