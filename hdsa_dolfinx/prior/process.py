@@ -2,7 +2,7 @@
 
 import numbers
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -139,7 +139,8 @@ class DiscrepancyProcess(Distribution):
 
     def _draw_jointly(self, tickets: Keys, controls: Array, mixing: Array) -> Array:
         """Return samples with the axes (control, row, ticket)."""
-        terms = [(self.draw_deviation, *term) for term in enumerate(self.weights(controls))]
+        terms: list[tuple[Callable[[int, Keys], Array], int, Array]] = []
+        terms += [(self.draw_deviation, *term) for term in enumerate(self.weights(controls))]
         terms += [(self.draw_slope, *term) for term in enumerate(mixing) if term[1].any()]
         total = self.expected(controls).T[:, :, None]
         for draw, index, weights in terms:
