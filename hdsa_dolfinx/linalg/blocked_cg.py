@@ -48,7 +48,7 @@ class BlockedCG:
         self._tolerance = tolerance
         if self._comm.allreduce(int(np.count_nonzero(~(matrix.diagonal() > 0)))):
             raise ConvergenceError(f"{what} is not positive definite: see its diagonal")
-        self.ordering = Ordering(matrix.mat, matrix.kernels)
+        self.ordering = Ordering.banded(matrix.mat, matrix.kernels)
         renumbered = SparseMatrix(self.ordering.renumbered(matrix.mat))
         try:
             self.coarsening = coarse = Coarsening(renumbered, prefix)

@@ -22,6 +22,14 @@
   for (int64_t k = (csr).starts[i], end = (csr).starts[i + 1]; k < end; k++) \
   ADD_ENTRY(sum, type, csr, k, x, stride)
 
+/* target[the columns of entries `first` to `last` of `csr`] -= (those entries) value */
+#define SCATTER(value, type, csr, first, last, target)        \
+  for (int64_t k = (first), end = (last); k < end; k++) {     \
+    const type entry = ((const type *)(csr).values)[k];       \
+    type *row = (target) + (int64_t)(csr).columns[k] * WIDTH; \
+    EACH_COLUMN row[c] -= entry * value[c];                   \
+  }
+
 /* ---- Noise ---- */
 
 /* The values of noise.py's standard_normal. `quantiles` is the table that it describes. */
@@ -76,6 +84,23 @@ void multiply(const Matrix *A, const double *x, const double *halo, double *y, i
       ADD_ROW(sum, double, a.remote, i, halo + panel, stride)
       EACH_COLUMN y[i * stride + panel + c] = sum[c];
     }
+}
+
+/* x = (U^T D U)^-1 x, where each row of U starts with its unit diagonal entry */
+void substitute(int64_t rows, const Csr *upper, const double *pivots, double *x) {
+  const Csr u = *upper;
+  for (int64_t i = 0, at = 0; i < rows; i++, at += WIDTH) {
+    double value[WIDTH];
+    EACH_COLUMN value[c] = x[at + c];
+    SCATTER(value, double, u, u.starts[i] + 1, u.starts[i + 1], x)
+  }
+  for (int64_t i = rows - 1, at = i * WIDTH; i >= 0; i--, at -= WIDTH) {
+    double sum[WIDTH] = {0};
+    const double inverse = 1 / pivots[i];
+    for (int64_t k = u.starts[i + 1] - 1, diagonal = u.starts[i]; k > diagonal; k--)
+      ADD_ENTRY(sum, double, u, k, x, WIDTH)
+    EACH_COLUMN x[at + c] = inverse * x[at + c] - sum[c];
+  }
 }
 
 /* ---- Clenshaw's recurrence ---- */
@@ -210,13 +235,8 @@ void complex_cross(int64_t rows, const float *r, const float *z, double *rz) {
 /* ---- The V-cycle, with matrices in single precision ----
  * multigrid.py derives these two sweeps. The coupling C is null if there is no coarser level. */
 
-/* target[columns of row i of `csr`] -= (its entries) value */
-#define SCATTER_ROW(value, csr, i, target)                                     \
-  for (int64_t k = (csr).starts[i], end = (csr).starts[i + 1]; k < end; k++) { \
-    const float entry = ((const float *)(csr).values)[k];                      \
-    float *row = (target) + (int64_t)(csr).columns[k] * WIDTH;                 \
-    EACH_COLUMN row[c] -= entry * value[c];                                    \
-  }
+#define SCATTER_ROW(value, csr, i, target) \
+  SCATTER(value, float, csr, (csr).starts[i], (csr).starts[i + 1], target)
 
 /* x = F^-1 b, and coarse -= C^T x */
 void sweep_down(const Matrix *A, const Smoother *S, const Matrix *C, const float *b, float *x,

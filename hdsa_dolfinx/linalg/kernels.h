@@ -29,6 +29,8 @@ void leave(int64_t rows, const int32_t *order, int64_t stride, int64_t first, in
 void multiply(const Matrix *A, const double *x, const double *halo, double *y, int64_t stride,
               int64_t first, int64_t last);
 
+void substitute(int64_t rows, const Csr *upper, const double *pivots, double *x);
+
 void clenshaw_rows(const Matrix *A, int64_t count, const int32_t *rows, const double *step,
                    const double *x, const double *halo, const double *current, double *previous);
 void clenshaw_wave(const Matrix *A, int count, const double *steps, int64_t bandwidth,

@@ -1,10 +1,9 @@
-"""A matrix renumbered within each rank, so that consecutive rows read the same rows of a panel.
+"""Other orders of a rank's rows, and the passage of panels into them and back."""
 
-DOLFINx's numbering has a narrow band, but scatters neighbours within it. Kernels that pass over a
-matrix dozens of times gain more from Cuthill-McKee's order than it costs to enter and leave it.
-"""
+from typing import Self
 
 import numpy as np
+import numpy.typing as npt
 import scipy.sparse
 from petsc4py import PETSc
 from scipy.sparse.csgraph import reverse_cuthill_mckee
@@ -16,23 +15,31 @@ from hdsa_dolfinx.linalg.panels import new_panel
 
 
 class Ordering:
-    """The order of this rank's rows of a structurally symmetric AIJ matrix.
+    """An order of this rank's rows.
 
     Attributes:
         rows: The original index of each renumbered row.
     """
 
+    def __init__(self, rows: npt.NDArray[np.integer], kernels: dict[int, Kernels]) -> None:
+        self.rows, self._kernels = rows.astype(np.int32), kernels
+
+    @classmethod
     @event("Ordering")
-    def __init__(self, mat: PETSc.Mat, kernels: dict[int, Kernels]) -> None:
-        self._kernels = kernels
+    def banded(cls, mat: PETSc.Mat, kernels: dict[int, Kernels]) -> Self:
+        """Order a structurally symmetric matrix so that consecutive rows read the same rows.
+
+        DOLFINx's numbering has a narrow band, but scatters neighbours within it. Kernels that pass
+        over a matrix dozens of times gain more from Cuthill-McKee's order than it costs.
+        """
         size = mat.getLocalSize()[0]
-        self.rows = np.arange(size, dtype=np.int32)
         # GAMG needs the components of a vector field to stay side by side.
-        if size and mat.getBlockSize() == 1:
-            starts, columns = mat.getDiagonalBlock().getRowIJ()
-            pattern = (np.ones(len(columns), dtype=np.int8), columns, starts)
-            graph = scipy.sparse.csr_array(pattern, shape=(size, size))
-            self.rows = reverse_cuthill_mckee(graph, symmetric_mode=True).astype(np.int32)
+        if size == 0 or mat.getBlockSize() > 1:
+            return cls(np.arange(size), kernels)
+        starts, columns = mat.getDiagonalBlock().getRowIJ()
+        pattern = (np.ones(len(columns), dtype=np.int8), columns, starts)
+        graph = scipy.sparse.csr_array(pattern, shape=(size, size))
+        return cls(reverse_cuthill_mckee(graph, symmetric_mode=True), kernels)
 
     @event("Ordering")
     def renumbered(self, mat: PETSc.Mat) -> PETSc.Mat:

@@ -60,7 +60,7 @@ class _InWaves:
 
     def __init__(self, matrix: SparseMatrix, weights: Array) -> None:
         assert matrix.kernels is not None
-        self._kernels, self._ordering = matrix.kernels, Ordering(matrix.mat, matrix.kernels)
+        self._kernels, self._ordering = matrix.kernels, Ordering.banded(matrix.mat, matrix.kernels)
         mat = self._ordering.renumbered(matrix.mat)
         rows = SplitRows(mat)
         mat.destroy()

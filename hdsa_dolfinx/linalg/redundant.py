@@ -1,5 +1,6 @@
 """A direct solver on every rank, each of which takes a share of the columns."""
 
+from collections.abc import Callable
 from itertools import pairwise
 
 from mpi4py import MPI
@@ -7,10 +8,8 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.linalg.blocks import Array, Operator
 from hdsa_dolfinx.linalg.collective import collective_errors
-from hdsa_dolfinx.linalg.ksp import KspSolver
-from hdsa_dolfinx.linalg.options import Options, SolverOptions
 from hdsa_dolfinx.linalg.panels import new_panel, recycling
 
 
@@ -18,17 +17,19 @@ class RedundantSolver:
     """A sparse factor that is small enough for each rank to have its own. Collective.
 
     With one factor across the ranks, PETSc sends every block through rank 0, and MUMPS's solves
-    get slower with more ranks. These get faster. The arguments are those of ``KspSolver``.
+    get slower with more ranks. These get faster.
+
+    Args:
+        mat: The matrix.
+        factorise: Returns the inverse of a sequential copy.
     """
 
-    def __init__(
-        self, mat: PETSc.Mat, defaults: Options, options: SolverOptions, what: str
-    ) -> None:
+    def __init__(self, mat: PETSc.Mat, factorise: Callable[[PETSc.Mat], Operator]) -> None:
         self._comm: MPI.Intracomm = mat.comm.tompi4py()
         self._rows = np.diff(mat.getOwnershipRanges()).astype(np.int64)
         whole = mat.getRedundantMatrix(self._comm.size, PETSc.COMM_SELF)
         with collective_errors(self._comm):
-            self._solver = KspSolver(whole, defaults, options, what)
+            self._solve = factorise(whole)
 
     @recycling()
     def solve(self, rhs: Array) -> Array:
@@ -48,7 +49,7 @@ class RedundantSolver:
             share[:] = rhs[:, first:last]
         comm.Alltoallv((packed, packed_sizes), (mine, my_sizes))
         with collective_errors(comm):
-            mine = self._solver.solve(mine)
+            mine = self._solve(mine)
         comm.Alltoallv((mine, my_sizes), (packed, packed_sizes))
         return np.concatenate([share for share, *_ in shares], axis=1, out=new_panel(rows, count))
 

@@ -1,12 +1,15 @@
 """The choice of a solver for a symmetric positive definite matrix."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Protocol
 
 from petsc4py import PETSc
 
 from hdsa_dolfinx.linalg.blocked_cg import MAX_ITERATIONS, TOLERANCE, BlockedCG
 from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.linalg.cholesky import MAX_ENTRIES, PanelCholesky
 from hdsa_dolfinx.linalg.events import event, logger
 from hdsa_dolfinx.linalg.ksp import KspSolver
 from hdsa_dolfinx.linalg.memory import installed_per_rank
@@ -63,13 +66,14 @@ def elliptic_solver(
         return KspSolver(matrix.mat, CG_WITH_GAMG, options, what)
     if rows <= MAX_REPLICATED_ROWS:
         return ReplicatedSolver(matrix.mat, what)
-    if PETSc.Sys.hasExternalPackage("mumps"):
-        if factor_pays(dimension, rows, columns, comm.size, installed_per_rank(comm)):
-            logger.debug("Factorising %s with MUMPS on each rank", what)
-            direct = KspSolver if comm.size == 1 else RedundantSolver
-            return direct(matrix.mat, MUMPS, options, what)
-        if dimension == 1:
-            return KspSolver(matrix.mat, MUMPS, options, what)
+    pays = factor_pays(dimension, rows, columns, comm.size, installed_per_rank(comm))
+    if pays and (factorise := _factorisation(matrix, dimension, options, what)):
+        logger.debug("Factorising %s on each rank", what)
+        if comm.size == 1:
+            return factorise(matrix.mat)
+        return RedundantSolver(matrix.mat, lambda whole: factorise(whole).solve)
+    if dimension == 1 and PETSc.Sys.hasExternalPackage("mumps"):
+        return KspSolver(matrix.mat, MUMPS, options, what)
     logger.debug("Building multigrid for %s", what)
     if matrix.kernels is None:
         return KspSolver(matrix.mat, CG_WITH_GAMG, options, what)
@@ -77,6 +81,17 @@ def elliptic_solver(
     if columns == 0:
         solver.keep_only_preconditioner()
     return solver
+
+
+def _factorisation(
+    matrix: SparseMatrix, dimension: int, options: SolverOptions, what: str
+) -> Callable[[PETSc.Mat], Solver] | None:
+    """Return the fastest direct solver for a sequential copy of the matrix. Collective."""
+    if dimension < 3 and matrix.entries <= MAX_ENTRIES and matrix.kernels is not None:
+        return partial(PanelCholesky, kernels=matrix.kernels, what=what)
+    if PETSc.Sys.hasExternalPackage("mumps"):
+        return partial(KspSolver, defaults=MUMPS, options=options, what=what)
+    return None
 
 
 def factor_pays(dimension: int, rows: int, columns: float, ranks: int, memory: float) -> bool:

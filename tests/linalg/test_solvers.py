@@ -11,6 +11,7 @@ from petsc4py import PETSc
 import hdsa_dolfinx as hdsa
 from hdsa_dolfinx.linalg import blocked_cg, polynomial, solvers, sparse
 from hdsa_dolfinx.linalg.blocked_cg import BlockedCG
+from hdsa_dolfinx.linalg.cholesky import PanelCholesky
 from hdsa_dolfinx.linalg.ksp import KspSolver
 from hdsa_dolfinx.linalg.mass import MassMatrix
 from hdsa_dolfinx.linalg.noise import make_tickets
@@ -147,39 +148,49 @@ def test_failures_are_errors(comm, compiled, monkeypatch):
         solver.solve(rhs)
 
 
-@needs_mumps
+def direct_solver(E, dimension):
+    """Return a factor on each rank: SuperLU's in 2D, and MUMPS's in 3D."""
+    factorise = solvers._factorisation(E, dimension, SolverOptions(), "E")
+    return RedundantSolver(E.mat, lambda mat: factorise(mat).solve)
+
+
+@pytest.mark.parametrize("dimension", [2, pytest.param(3, marks=needs_mumps)])
 @pytest.mark.parametrize("columns", [0, 1, 2, 19])
-def test_a_factor_on_each_rank_shares_out_the_columns(comm, columns):
+def test_a_factor_on_each_rank_shares_out_the_columns(comm, compiled, columns, dimension):
     for mesh in (unit_mesh(comm, "triangle", 9), interval_with_empty_rank(comm, 9)):
         space, E = system(mesh)
         rhs = np.asfortranarray(noise(space, columns))
-        solution = RedundantSolver(E.mat, MUMPS, SolverOptions(), "E").solve(rhs)
+        solution = direct_solver(E, dimension).solve(rhs)
         np.testing.assert_allclose(
             whole(E) @ gather(space, solution), gather(space, rhs), atol=1e-12
         )
 
 
-@needs_mumps
-def test_a_singular_factor_raises_on_ranks_without_a_column(comm):
+@pytest.mark.parametrize("dimension", [2, pytest.param(3, marks=needs_mumps)])
+def test_a_singular_factor_raises_on_ranks_without_a_column(comm, compiled, dimension):
     space, E = system(unit_mesh(comm, "triangle", 4))
-    with pytest.raises(hdsa.ConvergenceError, match="solve with E did not converge"):
-        RedundantSolver(E.mat * 0.0, MUMPS, SolverOptions(), "E").solve(noise(space, 1))
+    with pytest.raises(hdsa.ConvergenceError, match=r"E (did not converge|failed)"):
+        direct_solver(SparseMatrix(E.mat * 0.0), dimension).solve(noise(space, 1))
 
 
 def test_every_route_gives_the_same_solution(comm, monkeypatch):
     space, E = system(unit_mesh(comm, "triangle", 72))
     rhs, default = space.mass(noise(space, 3)), SolverOptions()
-    redundant = elliptic_solver(E, 2, default, "E", 10**6)
+    in_panels = elliptic_solver(E, 2, default, "E", 10**6)
+    monkeypatch.setattr(solvers, "MAX_ENTRIES", 0)
+    too_large = elliptic_solver(E, 2, default, "E", 10**6)
     monkeypatch.setattr(solvers, "installed_per_rank", lambda _: 0.0)
-    direct, few = (elliptic_solver(E, dimension, default, "E", 1) for dimension in (1, 2))
+    across_ranks, few = (elliptic_solver(E, dimension, default, "E", 1) for dimension in (1, 2))
     chosen = elliptic_solver(E, 2, SolverOptions({"pc_type": "jacobi", "ksp_rtol": 1e-10}), "E")
+    assert isinstance(in_panels, RedundantSolver if comm.size > 1 else PanelCholesky)
     assert isinstance(few, BlockedCG)
     assert isinstance(chosen, KspSolver)
     if PETSc.Sys.hasExternalPackage("mumps"):
-        assert direct.ksp.getPC().getType() == MUMPS["pc_type"]
-        assert isinstance(redundant, RedundantSolver if comm.size > 1 else KspSolver)
-    for solver in (few, chosen, redundant):
-        assert_close(gather(space, solver.solve(rhs)), gather(space, direct.solve(rhs)), 1e-7)
+        assert across_ranks.ksp.getPC().getType() == MUMPS["pc_type"]
+        assert isinstance(too_large, RedundantSolver if comm.size > 1 else KspSolver)
+    exact = scipy.sparse.linalg.spsolve(whole(E), gather(space, rhs))
+    for solver in (in_panels, too_large, across_ranks, few, chosen):
+        assert_close(gather(space, solver.solve(rhs)), exact, 1e-7)
 
 
 @pytest.mark.serial
