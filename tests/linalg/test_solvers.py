@@ -193,6 +193,16 @@ def test_every_route_gives_the_same_solution(comm, monkeypatch):
         assert_close(gather(space, solver.solve(rhs)), exact, 1e-7)
 
 
+@pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("hypre"), reason="PETSc has no hypre")
+def test_hypre_gives_the_samples_of_the_blocked_solver(comm):
+    V = fem.functionspace(unit_mesh(comm, "tetrahedron", 23), ("Lagrange", 1))
+    blocked, plain = (
+        hdsa.MaternCovariance(V, 1.0, 0.02, petsc_options=options).sample(2, seed=0)
+        for options in (None, {"pc_type": "hypre", "pc_hypre_type": "boomeramg"})
+    )
+    assert_close(gather(plain.space, plain.array), gather(blocked.space, blocked.array), 1e-6)
+
+
 @pytest.mark.serial
 def test_choice_of_a_factorisation():
     assert factor_pays(1, 10**5, 1, 1, GIB)

@@ -31,7 +31,7 @@ def test_cells_fill_the_domain_and_carry_exact_values(comm, shape, family, degre
     np.testing.assert_allclose(values[:, 0], polynomial(piece.cells.points.T), atol=1e-12)
     measure = ["Length", "Area", "Volume"][V.mesh.topology.dim - 1]
     sizes = piece.cells.grid({}).compute_cell_sizes()[measure]
-    assert sizes.min() > 0
+    assert np.all(sizes > 0)
     assert comm.allreduce(sizes.sum()) == pytest.approx(1)
 
 
