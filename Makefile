@@ -18,7 +18,7 @@ test: export MPIEXEC_TIMEOUT := 2400
 
 env: $(READY)
 
-$(READY): pyproject.toml requirements/wheels.txt requirements/adjoint.txt scripts/make-env.sh
+$(READY): pyproject.toml $(wildcard requirements/*.txt) scripts/make-env.sh
 	@PYTHON="$(PYTHON)" sh scripts/make-env.sh
 	@touch $@
 

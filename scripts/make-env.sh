@@ -1,12 +1,16 @@
 #!/bin/sh
-# Build .venv: on top of an active real-scalar DOLFINx if there is one, or else from pinned wheels.
-# PYTHON=/path/to/python picks the interpreter.
+# Build .venv on the first DOLFINx to be had: the active one, conda-forge's, or a third party's wheel.
+# PYTHON=/path/to/python picks the interpreter, and so rules out conda-forge's.
 set -eu
 cd "$(dirname "$0")/.."
 
 fail() {
     printf 'make env: %s\n' "$@" >&2
     exit 1
+}
+
+is_pinned_platform() {
+    [ "$(uname -sm)" = "Linux x86_64" ]
 }
 
 is_recent() {
@@ -43,9 +47,10 @@ candidates() {
     uv python find --no-project --system '>=3.12' 2>/dev/null || true
 }
 
-build_on() {
+# Takes the interpreter, and an option for its venv module.
+venv_on() {
     echo "Building .venv on the DOLFINx of $1"
-    "$1" -m venv --clear .venv
+    "$1" -m venv ${2:-} .venv
     # --system-site-packages would miss a DOLFINx that is in a virtual environment itself, as it is
     # in the official containers.
     site=$(.venv/bin/python -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
@@ -56,17 +61,42 @@ print("import site;", *(f"site.addsitedir({path!r});" for path in sys.path if pa
 for library in pathlib.Path(sys.prefix).glob("lib/libmpi.so.12"):
     print(f"import os; os.environ.setdefault('MPI4PY_LIBMPI', {str(library)!r})")
 PY
-    "$1" -c 'import numpy; print(f"numpy=={numpy.__version__}")' >.venv/keep.txt
     if [ -x "$(dirname "$1")/mpiexec" ]; then
         printf '#!/bin/sh\nexec "%s/mpiexec" "$@"\n' "$(dirname "$1")" >.venv/bin/mpiexec
         chmod +x .venv/bin/mpiexec
     fi
+}
+
+install_pinned() {
+    .venv/bin/python -m pip install --quiet --no-deps --no-compile \
+        --requirement "$1" --requirement requirements/adjoint.txt
+    .venv/bin/python -m pip install --quiet --no-deps --no-build-isolation --editable .
+    # Compiling only what gets imported takes seconds, where compiling every wheel takes minutes.
+    .venv/bin/python -c 'import hdsa_dolfinx, matplotlib.pyplot, pyvista.plotting' 2>/dev/null || true
+}
+
+build_on() {
+    venv_on "$1" --clear
+    "$1" -c 'import numpy; print(f"numpy=={numpy.__version__}")' >.venv/keep.txt
     .venv/bin/python -m pip install --quiet --constraint .venv/keep.txt --editable '.[explore,dev]'
     .venv/bin/python -m pip install --quiet --no-deps --requirement requirements/adjoint.txt
 }
 
+build_from_conda_forge() {
+    echo "Installing DOLFINx from conda-forge"
+    rm -rf .venv
+    micromamba create --yes --quiet --prefix "$PWD/.venv/conda-forge" \
+        --override-channels --channel conda-forge --file requirements/conda-forge.txt ||
+        fail "micromamba could not install requirements/conda-forge.txt." \
+            "To use the wheels instead, name a Python of 3.12 or newer: make env PYTHON=python3.12"
+    venv_on "$PWD/.venv/conda-forge/bin/python"
+    grep -Ev '^(dolfinx-solver-real|fenics-.*|mpi4py|mpich|numpy|scipy)==' requirements/wheels.txt \
+        >.venv/pinned.txt
+    install_pinned .venv/pinned.txt
+}
+
 build_from_wheels() {
-    [ "$(uname -sm)" = "Linux x86_64" ] ||
+    is_pinned_platform ||
         fail "There is no DOLFINx wheel for $(uname -sm), and no real-scalar DOLFINx is active." \
             "Activate one (containers/ has a conda environment and a Dockerfile), and run make again."
     python=$(candidates | while read -r each; do is_recent "$each" && echo "$each" && break; done) || true
@@ -75,11 +105,7 @@ build_from_wheels() {
             "Install one ('uv python install 3.12'), or name one: make env PYTHON=/path/to/python"
     echo "Building .venv from pinned wheels, with $python"
     "$python" -m venv --clear .venv
-    .venv/bin/python -m pip install --quiet --no-deps --no-compile \
-        --requirement requirements/wheels.txt --requirement requirements/adjoint.txt
-    .venv/bin/python -m pip install --quiet --no-deps --no-build-isolation --editable .
-    # Compiling only what gets imported takes seconds, where compiling every wheel takes minutes.
-    .venv/bin/python -c 'import hdsa_dolfinx, matplotlib.pyplot, pyvista.plotting' 2>/dev/null || true
+    install_pinned requirements/wheels.txt
 }
 
 command -v "${CC:-cc}" >/dev/null ||
@@ -87,7 +113,13 @@ command -v "${CC:-cc}" >/dev/null ||
 active=$(command -v "${PYTHON:-$(on_path python3 python | head -n 1)}" || true)
 found=$(if [ -n "$active" ]; then dolfinx_of "$active"; fi)
 case "$found" in
-"") build_from_wheels ;;
+"")
+    if [ -z "${PYTHON:-}" ] && is_pinned_platform && command -v micromamba >/dev/null; then
+        build_from_conda_forge
+    else
+        build_from_wheels
+    fi
+    ;;
 "float64 0.11"*)
     is_recent "$active" || fail "The active DOLFINx needs to be on Python 3.12 or newer, with venv."
     build_on "$active"
