@@ -16,8 +16,15 @@ from pathlib import Path
 from hdsa_dolfinx.atomic import replacing
 
 _FLAGS = ("-O3", "-std=c11", "-ffp-contract=fast", "-fopenmp-simd", "-fPIC", "-shared")
-# Each is used if the compiler accepts it. GCC's unroll-and-jam turns loads of rows into gathers.
-_TUNINGS = ("-march=native", "-mprefer-vector-width=512", "-fno-loop-unroll-and-jam")
+# Each is used if the compiler accepts it.
+_TUNINGS = (
+    "-march=native",
+    "-mprefer-vector-width=512",
+    # GCC would turn loads of rows into gathers.
+    "-fno-loop-unroll-and-jam",
+    # GCC would clear and copy rows through memory, instead of keeping them in registers.
+    "-fno-tree-loop-distribute-patterns",
+)
 
 
 def load_library[T](source: Path, definitions: Sequence[str], load: Callable[[str], T]) -> T:

@@ -10,6 +10,11 @@
 
 #define EACH_COLUMN _Pragma("omp simd") for (int c = 0; c < WIDTH; c++)
 
+/* With "= {0}", GCC 12 clears a row by a string instruction or in narrow pieces, and then waits. */
+#define ZEROS(type, name) \
+  type name[WIDTH];       \
+  EACH_COLUMN name[c] = 0
+
 /* sum += (entry k of `csr`, whose values are of `type`) x */
 #define ADD_ENTRY(sum, type, csr, k, x, stride)               \
   {                                                           \
@@ -79,7 +84,7 @@ void multiply(const Matrix *A, const double *x, const double *halo, double *y, i
   const Matrix a = *A;
   for (int64_t i = 0; i < a.rows; i++)
     for (int64_t panel = first; panel < last; panel += WIDTH) {
-      double sum[WIDTH] = {0};
+      ZEROS(double, sum);
       ADD_ROW(sum, double, a.local, i, x + panel, stride)
       ADD_ROW(sum, double, a.remote, i, halo + panel, stride)
       EACH_COLUMN y[i * stride + panel + c] = sum[c];
@@ -95,7 +100,7 @@ void substitute(int64_t rows, const Csr *upper, const double *pivots, double *x)
     SCATTER(value, double, u, u.starts[i] + 1, u.starts[i + 1], x)
   }
   for (int64_t i = rows - 1, at = i * WIDTH; i >= 0; i--, at -= WIDTH) {
-    double sum[WIDTH] = {0};
+    ZEROS(double, sum);
     const double inverse = 1 / pivots[i];
     for (int64_t k = u.starts[i + 1] - 1, diagonal = u.starts[i]; k > diagonal; k--)
       ADD_ENTRY(sum, double, u, k, x, WIDTH)
@@ -110,7 +115,7 @@ static inline void clenshaw_row(const Matrix *a, int64_t i, const double *step, 
                                 const double *halo, const double *current, double *previous) {
   const double of_x = step[0], of_current = step[1], of_product = step[2];
   const int64_t at = i * WIDTH;
-  double sum[WIDTH] = {0};
+  ZEROS(double, sum);
   ADD_ROW(sum, double, a->local, i, current, WIDTH)
   ADD_ROW(sum, double, a->remote, i, halo, WIDTH)
   EACH_COLUMN previous[at + c] =
@@ -149,7 +154,7 @@ void curvature(const Matrix *A, const float *p, const float *halo, double *q, do
   const Matrix a = *A;
   double dot[WIDTH] = {0};
   for (int64_t i = 0, at = 0; i < a.rows; i++, at += WIDTH) {
-    double sum[WIDTH] = {0};
+    ZEROS(double, sum);
     ADD_ROW(sum, double, a.local, i, p, WIDTH)
     ADD_ROW(sum, double, a.remote, i, halo, WIDTH)
     EACH_COLUMN {
@@ -185,17 +190,28 @@ void turn(int64_t rows, const double *step, const double *keep, const float *z, 
 #define REAL_OF_PRODUCT(a, b) ((double)(a)[c] * (b)[c] - (double)(a)[HALF + c] * (b)[HALF + c])
 #define IMAG_OF_PRODUCT(a, b) ((double)(a)[c] * (b)[HALF + c] + (double)(a)[HALF + c] * (b)[c])
 
-/* q = (M + isE) p, and pq = p . q without conjugation. M and E share their halo. */
+/* M and E share their pattern, so one reading of x serves both. */
+#define ADD_BOTH_ROWS(part, x)                                                   \
+  for (int64_t k = m.part.starts[i], end = m.part.starts[i + 1]; k < end; k++) { \
+    const double of_m = ((const double *)m.part.values)[k];                      \
+    const double of_e = ((const double *)e.part.values)[k];                      \
+    const float *row = (x) + (int64_t)m.part.columns[k] * WIDTH;                 \
+    EACH_COLUMN {                                                                \
+      mass[c] += of_m * row[c];                                                  \
+      elliptic[c] += of_e * row[c];                                              \
+    }                                                                            \
+  }
+
+/* q = (M + isE) p, and pq = p . q without conjugation */
 void complex_curvature(const Matrix *M, const Matrix *E, const double *s, const float *p,
                        const float *halo, double *q, double *pq) {
   const Matrix m = *M, e = *E;
   double dot[WIDTH] = {0};
   for (int64_t i = 0, at = 0; i < m.rows; i++, at += WIDTH) {
-    double mass[WIDTH] = {0}, elliptic[WIDTH] = {0};
-    ADD_ROW(mass, double, m.local, i, p, WIDTH)
-    ADD_ROW(mass, double, m.remote, i, halo, WIDTH)
-    ADD_ROW(elliptic, double, e.local, i, p, WIDTH)
-    ADD_ROW(elliptic, double, e.remote, i, halo, WIDTH)
+    ZEROS(double, mass);
+    ZEROS(double, elliptic);
+    ADD_BOTH_ROWS(local, p)
+    ADD_BOTH_ROWS(remote, halo)
     EACH_PAIR {
       q[at + c] = mass[c] - s[c] * elliptic[HALF + c];
       q[at + HALF + c] = mass[HALF + c] + s[c] * elliptic[c];
@@ -243,7 +259,8 @@ void sweep_down(const Matrix *A, const Smoother *S, const Matrix *C, const float
                 float *coarse, float *coarse_halo) {
   const Matrix a = *A, coupling = C ? *C : a;
   for (int64_t i = 0, at = 0; i < a.rows; i++, at += WIDTH) {
-    float sum[WIDTH] = {0}, value[WIDTH];
+    ZEROS(float, sum);
+    float value[WIDTH];
     const float inverse = 1 / S->pivots[i];
     for (int64_t k = a.local.starts[i], end = S->diagonal[i]; k < end; k++)
       ADD_ENTRY(sum, float, a.local, k, x, WIDTH)
@@ -260,7 +277,7 @@ void sweep_up(const Matrix *A, const Smoother *S, const Matrix *C, const float *
   const Matrix a = *A, coupling = C ? *C : a;
   double bx[WIDTH] = {0}, xx[WIDTH] = {0};
   for (int64_t i = a.rows - 1, at = i * WIDTH; i >= 0; i--, at -= WIDTH) {
-    float sum[WIDTH] = {0};
+    ZEROS(float, sum);
     const int32_t diagonal = S->diagonal[i];
     const float inverse = 1 / S->pivots[i];
     const float kept = 2 - inverse * ((const float *)a.local.values)[diagonal];
