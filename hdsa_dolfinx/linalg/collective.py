@@ -1,6 +1,7 @@
 """Errors that every rank raises, so that one rank's failure cannot hang the others."""
 
 import contextlib
+import functools
 import inspect
 import os
 import pickle
@@ -9,8 +10,9 @@ from collections.abc import Callable, Iterator
 
 from mpi4py import MPI
 
-# A decorator such as ``event`` puts a frame of contextlib between the caller and the package.
-_INTERNAL = (os.path.dirname(os.path.dirname(__file__)) + os.sep, contextlib.__file__)
+# ``event`` and ``cached_property`` put frames of the standard library among the package's own.
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_INTERNAL = (_PACKAGE, contextlib.__file__, functools.__file__)
 
 
 class ConvergenceError(RuntimeError):

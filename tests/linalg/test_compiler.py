@@ -70,5 +70,6 @@ def test_one_rank_without_a_compiler_makes_all_fall_back(comm, monkeypatch):
     if comm.rank == comm.size - 1:
         monkeypatch.setattr(kernels, "_build", kernels._build.__wrapped__)
         monkeypatch.setattr(compiler, "_compiler", lambda _, find=compiler._compiler: find("false"))
-    with pytest.warns(UserWarning, match="cannot be built.*false exited"):
+    with pytest.warns(UserWarning, match="cannot be built.*false exited") as caught:
         assert_close(samples(), expected, 1e-7)
+    assert {warning.filename for warning in caught} == {__file__}
