@@ -1,6 +1,6 @@
 """Run the benchmarks and print each figure beside its goal.
 
-    python benchmarks/run.py              # all of them: about 25 minutes, and 20 GiB for "scale"
+    python benchmarks/run.py              # all of them: about 15 minutes, and 20 GiB for "scale"
     python benchmarks/run.py cube modes   # some
 
 Each case runs in an ``mpiexec`` of its own. docs/performance.md describes the method.
