@@ -82,13 +82,17 @@ build_on() {
     .venv/bin/python -m pip install --quiet --no-deps --requirement requirements/adjoint.txt
 }
 
-build_from_conda_forge() {
+install_conda_forge() {
+    is_pinned_platform && command -v micromamba >/dev/null || return 1
     echo "Installing DOLFINx from conda-forge"
     rm -rf .venv
     micromamba create --yes --quiet --prefix "$PWD/.venv/conda-forge" \
-        --override-channels --channel conda-forge --file requirements/conda-forge.txt ||
-        fail "micromamba could not install requirements/conda-forge.txt." \
-            "To use the wheels instead, name a Python of 3.12 or newer: make env PYTHON=python3.12"
+        --override-channels --channel conda-forge --file requirements/conda-forge.txt && return
+    echo "make env: micromamba failed, so a third party's wheel of DOLFINx is next." >&2
+    return 1
+}
+
+build_on_conda_forge() {
     venv_on "$PWD/.venv/conda-forge/bin/python"
     grep -Ev '^(dolfinx-solver-real|fenics-.*|mpi4py|mpich|numpy|scipy)==' requirements/wheels.txt \
         >.venv/pinned.txt
@@ -114,8 +118,8 @@ active=$(command -v "${PYTHON:-$(on_path python3 python | head -n 1)}" || true)
 found=$(if [ -n "$active" ]; then dolfinx_of "$active"; fi)
 case "$found" in
 "")
-    if [ -z "${PYTHON:-}" ] && is_pinned_platform && command -v micromamba >/dev/null; then
-        build_from_conda_forge
+    if [ -z "${PYTHON:-}" ] && install_conda_forge; then
+        build_on_conda_forge
     else
         build_from_wheels
     fi
