@@ -16,7 +16,7 @@ import numpy as np
 from dolfinx import fem, mesh
 
 import hdsa_dolfinx as hdsa
-from hdsa_dolfinx.prior.correlation import correlation_lengths
+from hdsa_dolfinx.prior.correlation.length import correlation_lengths
 from hdsa_dolfinx.spaces.factory import wrap_function_space
 
 COMM = MPI.COMM_WORLD

@@ -9,11 +9,11 @@ from unittest import mock
 import numpy as np
 from measuring import COMM, beta_of, lagrange, seconds
 
-from hdsa_dolfinx.linalg import blocked_cg
 from hdsa_dolfinx.linalg.halo import Halo
-from hdsa_dolfinx.linalg.multigrid import Hierarchy
 from hdsa_dolfinx.linalg.noise import make_tickets
 from hdsa_dolfinx.linalg.panels import recycling
+from hdsa_dolfinx.linalg.solvers import blocked_cg
+from hdsa_dolfinx.linalg.solvers.multigrid import Hierarchy
 from hdsa_dolfinx.spaces.factory import wrap_function_space
 
 _SINGLE_ROW, _DOUBLE_ROW = 16 * 4, 16 * 8

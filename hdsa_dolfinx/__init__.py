@@ -3,16 +3,16 @@
 # First, so that a missing or complex DOLFINx gives one clear message.
 import hdsa_dolfinx._stack  # noqa: F401
 from hdsa_dolfinx import viz
+from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx.covariance.base import Modes
 from hdsa_dolfinx.covariance.matern import MaternCovariance
-from hdsa_dolfinx.io.meshes import read_mesh
-from hdsa_dolfinx.io.read import read_field
-from hdsa_dolfinx.io.results import write_results
-from hdsa_dolfinx.io.sample_files import write_samples
-from hdsa_dolfinx.io.study import Study, load_study, save_study
-from hdsa_dolfinx.io.survey import load_survey, save_survey
-from hdsa_dolfinx.io.write import write_field
-from hdsa_dolfinx.linalg.collective import ConvergenceError
+from hdsa_dolfinx.interpolation.transfer import transfer
+from hdsa_dolfinx.io.archive.study import Study, load_study, save_study
+from hdsa_dolfinx.io.archive.survey import load_survey, save_survey
+from hdsa_dolfinx.io.formats.meshes import read_mesh
+from hdsa_dolfinx.io.formats.read import read_field
+from hdsa_dolfinx.io.formats.sample_files import write_samples
+from hdsa_dolfinx.io.formats.write import write_field
 from hdsa_dolfinx.linalg.groups import RankGroups
 from hdsa_dolfinx.loop.driver import HighFidelityLoop, optimize_high_fidelity
 from hdsa_dolfinx.loop.result import LoopResult
@@ -21,22 +21,22 @@ from hdsa_dolfinx.posterior.design import suggest_runs
 from hdsa_dolfinx.posterior.diagnostics import diagnose
 from hdsa_dolfinx.posterior.report import Diagnosis
 from hdsa_dolfinx.posterior.update import OptimumUpdate, update_optimum
-from hdsa_dolfinx.prior.correlation import correlation_length
+from hdsa_dolfinx.prior.correlation.length import correlation_length
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.estimation import estimate_hyperparameters
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
 from hdsa_dolfinx.prior.prior import DiscrepancyPrior
-from hdsa_dolfinx.prior.survey import Survey
+from hdsa_dolfinx.prior.survey.survey import Survey
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.callbacks import CallbackProblem
 from hdsa_dolfinx.problems.steady import SteadyProblem
 from hdsa_dolfinx.problems.tape.problem import TapeProblem
 from hdsa_dolfinx.problems.transient import TransientProblem
 from hdsa_dolfinx.problems.verification import DerivativeReport, check_derivatives
+from hdsa_dolfinx.results.write import write_results
 from hdsa_dolfinx.spaces.samples import Samples
 from hdsa_dolfinx.spaces.series import TimeSeries
 from hdsa_dolfinx.spaces.statistics import Statistics
-from hdsa_dolfinx.spaces.transfer import transfer
 from hdsa_dolfinx.viz.explorer.launch import Explorer, explore
 
 __version__ = "0.1.0"

@@ -15,8 +15,8 @@ from collections.abc import Iterator, Sequence
 from mpi4py import MPI
 
 import hdsa_dolfinx
-from hdsa_dolfinx.linalg.collective import ConvergenceError
-from hdsa_dolfinx.linalg.events import logger
+from hdsa_dolfinx._core.collective import ConvergenceError
+from hdsa_dolfinx._core.events import logger
 
 # The library raises these on every rank, with a message that is meant for the user.
 _EXPECTED = (ValueError, OSError, ImportError, MemoryError, ConvergenceError)

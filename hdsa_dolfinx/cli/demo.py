@@ -8,15 +8,15 @@ from typing import Any
 from mpi4py import MPI
 
 from hdsa_dolfinx import examples
-from hdsa_dolfinx.io.results import write_results
-from hdsa_dolfinx.io.results_folder import require_writable
-from hdsa_dolfinx.linalg.checks import whole_number
-from hdsa_dolfinx.linalg.events import logger
+from hdsa_dolfinx._core.checks import whole_number
+from hdsa_dolfinx._core.events import logger
+from hdsa_dolfinx.io.folder import require_writable
 from hdsa_dolfinx.posterior.update import update_optimum
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.estimation import estimate_hyperparameters
 from hdsa_dolfinx.prior.prior import DiscrepancyPrior
-from hdsa_dolfinx.prior.survey import Survey, compute_survey
+from hdsa_dolfinx.prior.survey.survey import Survey, compute_survey
+from hdsa_dolfinx.results.write import write_results
 
 _EXAMPLES: dict[str, Callable[..., examples.Example]] = {
     "steady-1d": examples.steady_1d,
@@ -82,7 +82,7 @@ def run(options: argparse.Namespace) -> None:
 
 def _compare_time_weights(survey: Survey, example: examples.Example, path: Path) -> None:
     """Draw the paper's two panels of norms over time."""
-    from hdsa_dolfinx.io.results_pictures import save_picture
+    from hdsa_dolfinx.results.pictures import save_picture
     from hdsa_dolfinx.viz.survey import plot_time_view
 
     even = estimate_hyperparameters(survey.data, example.problem, survey.settings.seed, alpha_t=1)

@@ -7,10 +7,10 @@ from typing import Any
 
 from mpi4py import MPI
 
-from hdsa_dolfinx.io import study, survey
-from hdsa_dolfinx.linalg.collective import on_root, warn
+from hdsa_dolfinx._core.collective import on_root, warn
+from hdsa_dolfinx.io.archive import study, survey
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
-from hdsa_dolfinx.prior.survey import Survey
+from hdsa_dolfinx.prior.survey.survey import Survey
 from hdsa_dolfinx.viz.explorer.launch import explore, require_explorer
 
 

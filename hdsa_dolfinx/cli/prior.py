@@ -11,22 +11,22 @@ from mpi4py import MPI
 import dolfinx.mesh
 from dolfinx import fem
 
-from hdsa_dolfinx.io.inferred import inferred_space
-from hdsa_dolfinx.io.meshes import read_mesh
-from hdsa_dolfinx.io.read import read_field
-from hdsa_dolfinx.io.results import write_results
-from hdsa_dolfinx.io.results_folder import require_writable
-from hdsa_dolfinx.linalg.checks import whole_number
-from hdsa_dolfinx.linalg.collective import on_root
-from hdsa_dolfinx.linalg.events import logger
+from hdsa_dolfinx._core.checks import whole_number
+from hdsa_dolfinx._core.collective import on_root
+from hdsa_dolfinx._core.events import logger
+from hdsa_dolfinx.interpolation.remap import METHODS
+from hdsa_dolfinx.io.folder import require_writable
+from hdsa_dolfinx.io.formats.inferred import inferred_space
+from hdsa_dolfinx.io.formats.meshes import read_mesh
+from hdsa_dolfinx.io.formats.read import read_field
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.estimation import estimate_hyperparameters
 from hdsa_dolfinx.prior.hyperparameters import require_known
 from hdsa_dolfinx.prior.prior import DiscrepancyPrior
-from hdsa_dolfinx.prior.survey import compute_survey
+from hdsa_dolfinx.prior.survey.survey import compute_survey
+from hdsa_dolfinx.results.write import write_results
 from hdsa_dolfinx.spaces.base import Value
 from hdsa_dolfinx.spaces.factory import space_of
-from hdsa_dolfinx.spaces.remap import METHODS
 from hdsa_dolfinx.spaces.series import TimeSeries
 
 # A file, and the names of the fields to read from it.

@@ -7,12 +7,12 @@ import numpy as np
 import numpy.typing as npt
 from petsc4py import PETSc
 
+from hdsa_dolfinx._core.checks import positive_number, whole_number
 from hdsa_dolfinx.linalg.blocks import Array
-from hdsa_dolfinx.linalg.checks import positive_number, whole_number
-from hdsa_dolfinx.linalg.eigen import Eigenpairs
 from hdsa_dolfinx.linalg.noise import Keys
 from hdsa_dolfinx.linalg.shell import shell_matrix
-from hdsa_dolfinx.linalg.trace import Estimate, estimate_trace
+from hdsa_dolfinx.linalg.spectral.eigen import Eigenpairs
+from hdsa_dolfinx.linalg.spectral.trace import Estimate, estimate_trace
 from hdsa_dolfinx.spaces.distribution import Distribution
 from hdsa_dolfinx.spaces.samples import Samples
 

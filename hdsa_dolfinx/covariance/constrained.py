@@ -4,10 +4,10 @@ import numpy as np
 
 from hdsa_dolfinx.covariance.base import Covariance
 from hdsa_dolfinx.linalg.blocks import Array, inner, orthonormalize
-from hdsa_dolfinx.linalg.eigen import Eigenpairs, Eigenproblem
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.linalg.shell import shell_matrix
-from hdsa_dolfinx.linalg.trace import Estimate
+from hdsa_dolfinx.linalg.spectral.eigen import Eigenpairs, Eigenproblem
+from hdsa_dolfinx.linalg.spectral.trace import Estimate
 
 # A constraint of which less than this share is new follows from the others.
 _DEPENDENT = 1e-13

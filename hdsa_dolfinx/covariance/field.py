@@ -7,16 +7,16 @@ from mpi4py import MPI
 import numpy as np
 import numpy.typing as npt
 
+from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.covariance.base import Covariance
 from hdsa_dolfinx.covariance.shifted import ShiftedSystem
 from hdsa_dolfinx.linalg.blocks import Array, orthonormalize
-from hdsa_dolfinx.linalg.eigen import Eigenpairs, Eigenproblem
-from hdsa_dolfinx.linalg.events import event
 from hdsa_dolfinx.linalg.mass import MassMatrix
 from hdsa_dolfinx.linalg.noise import make_tickets
 from hdsa_dolfinx.linalg.options import SolverOptions
-from hdsa_dolfinx.linalg.solvers import Solver, elliptic_solver
+from hdsa_dolfinx.linalg.solvers.choice import Solver, elliptic_solver
 from hdsa_dolfinx.linalg.sparse import SparseMatrix
+from hdsa_dolfinx.linalg.spectral.eigen import Eigenpairs, Eigenproblem
 from hdsa_dolfinx.spaces.field import FieldSpace
 
 # The Robin coefficient is √β over this (Roininen, Huttunen and Lasanen, 2014).

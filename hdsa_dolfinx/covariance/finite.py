@@ -4,8 +4,8 @@ import numpy as np
 
 from hdsa_dolfinx.covariance.base import Covariance
 from hdsa_dolfinx.linalg.blocks import Array
-from hdsa_dolfinx.linalg.eigen import Eigenpairs
-from hdsa_dolfinx.linalg.trace import Estimate
+from hdsa_dolfinx.linalg.spectral.eigen import Eigenpairs
+from hdsa_dolfinx.linalg.spectral.trace import Estimate
 from hdsa_dolfinx.spaces.finite import FiniteSpace
 
 

@@ -5,8 +5,8 @@ import scipy.linalg
 
 from hdsa_dolfinx.covariance.base import Covariance
 from hdsa_dolfinx.linalg.blocks import Array, Operator, in_batches
-from hdsa_dolfinx.linalg.eigen import Eigenpairs
-from hdsa_dolfinx.linalg.trace import Estimate
+from hdsa_dolfinx.linalg.spectral.eigen import Eigenpairs
+from hdsa_dolfinx.linalg.spectral.trace import Estimate
 from hdsa_dolfinx.spaces.series import SeriesSpace
 
 

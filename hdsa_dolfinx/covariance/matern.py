@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy.typing as npt
 from dolfinx import fem
 
+from hdsa_dolfinx._core.checks import positive_number
+from hdsa_dolfinx._core.collective import collective_errors
 from hdsa_dolfinx.covariance.block import BlockCovariance
 from hdsa_dolfinx.covariance.factory import (
     Smoothness,
@@ -12,8 +14,6 @@ from hdsa_dolfinx.covariance.factory import (
     per_component,
     unit_covariance,
 )
-from hdsa_dolfinx.linalg.checks import positive_number
-from hdsa_dolfinx.linalg.collective import collective_errors
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
 from hdsa_dolfinx.spaces.dirichlet import fixed_rows
 from hdsa_dolfinx.spaces.factory import wrap_function_space

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from hdsa_dolfinx.linalg.blocked_cg import BlockedCG
+from hdsa_dolfinx._core.collective import ConvergenceError
+from hdsa_dolfinx._core.events import event, logger
 from hdsa_dolfinx.linalg.blocks import Array, Operator, column_dots
-from hdsa_dolfinx.linalg.collective import ConvergenceError
-from hdsa_dolfinx.linalg.complex_cg import ComplexCG
-from hdsa_dolfinx.linalg.events import event, logger
-from hdsa_dolfinx.linalg.krylov import krylov_solve
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.linalg.panels import recycling
-from hdsa_dolfinx.linalg.replicated import MAX_REPLICATED_ROWS, ReplicatedSolver
-from hdsa_dolfinx.linalg.solvers import Solver, elliptic_solver
+from hdsa_dolfinx.linalg.solvers.blocked_cg import BlockedCG
+from hdsa_dolfinx.linalg.solvers.choice import Solver, elliptic_solver
+from hdsa_dolfinx.linalg.solvers.complex_cg import ComplexCG
+from hdsa_dolfinx.linalg.solvers.krylov import krylov_solve
+from hdsa_dolfinx.linalg.solvers.replicated import MAX_REPLICATED_ROWS, ReplicatedSolver
 from hdsa_dolfinx.linalg.sparse import SparseMatrix
 
 # Values of s within a factor of two of a power of this share a preconditioner.

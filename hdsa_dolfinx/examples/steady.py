@@ -7,9 +7,9 @@ import ufl
 from dolfinx import fem, mesh
 from ufl import ds, dx, grad, inner
 
+from hdsa_dolfinx._core.checks import whole_number
 from hdsa_dolfinx.examples.example import Example
 from hdsa_dolfinx.linalg.blocks import Array
-from hdsa_dolfinx.linalg.checks import whole_number
 from hdsa_dolfinx.problems.steady import SteadyProblem
 
 

@@ -7,8 +7,8 @@ import ufl
 from dolfinx import fem, mesh
 from ufl import dx
 
+from hdsa_dolfinx._core.checks import whole_number
 from hdsa_dolfinx.examples.example import Example
-from hdsa_dolfinx.linalg.checks import whole_number
 from hdsa_dolfinx.problems.transient import TransientProblem
 
 

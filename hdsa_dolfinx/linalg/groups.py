@@ -6,9 +6,9 @@ from mpi4py import MPI
 
 import numpy as np
 
+from hdsa_dolfinx._core.checks import whole_number
+from hdsa_dolfinx._core.collective import collective_errors, require
 from hdsa_dolfinx.linalg.blocks import Array
-from hdsa_dolfinx.linalg.checks import whole_number
-from hdsa_dolfinx.linalg.collective import collective_errors, require
 from hdsa_dolfinx.linalg.noise import Keys
 
 _SAME_SPACE = "Every group of ranks must build the same mesh and the same space"

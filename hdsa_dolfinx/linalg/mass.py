@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial import Chebyshev
 
+from hdsa_dolfinx._core.collective import ConvergenceError
+from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, global_max
-from hdsa_dolfinx.linalg.collective import ConvergenceError
-from hdsa_dolfinx.linalg.events import event
 from hdsa_dolfinx.linalg.noise import Keys, make_tickets, standard_normal
 from hdsa_dolfinx.linalg.panels import recycling
 from hdsa_dolfinx.linalg.polynomial import MatrixPolynomials, matrix_polynomials

@@ -13,9 +13,9 @@ import numpy.typing as npt
 from numpy.polynomial.chebyshev import chebpts1
 from scipy.special import ndtri
 
+from hdsa_dolfinx._core.checks import whole_number
 from hdsa_dolfinx.linalg.blocks import Array
-from hdsa_dolfinx.linalg.checks import whole_number
-from hdsa_dolfinx.linalg.kernels import Kernels
+from hdsa_dolfinx.linalg.native.kernels import Kernels
 from hdsa_dolfinx.linalg.panels import new_panel
 
 type Keys = npt.NDArray[np.uint64]

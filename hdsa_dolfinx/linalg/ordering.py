@@ -8,9 +8,9 @@ import scipy.sparse
 from petsc4py import PETSc
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.linalg.blocks import Array
-from hdsa_dolfinx.linalg.events import event
-from hdsa_dolfinx.linalg.kernels import Kernels
+from hdsa_dolfinx.linalg.native.kernels import Kernels
 from hdsa_dolfinx.linalg.panels import new_panel
 
 

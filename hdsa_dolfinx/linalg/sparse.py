@@ -14,7 +14,7 @@ from petsc4py import PETSc
 
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.halo import Halo
-from hdsa_dolfinx.linalg.kernels import Kernels, Struct, load_kernels
+from hdsa_dolfinx.linalg.native.kernels import Kernels, Struct, load_kernels
 from hdsa_dolfinx.linalg.panels import WIDTHS, new_panel
 
 # Up to this size, compiling would take longer than all that it could save.

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from hdsa_dolfinx._core.checks import positive_number, whole_number
+from hdsa_dolfinx._core.collective import ConvergenceError, warn
+from hdsa_dolfinx._core.events import logger
 from hdsa_dolfinx.linalg.blocks import Array
-from hdsa_dolfinx.linalg.checks import positive_number, whole_number
-from hdsa_dolfinx.linalg.collective import ConvergenceError, warn
-from hdsa_dolfinx.linalg.events import logger
 from hdsa_dolfinx.loop.journal import Journal, agree
 from hdsa_dolfinx.loop.result import LoopResult, Run
 from hdsa_dolfinx.loop.strategy import ROUNDED, Settings, Standing

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
+from hdsa_dolfinx._core.collective import on_root
 from hdsa_dolfinx.io.archive import ArchiveReader, ArchiveWriter
-from hdsa_dolfinx.io.results_folder import require_writable
+from hdsa_dolfinx.io.folder import require_writable
 from hdsa_dolfinx.linalg.blocks import Array
-from hdsa_dolfinx.linalg.collective import on_root
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.spaces.base import Space
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from hdsa_dolfinx._core.collective import ConvergenceError, warn
 from hdsa_dolfinx.linalg.blocks import Array, column_maxima, orthonormalize
-from hdsa_dolfinx.linalg.collective import ConvergenceError, warn
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.loop.journal import Entry, agree
 from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior, fit_runs

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, inner, orthonormalize
-from hdsa_dolfinx.linalg.events import event
 from hdsa_dolfinx.linalg.noise import Keys, derive
 from hdsa_dolfinx.prior.prior import DiscrepancyPrior
 from hdsa_dolfinx.prior.process import DiscrepancyProcess

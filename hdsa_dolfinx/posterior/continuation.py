@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from hdsa_dolfinx._core.collective import ConvergenceError
+from hdsa_dolfinx._core.events import event, logger
 from hdsa_dolfinx.linalg.blocks import Array, column_dots
-from hdsa_dolfinx.linalg.collective import ConvergenceError
-from hdsa_dolfinx.linalg.events import event, logger
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.posterior.corrected import CorrectedProblem
 from hdsa_dolfinx.posterior.hessian import FreeHessian

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from hdsa_dolfinx._core.checks import positive_number, whole_number
+from hdsa_dolfinx._core.collective import warn
+from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.covariance.factory import per_component
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, inner, orthonormalize
-from hdsa_dolfinx.linalg.checks import positive_number, whole_number
-from hdsa_dolfinx.linalg.collective import warn
-from hdsa_dolfinx.linalg.events import event
 from hdsa_dolfinx.linalg.noise import make_tickets
 from hdsa_dolfinx.linalg.options import Options
 from hdsa_dolfinx.posterior.update import OptimumUpdate, update_optimum

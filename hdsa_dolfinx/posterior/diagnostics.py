@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from hdsa_dolfinx._core.checks import whole_number
+from hdsa_dolfinx._core.collective import ConvergenceError
+from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, inner
-from hdsa_dolfinx.linalg.checks import whole_number
-from hdsa_dolfinx.linalg.collective import ConvergenceError
-from hdsa_dolfinx.linalg.events import event
 from hdsa_dolfinx.linalg.noise import make_tickets
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior

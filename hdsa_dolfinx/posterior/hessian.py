@@ -5,14 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
+from hdsa_dolfinx._core.collective import ConvergenceError
+from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.covariance.base import Covariance
 from hdsa_dolfinx.linalg.blocks import Array, Operator, inner, orthonormalize
-from hdsa_dolfinx.linalg.collective import ConvergenceError
-from hdsa_dolfinx.linalg.eigen import Eigenproblem
-from hdsa_dolfinx.linalg.events import event
-from hdsa_dolfinx.linalg.krylov import IndefiniteOperatorError, krylov_solve
 from hdsa_dolfinx.linalg.noise import make_tickets
 from hdsa_dolfinx.linalg.options import SolverOptions
+from hdsa_dolfinx.linalg.solvers.krylov import IndefiniteOperatorError, krylov_solve
+from hdsa_dolfinx.linalg.spectral.eigen import Eigenproblem
 from hdsa_dolfinx.problems.base import Linearization
 from hdsa_dolfinx.problems.bounds import Bounds
 from hdsa_dolfinx.spaces.base import Space

@@ -4,10 +4,10 @@ from typing import Literal
 
 import numpy as np
 
+from hdsa_dolfinx._core.checks import whole_number
+from hdsa_dolfinx._core.collective import warn
+from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, column_maxima
-from hdsa_dolfinx.linalg.checks import whole_number
-from hdsa_dolfinx.linalg.collective import warn
-from hdsa_dolfinx.linalg.events import event
 from hdsa_dolfinx.linalg.noise import Keys, make_tickets
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
 from hdsa_dolfinx.posterior.continuation import continue_optimum

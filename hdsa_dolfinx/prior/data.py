@@ -10,8 +10,8 @@ import numpy.typing as npt
 import ufl
 from dolfinx import fem
 
+from hdsa_dolfinx._core.collective import collective_errors, require
 from hdsa_dolfinx.linalg.blocks import Array, global_sum
-from hdsa_dolfinx.linalg.collective import collective_errors, require
 from hdsa_dolfinx.prior.restrictions import Restrictions
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.spaces.base import Space, Value

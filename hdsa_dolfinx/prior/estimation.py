@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from hdsa_dolfinx._core.checks import whole_number
+from hdsa_dolfinx._core.collective import collective_errors, warn
+from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.covariance.base import Covariance
 from hdsa_dolfinx.covariance.factory import per_component, unit_covariance
 from hdsa_dolfinx.linalg.blocks import Array
-from hdsa_dolfinx.linalg.checks import whole_number
-from hdsa_dolfinx.linalg.collective import collective_errors, warn
-from hdsa_dolfinx.linalg.events import event
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
 from hdsa_dolfinx.prior.conservation import conserving_part
 from hdsa_dolfinx.prior.covariances import time_weights

@@ -9,10 +9,10 @@ from typing import Any
 
 from mpi4py import MPI
 
-from hdsa_dolfinx.atomic import replacing
-from hdsa_dolfinx.linalg.collective import on_root
+from hdsa_dolfinx._core.atomic import replacing
+from hdsa_dolfinx._core.collective import on_root
+from hdsa_dolfinx._core.text import read_text
 from hdsa_dolfinx.prior.provenance import Provenance
-from hdsa_dolfinx.text import read_text
 
 FORMAT_VERSION = 1
 _MAX_BYTES = 2**24

@@ -11,8 +11,8 @@ from mpi4py import MPI
 
 import numpy as np
 
+from hdsa_dolfinx._core.checks import positive_number
 from hdsa_dolfinx.covariance.factory import checked_anisotropy
-from hdsa_dolfinx.linalg.checks import positive_number
 from hdsa_dolfinx.prior.hyperparameter_file import read_toml, write_toml
 from hdsa_dolfinx.prior.provenance import Provenance
 

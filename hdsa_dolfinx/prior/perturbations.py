@@ -13,7 +13,7 @@ import numpy as np
 from hdsa_dolfinx.covariance.base import Covariance
 from hdsa_dolfinx.linalg.blocks import Array, in_batches, inner
 from hdsa_dolfinx.linalg.noise import make_tickets, scramble, standard_normal
-from hdsa_dolfinx.linalg.trace import Estimate, SplitNoise
+from hdsa_dolfinx.linalg.spectral.trace import Estimate, SplitNoise
 
 _DRAWS_OF_THE_REST = 16
 _FREE_DRAWS = 4096

@@ -16,7 +16,7 @@ from hdsa_dolfinx.prior.process import DiscrepancyProcess
 
 if TYPE_CHECKING:
     from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior
-    from hdsa_dolfinx.prior.survey import Survey
+    from hdsa_dolfinx.prior.survey.survey import Survey
 
 
 class DiscrepancyPrior(DiscrepancyProcess):
@@ -93,7 +93,7 @@ class DiscrepancyPrior(DiscrepancyProcess):
             max_modes: The cap on the number of modes. Hitting it gives a warning.
         """
         # The survey is written against this class.
-        from hdsa_dolfinx.prior.survey import compute_survey
+        from hdsa_dolfinx.prior.survey.survey import compute_survey
 
         return compute_survey(self, count, seed, threshold=threshold, max_modes=max_modes)
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.covariance.base import Covariance
 from hdsa_dolfinx.linalg.blocks import Array, inner, symmetric_root
-from hdsa_dolfinx.linalg.events import event
 from hdsa_dolfinx.linalg.noise import Keys, derive, make_tickets
 from hdsa_dolfinx.linalg.panels import recycling
 from hdsa_dolfinx.prior.data import DiscrepancyData

@@ -8,8 +8,8 @@ import numpy.typing as npt
 import ufl
 from dolfinx import fem, la
 
+from hdsa_dolfinx._core.collective import warn
 from hdsa_dolfinx.linalg.blocks import Array, column_maxima, inner
-from hdsa_dolfinx.linalg.collective import warn
 from hdsa_dolfinx.spaces.base import Space
 from hdsa_dolfinx.spaces.dirichlet import fixed_rows
 from hdsa_dolfinx.spaces.functions import FunctionLayout

@@ -4,10 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
+from hdsa_dolfinx._core.collective import ConvergenceError, warn
 from hdsa_dolfinx.covariance.base import Covariance
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, inner
-from hdsa_dolfinx.linalg.collective import ConvergenceError, warn
-from hdsa_dolfinx.linalg.trace import Estimate
+from hdsa_dolfinx.linalg.spectral.trace import Estimate
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.perturbations import Perturbations
 from hdsa_dolfinx.prior.provenance import Origin

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from hdsa_dolfinx._core.collective import warn
 from hdsa_dolfinx.covariance.factory import Smoothness
 from hdsa_dolfinx.linalg.blocks import Array, column_maxima
-from hdsa_dolfinx.linalg.collective import warn
-from hdsa_dolfinx.prior.correlation import correlation_lengths, time_correlation_length
+from hdsa_dolfinx.prior.correlation.length import correlation_lengths, time_correlation_length
 from hdsa_dolfinx.prior.provenance import Origin
 from hdsa_dolfinx.spaces.base import Space
 from hdsa_dolfinx.spaces.field import FieldSpace

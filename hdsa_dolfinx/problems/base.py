@@ -6,8 +6,8 @@ state. The linear update needs the derivatives of Φ at w = 0, and continuation 
 
 from abc import ABC, abstractmethod
 
+from hdsa_dolfinx._core.checks import positive_number
 from hdsa_dolfinx.linalg.blocks import Array
-from hdsa_dolfinx.linalg.checks import positive_number
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
 from hdsa_dolfinx.problems.bounds import Bounds, Limits
 from hdsa_dolfinx.spaces.base import Space, Value

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import numpy.typing as npt
 
+from hdsa_dolfinx._core.collective import collective_errors
 from hdsa_dolfinx.linalg.blocks import Array
-from hdsa_dolfinx.linalg.collective import collective_errors
 from hdsa_dolfinx.spaces.base import Space, Value
 
 # (lower, upper), each None, a number, or a value of the control's kind.

@@ -8,8 +8,8 @@ from mpi4py import MPI
 
 import numpy as np
 
+from hdsa_dolfinx._core.checks import positive_number
 from hdsa_dolfinx.linalg.blocks import Array, Operator
-from hdsa_dolfinx.linalg.checks import positive_number
 from hdsa_dolfinx.problems.base import Linearization, Problem
 from hdsa_dolfinx.problems.differences import central_differences, checked_scale, typical_sizes
 from hdsa_dolfinx.problems.routines import Routines

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from hdsa_dolfinx._core.collective import collective_errors
 from hdsa_dolfinx.linalg.blocks import Array, Operator, column_maxima
-from hdsa_dolfinx.linalg.collective import collective_errors
 from hdsa_dolfinx.problems.bounds import spread_over
 from hdsa_dolfinx.spaces.base import Space, Value
 

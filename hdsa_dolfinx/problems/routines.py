@@ -10,8 +10,8 @@ import numpy as np
 from dolfinx import la
 from petsc4py import PETSc
 
+from hdsa_dolfinx._core.collective import ConvergenceError, collective_errors, require
 from hdsa_dolfinx.linalg.blocks import Array
-from hdsa_dolfinx.linalg.collective import ConvergenceError, collective_errors, require
 from hdsa_dolfinx.problems.user_code import UserCode
 from hdsa_dolfinx.spaces.base import Space, Value
 

@@ -7,8 +7,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.linalg.blocks import Array, Operator
-from hdsa_dolfinx.linalg.events import event
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
 from hdsa_dolfinx.problems.base import Linearization, Problem
 from hdsa_dolfinx.problems.forms.compiled import EntityMaps, ScalarForm

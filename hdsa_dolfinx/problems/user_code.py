@@ -8,7 +8,7 @@ from typing import Any, cast
 
 from mpi4py import MPI
 
-from hdsa_dolfinx.linalg.collective import collective_errors
+from hdsa_dolfinx._core.collective import collective_errors
 
 # How long a rank that has failed waits for the others to leave the call, in seconds.
 PATIENCE = 10.0

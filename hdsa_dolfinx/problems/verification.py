@@ -6,9 +6,9 @@ from functools import cache
 
 import numpy as np
 
+from hdsa_dolfinx._core.checks import positive_number
+from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, column_maxima
-from hdsa_dolfinx.linalg.checks import positive_number
-from hdsa_dolfinx.linalg.collective import ConvergenceError
 from hdsa_dolfinx.linalg.noise import make_tickets
 from hdsa_dolfinx.problems.base import Linearization, Problem
 from hdsa_dolfinx.problems.callbacks import CallbackProblem

@@ -4,8 +4,8 @@ import dolfinx.fem.petsc
 import ufl
 from dolfinx import fem
 
+from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.linalg.blocks import Array
-from hdsa_dolfinx.linalg.events import event
 from hdsa_dolfinx.linalg.sparse import SparseMatrix
 
 

@@ -11,9 +11,9 @@ from mpi4py import MPI
 import numpy as np
 import numpy.typing as npt
 
+from hdsa_dolfinx._core.collective import collective_errors
 from hdsa_dolfinx.linalg.blocks import Array, batches, column_dots
-from hdsa_dolfinx.linalg.collective import collective_errors
-from hdsa_dolfinx.linalg.kernels import Kernels
+from hdsa_dolfinx.linalg.native.kernels import Kernels
 from hdsa_dolfinx.linalg.noise import Keys, standard_normal
 from hdsa_dolfinx.linalg.panels import Pool
 from hdsa_dolfinx.linalg.sparse import kernels_for

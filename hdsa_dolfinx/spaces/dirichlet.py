@@ -6,7 +6,7 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
-from hdsa_dolfinx.linalg.collective import collective_errors
+from hdsa_dolfinx._core.collective import collective_errors
 from hdsa_dolfinx.spaces.base import Space
 from hdsa_dolfinx.spaces.functions import FunctionLayout
 

@@ -7,12 +7,12 @@ from mpi4py import MPI
 
 import numpy as np
 
+from hdsa_dolfinx._core.checks import whole_number
+from hdsa_dolfinx._core.collective import collective_errors
+from hdsa_dolfinx._core.events import event
+from hdsa_dolfinx._core.memory import require_memory
 from hdsa_dolfinx.linalg.blocks import Array
-from hdsa_dolfinx.linalg.checks import whole_number
-from hdsa_dolfinx.linalg.collective import collective_errors
-from hdsa_dolfinx.linalg.events import event
 from hdsa_dolfinx.linalg.groups import RankGroups
-from hdsa_dolfinx.linalg.memory import require_memory
 from hdsa_dolfinx.linalg.noise import Keys, make_tickets
 from hdsa_dolfinx.linalg.panels import recycling
 from hdsa_dolfinx.spaces.base import Space

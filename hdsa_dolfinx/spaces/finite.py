@@ -8,8 +8,8 @@ import scipy.linalg
 import scipy.sparse
 from dolfinx import fem
 
+from hdsa_dolfinx._core.collective import collective_errors, require
 from hdsa_dolfinx.linalg.blocks import Array
-from hdsa_dolfinx.linalg.collective import collective_errors, require
 from hdsa_dolfinx.linalg.noise import Keys, scramble
 from hdsa_dolfinx.spaces.base import Space, Value
 from hdsa_dolfinx.spaces.functions import FunctionLayout

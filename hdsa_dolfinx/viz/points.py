@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hdsa_dolfinx.io.formats.pieces import Indices
 from hdsa_dolfinx.linalg.blocks import Array
-from hdsa_dolfinx.prior.survey import Survey
+from hdsa_dolfinx.prior.survey.survey import Survey
 from hdsa_dolfinx.spaces.field import FieldSpace
-from hdsa_dolfinx.viz.pieces import Indices
 
 _BINS, _LEVELS = 10, 48
 _GOLDEN = (5**0.5 - 1) / 2

@@ -15,9 +15,9 @@ from matplotlib.colors import Normalize
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import MaxNLocator
 
+from hdsa_dolfinx._core.checks import whole_number
+from hdsa_dolfinx._core.collective import collective_errors
 from hdsa_dolfinx.linalg.blocks import Array
-from hdsa_dolfinx.linalg.checks import whole_number
-from hdsa_dolfinx.linalg.collective import collective_errors
 from hdsa_dolfinx.spaces.base import Space
 from hdsa_dolfinx.spaces.field import FieldSpace
 from hdsa_dolfinx.viz.render import extent, render

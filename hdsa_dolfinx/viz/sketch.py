@@ -7,10 +7,10 @@ import numpy as np
 import pyvista
 from vtkmodules.vtkFiltersGeometry import vtkGeometryFilter
 
+from hdsa_dolfinx.io.formats.pieces import Cells, Indices, Piece
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.spaces.base import Space
 from hdsa_dolfinx.spaces.field import FieldSpace
-from hdsa_dolfinx.viz.pieces import Cells, Indices, Piece
 
 CUTS = ("slices", "surface", "x", "y", "z")
 _FLAT = 1e-7

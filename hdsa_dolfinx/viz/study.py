@@ -15,9 +15,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from hdsa_dolfinx.io.saved_update import SavedUpdate
+from hdsa_dolfinx._core.checks import whole_number
+from hdsa_dolfinx.io.archive.saved_update import SavedUpdate
 from hdsa_dolfinx.linalg.blocks import Array
-from hdsa_dolfinx.linalg.checks import whole_number
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.posterior.hessian import ProjectedInverse
 from hdsa_dolfinx.posterior.update import OptimumUpdate

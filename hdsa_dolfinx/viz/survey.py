@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 from matplotlib.axes import Axes
 
-from hdsa_dolfinx.prior.survey import Survey
+from hdsa_dolfinx.prior.survey.survey import Survey
 from hdsa_dolfinx.viz.fields import compare
 from hdsa_dolfinx.viz.points import Bins, state_abscissae
 from hdsa_dolfinx.viz.sheet import (

@@ -4,8 +4,8 @@ import pyvista as pv
 from dolfinx import fem
 
 import hdsa_dolfinx as hdsa
+from hdsa_dolfinx._core.collective import on_root
 from hdsa_dolfinx.cli import main
-from hdsa_dolfinx.linalg.collective import on_root
 from support.fields import linear, space
 from support.meshes import field
 
@@ -14,7 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:alpha_z is a guess")
 
 @pytest.fixture(autouse=True)
 def no_pictures(monkeypatch, shared_path):
-    monkeypatch.setattr("hdsa_dolfinx.io.results_pictures.write_pictures", lambda *_: None)
+    monkeypatch.setattr("hdsa_dolfinx.results.pictures.write_pictures", lambda *_: None)
     monkeypatch.chdir(shared_path)
 
 

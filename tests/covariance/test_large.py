@@ -13,11 +13,13 @@ from dolfinx import fem
 import hdsa_dolfinx as hdsa
 from hdsa_dolfinx.covariance import field as field_module
 from hdsa_dolfinx.covariance import shifted
-from hdsa_dolfinx.linalg import lanczos, solvers, sparse
-from hdsa_dolfinx.linalg.eigen import Eigenproblem
+from hdsa_dolfinx.linalg import sparse
 from hdsa_dolfinx.linalg.noise import scramble
 from hdsa_dolfinx.linalg.options import SolverOptions
+from hdsa_dolfinx.linalg.solvers import choice as solvers
 from hdsa_dolfinx.linalg.sparse import owned_rows
+from hdsa_dolfinx.linalg.spectral import lanczos
+from hdsa_dolfinx.linalg.spectral.eigen import Eigenproblem
 from support.dense import assert_close, gather
 from support.meshes import field, interval_with_empty_rank, unit_mesh
 
@@ -122,7 +124,7 @@ def test_inexact_solves_do_not_stall_the_block_search(comm):
 
 @pytest.mark.serial
 def test_a_search_that_cannot_fit_is_refused(comm, monkeypatch):
-    monkeypatch.setattr("hdsa_dolfinx.linalg.memory.available", lambda: 2**20)
+    monkeypatch.setattr("hdsa_dolfinx._core.memory.available", lambda: 2**20)
     V = fem.functionspace(unit_mesh(comm, "quadrilateral", 250), ("P", 1))
     with pytest.raises(MemoryError, match=r"or more modes would need .* lower max_modes"):
         hdsa.MaternCovariance(V, 1.0, 1e-3).modes()

@@ -6,13 +6,14 @@ import scipy.sparse
 import scipy.sparse.linalg
 from dolfinx import fem
 
+from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx.covariance import shifted
-from hdsa_dolfinx.linalg import complex_cg, sparse
-from hdsa_dolfinx.linalg.blocked_cg import BlockedCG
-from hdsa_dolfinx.linalg.collective import ConvergenceError
+from hdsa_dolfinx.linalg import sparse
 from hdsa_dolfinx.linalg.noise import make_tickets
 from hdsa_dolfinx.linalg.options import SolverOptions
-from hdsa_dolfinx.linalg.replicated import ReplicatedSolver
+from hdsa_dolfinx.linalg.solvers import complex_cg
+from hdsa_dolfinx.linalg.solvers.blocked_cg import BlockedCG
+from hdsa_dolfinx.linalg.solvers.replicated import ReplicatedSolver
 from hdsa_dolfinx.linalg.sparse import owned_rows
 from hdsa_dolfinx.spaces.factory import wrap_function_space
 from support.dense import assert_close, gather
@@ -90,7 +91,7 @@ def test_units_and_zero_columns(comm, no_minres):
 def test_minres_takes_over_from_a_failure_and_on_request(comm, monkeypatch):
     case = Case(unit_mesh(comm, "triangle", 20))
     arguments = np.array([0.05, 2.0]), case.noise("r", 2), case.noise("q", 2)
-    monkeypatch.setattr("hdsa_dolfinx.linalg.solvers.MAX_REPLICATED_ROWS", 0)
+    monkeypatch.setattr("hdsa_dolfinx.linalg.solvers.choice.MAX_REPLICATED_ROWS", 0)
     one_step = SolverOptions({"ksp_max_it": 1}, "t_shifted_").applied({})
     with one_step, pytest.raises(ConvergenceError, match="1 iterations of minres"):
         case.system.solve(*arguments)

@@ -9,7 +9,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 import hdsa_dolfinx as hdsa
-from hdsa_dolfinx.io.sample_files import write_samples
+from hdsa_dolfinx.io.formats.sample_files import write_samples
 from hdsa_dolfinx.linalg.groups import RankGroups
 from hdsa_dolfinx.spaces.statistics import merge_summaries, summarize
 from support.dense import assert_close, gather, gather_by_key

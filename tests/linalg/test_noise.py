@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import ndtri
 
-from hdsa_dolfinx.linalg.kernels import load_kernels
+from hdsa_dolfinx.linalg.native.kernels import load_kernels
 from hdsa_dolfinx.linalg.noise import make_tickets, scramble, standard_normal
 
 pytestmark = pytest.mark.serial

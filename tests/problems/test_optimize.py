@@ -5,7 +5,7 @@ import ufl
 from dolfinx import fem
 
 from hdsa_dolfinx import SteadyProblem
-from hdsa_dolfinx.linalg.collective import ConvergenceError
+from hdsa_dolfinx._core.collective import ConvergenceError
 from support.dense import assert_close, dense_operator, gather, whole
 from support.meshes import field, interval_with_empty_rank, unit_mesh, values_at
 from support.models import rod

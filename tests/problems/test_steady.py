@@ -6,8 +6,8 @@ from dolfinx import fem
 from petsc4py import PETSc
 from ufl import ds, dx, grad, inner
 
+from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx.linalg import sparse
-from hdsa_dolfinx.linalg.collective import ConvergenceError
 from hdsa_dolfinx.problems.forms import jacobian
 from hdsa_dolfinx.problems.steady import SteadyProblem
 from support.dense import assert_close, dense_form, dense_operator, gather, whole

@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 from dolfinx import fem, mesh
 
+from hdsa_dolfinx.io.formats.pieces import Piece
 from hdsa_dolfinx.spaces.factory import wrap_function_space
 from hdsa_dolfinx.spaces.finite import FiniteSpace
-from hdsa_dolfinx.viz.pieces import Piece
 from hdsa_dolfinx.viz.sketch import Axis, Scene, Sketch
 from support.meshes import SHAPES, field, interval_with_empty_rank, unit_mesh
 

@@ -17,8 +17,8 @@ from mpi4py import MPI
 import numpy as np
 import numpy.typing as npt
 
-from hdsa_dolfinx.atomic import draft_of
-from hdsa_dolfinx.linalg.collective import collective_errors, on_root
+from hdsa_dolfinx._core.atomic import draft_of
+from hdsa_dolfinx._core.collective import collective_errors, on_root
 
 _DTYPES = {"F64": "<f8", "I64": "<i8", "U64": "<u8"}
 _DTYPE_OF_KIND = {"f": "F64", "i": "I64", "b": "I64", "u": "U64"}

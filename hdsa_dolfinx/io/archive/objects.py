@@ -11,6 +11,7 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
+from hdsa_dolfinx._core.collective import require
 from hdsa_dolfinx.io.archive.container import Container, Stored, write_container
 from hdsa_dolfinx.io.archive.lookup import positions_of
 from hdsa_dolfinx.io.archive.meshes import (
@@ -20,7 +21,6 @@ from hdsa_dolfinx.io.archive.meshes import (
     describe_mesh,
 )
 from hdsa_dolfinx.linalg.blocks import Array, global_max, global_sum
-from hdsa_dolfinx.linalg.collective import require
 from hdsa_dolfinx.linalg.halo import Halo
 from hdsa_dolfinx.spaces.base import Space
 from hdsa_dolfinx.spaces.factory import wrap_function_space

@@ -12,8 +12,8 @@ import ufl
 from dolfinx import fem, la
 from petsc4py import PETSc
 
+from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.linalg.blocks import Array
-from hdsa_dolfinx.linalg.events import event
 from hdsa_dolfinx.problems.forms.maps import Curvature, FieldMap, FiniteMap, LinearMap
 from hdsa_dolfinx.problems.forms.symbolic import differentiate, split_by_mesh
 from hdsa_dolfinx.problems.forms.variables import Variable

@@ -9,9 +9,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from hdsa_dolfinx._core.collective import ConvergenceError
+from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.linalg.blocks import Array, column_maxima
-from hdsa_dolfinx.linalg.collective import ConvergenceError
-from hdsa_dolfinx.linalg.events import event
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.linalg.sparse import SparseMatrix
 from hdsa_dolfinx.problems.forms.compiled import EntityMaps, MatrixForm, ScalarForm, VectorForm

@@ -8,13 +8,13 @@ import numpy as np
 import numpy.typing as npt
 from petsc4py import PETSc
 
-from hdsa_dolfinx.linalg.blocked_cg import BlockedCG
+from hdsa_dolfinx._core.collective import ConvergenceError, warn
+from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.linalg.blocks import Array, column_dots
-from hdsa_dolfinx.linalg.collective import ConvergenceError, warn
-from hdsa_dolfinx.linalg.events import event
-from hdsa_dolfinx.linalg.ksp import KspSolver
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
-from hdsa_dolfinx.linalg.replicated import MAX_REPLICATED_ROWS, ReplicatedSolver
+from hdsa_dolfinx.linalg.solvers.blocked_cg import BlockedCG
+from hdsa_dolfinx.linalg.solvers.ksp import KspSolver
+from hdsa_dolfinx.linalg.solvers.replicated import MAX_REPLICATED_ROWS, ReplicatedSolver
 from hdsa_dolfinx.linalg.sparse import SparseMatrix, release_dropped_objects
 
 # Beyond this size, the fill of a factorisation in 3D costs more than multigrid.

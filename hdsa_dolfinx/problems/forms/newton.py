@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
+from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx.linalg.blocks import Array, Operator, column_maxima
-from hdsa_dolfinx.linalg.collective import ConvergenceError
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.linalg.shell import python_cause, set_shell_preconditioner, shell_matrix
 from hdsa_dolfinx.problems.forms.jacobian import Jacobian

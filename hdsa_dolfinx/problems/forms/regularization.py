@@ -4,12 +4,12 @@ import numpy as np
 import scipy.linalg
 from petsc4py import PETSc
 
+from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx.linalg.blocks import Array, Operator, global_sum
-from hdsa_dolfinx.linalg.collective import ConvergenceError
-from hdsa_dolfinx.linalg.krylov import IndefiniteOperatorError, krylov_solve
 from hdsa_dolfinx.linalg.noise import make_tickets
 from hdsa_dolfinx.linalg.options import SolverOptions
-from hdsa_dolfinx.linalg.solvers import elliptic_solver
+from hdsa_dolfinx.linalg.solvers.choice import elliptic_solver
+from hdsa_dolfinx.linalg.solvers.krylov import IndefiniteOperatorError, krylov_solve
 from hdsa_dolfinx.linalg.sparse import SparseMatrix
 from hdsa_dolfinx.problems.forms.maps import FiniteMap, LinearMap
 from hdsa_dolfinx.problems.forms.variables import Variable

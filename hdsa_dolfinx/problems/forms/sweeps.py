@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.linalg.blocks import Array, Operator
-from hdsa_dolfinx.linalg.events import event
 from hdsa_dolfinx.problems.base import Linearization
 from hdsa_dolfinx.problems.forms.compiled import ScalarForm
 from hdsa_dolfinx.problems.forms.equation import Equation, LinearizedEquation

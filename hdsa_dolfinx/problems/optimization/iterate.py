@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, column_maxima
-from hdsa_dolfinx.linalg.collective import ConvergenceError
-from hdsa_dolfinx.linalg.krylov import krylov_solve
 from hdsa_dolfinx.linalg.options import SolverOptions
+from hdsa_dolfinx.linalg.solvers.krylov import krylov_solve
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.bounds import Bounds
 from hdsa_dolfinx.problems.optimization.units import Units

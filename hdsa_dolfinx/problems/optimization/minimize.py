@@ -2,9 +2,9 @@
 
 from petsc4py import PETSc
 
+from hdsa_dolfinx._core.collective import ConvergenceError
+from hdsa_dolfinx._core.events import event, logger
 from hdsa_dolfinx.linalg.blocks import Array
-from hdsa_dolfinx.linalg.collective import ConvergenceError
-from hdsa_dolfinx.linalg.events import event, logger
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.problems.base import Linearization, Problem
 from hdsa_dolfinx.problems.bounds import Bounds

@@ -6,7 +6,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from hdsa_dolfinx.linalg.collective import ConvergenceError
+from hdsa_dolfinx._core.collective import ConvergenceError
 
 _PETSC_ERR_NOT_CONVERGED = 91
 

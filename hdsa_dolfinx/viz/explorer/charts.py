@@ -11,7 +11,7 @@ import numpy as np
 import numpy.typing as npt
 
 from hdsa_dolfinx.linalg.blocks import Array
-from hdsa_dolfinx.prior.survey import Survey
+from hdsa_dolfinx.prior.survey.survey import Survey
 from hdsa_dolfinx.viz.explorer.session import Session
 from hdsa_dolfinx.viz.points import Bins, state_abscissae
 from hdsa_dolfinx.viz.style import BLUE, GREY, INK, ORANGE, RED

@@ -10,7 +10,7 @@ from hdsa_dolfinx.covariance.factory import per_component
 from hdsa_dolfinx.prior.covariances import time_weights
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
 from hdsa_dolfinx.prior.provenance import OF_THE_CONTROL
-from hdsa_dolfinx.prior.survey import Survey
+from hdsa_dolfinx.prior.survey.survey import Survey
 from hdsa_dolfinx.spaces.base import Space
 from hdsa_dolfinx.spaces.field import FieldSpace
 

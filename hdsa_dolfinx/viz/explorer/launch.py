@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
-from hdsa_dolfinx.io.results_folder import staging
-from hdsa_dolfinx.linalg.checks import whole_number
-from hdsa_dolfinx.linalg.collective import collective_errors
+from hdsa_dolfinx._core.checks import whole_number
+from hdsa_dolfinx._core.collective import collective_errors
+from hdsa_dolfinx.io.folder import staging
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
-from hdsa_dolfinx.prior.survey import Survey
+from hdsa_dolfinx.prior.survey.survey import Survey
 
 if TYPE_CHECKING:
     from hdsa_dolfinx.viz.explorer.server import PageServer
@@ -120,7 +120,7 @@ def require_explorer(port: int) -> None:
 
 
 def _explore_on_root(survey: Survey, host: str, port: int) -> Explorer:
-    from hdsa_dolfinx.io.survey import load_survey, save_survey
+    from hdsa_dolfinx.io.archive.survey import load_survey, save_survey
 
     comm = survey.data.comm
 

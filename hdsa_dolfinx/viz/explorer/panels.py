@@ -6,7 +6,7 @@ import numpy as np
 
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.prior.data import DiscrepancyData
-from hdsa_dolfinx.prior.survey_metrics import step_count
+from hdsa_dolfinx.prior.survey.metrics import step_count
 from hdsa_dolfinx.spaces.base import Space
 from hdsa_dolfinx.viz.explorer import charts, surfaces
 from hdsa_dolfinx.viz.explorer.charts import Json

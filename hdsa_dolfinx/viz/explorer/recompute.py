@@ -5,8 +5,8 @@ import threading
 from collections.abc import Callable
 
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
-from hdsa_dolfinx.prior.survey import Survey
-from hdsa_dolfinx.prior.survey_parts import listener
+from hdsa_dolfinx.prior.survey.parts import listener
+from hdsa_dolfinx.prior.survey.survey import Survey
 
 
 class CancelledError(Exception):

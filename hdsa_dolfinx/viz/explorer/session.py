@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hdsa_dolfinx.io.formats.pieces import Indices
 from hdsa_dolfinx.linalg.blocks import Array
-from hdsa_dolfinx.prior.survey import Survey
-from hdsa_dolfinx.prior.survey_metrics import step_count
+from hdsa_dolfinx.prior.survey.metrics import step_count
+from hdsa_dolfinx.prior.survey.survey import Survey
 from hdsa_dolfinx.viz.explorer.editors import Editors
-from hdsa_dolfinx.viz.pieces import Indices
 from hdsa_dolfinx.viz.points import Bins
 
 # Each step that needed solves holds fields of its own.

@@ -21,8 +21,8 @@ import pytest
 from playwright.sync_api import expect
 
 import hdsa_dolfinx as hdsa
-from hdsa_dolfinx.io.survey import save_survey
-from hdsa_dolfinx.prior.survey_parts import StateDraws
+from hdsa_dolfinx.io.archive.survey import save_survey
+from hdsa_dolfinx.prior.survey.parts import StateDraws
 from hdsa_dolfinx.viz.explorer.launch import explore
 from support.browser import chromium
 from support.studies import NAMES, small_prior

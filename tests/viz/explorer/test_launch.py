@@ -7,7 +7,7 @@ import urllib.request
 import pytest
 
 from hdsa_dolfinx.cli import main
-from hdsa_dolfinx.io.study import save_study
+from hdsa_dolfinx.io.archive.study import save_study
 from hdsa_dolfinx.viz.explorer import server
 from hdsa_dolfinx.viz.explorer.launch import explore
 from support.studies import small_prior

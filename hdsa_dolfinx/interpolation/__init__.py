@@ -1,0 +1,1 @@
+"""Move fields from one mesh to another."""

@@ -1,0 +1,210 @@
+"""Move fields to another mesh, and series to another time grid."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+import numpy.typing as npt
+from dolfinx import fem
+
+from hdsa_dolfinx._core.collective import require
+from hdsa_dolfinx.interpolation.patches import Source
+from hdsa_dolfinx.interpolation.remap import Remap
+from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.spaces.base import Space, Value
+from hdsa_dolfinx.spaces.factory import communicator_of, space_of, wrap_function_space
+from hdsa_dolfinx.spaces.field import FieldSpace
+from hdsa_dolfinx.spaces.series import TimeSeries, checked_times
+
+# Times that were stored in single precision or with six digits still match.
+_TIME_ROUNDING = 5e-6
+
+
+def transfer(
+    source: Value,
+    V: fem.FunctionSpace | None = None,
+    *,
+    times: npt.ArrayLike | None = None,
+    method: str = "interpolate",
+    tolerance: float | None = None,
+) -> Value:
+    """Return a field on another mesh, or a series at other times. Collective.
+
+    Args:
+        source: A ``Function`` or a ``TimeSeries``.
+        V: The new space, on the same communicator. By default the space stays.
+        times: The new times of a series, or a single time for its value then. It is linear in
+            between its own times.
+        method: ``"interpolate"``, or ``"project"`` for the L2 projection.
+        tolerance: How far outside the source a point may lie, as a share of the size of a source
+            cell. The default is 0.15, or 0.01 on a line, and at most 2% of the source's size.
+
+    Raises:
+        ValueError: If the source does not cover the new mesh or the new times.
+    """
+    series = source if isinstance(source, TimeSeries) else None
+    values = [source] if series is None else list(series)
+    comm = communicator_of(source) or MPI.COMM_SELF
+    if V is not None and not isinstance(values[0], fem.Function):
+        raise ValueError(f"source must be a Function or a series of them, not {type(values[0])}")
+    if V is not None:
+        values = [as_lagrange(value) for value in values]
+    space = space_of(values[0], comm, "source")
+    block, known = space.pack(values, "source"), None if series is None else series.times
+    if V is None:
+        return resample(known, times, lambda step: block[:, step], space.unpack, "The source")
+    target = Target(V, method, tolerance, "The source")
+    if V.mesh.comm.Compare(comm) not in (MPI.IDENT, MPI.CONGRUENT):
+        raise ValueError("The source is on a mesh with a different communicator")
+    origins = [_scalar_field(part.space, "source") for part in space.components]
+    describe = cache(lambda origin: Source.of(origin.V))
+
+    def column(step: int) -> Array:
+        columns = [block[part.rows, step] for part in space.components]
+        return target.column([describe(origin) for origin in origins], columns)
+
+    return resample(known, times, column, target.unpack, "The source")
+
+
+class Target:
+    """A space that receives fields from other meshes, and locates its points once. Collective."""
+
+    def __init__(
+        self, V: fem.FunctionSpace, method: str, tolerance: float | None, label: str
+    ) -> None:
+        self._V, self._options, self._label = V, (method, tolerance, label), label
+        self.space = wrap_function_space(_lagrange_space(V))
+        self.mesh, self.gdim = V.mesh, V.mesh.geometry.dim
+        self.fields = [_scalar_field(part.space, "V") for part in self.space.components]
+        self._remaps: dict[tuple[int, int], tuple[Source, Remap]] = {}
+
+    def column(self, sources: Sequence[Source], columns: Sequence[Array]) -> Array:
+        """Return the space's rows, given each component's mesh and values. Collective."""
+        result, remaps = np.empty(self.space.size), {}
+        for part, field, index in zip(
+            self.space.components, self.fields, self._matching(columns), strict=True
+        ):
+            source, key = sources[index], (id(sources[index]), id(field))
+            if key not in self._remaps:
+                self._remaps[key] = source, Remap(source, field, *self._options)
+            remaps[key] = self._remaps[key]
+            result[part.rows] = remaps[key][1](columns[index][:, None])[:, 0]
+        self._remaps = remaps
+        finite = np.isfinite(result).all()
+        require(self.space.comm, finite, f"{self._label} contains NaN or infinite values")
+        return result
+
+    def unpack(self, column: Array) -> fem.Function:
+        """Return a new Function with these rows. Collective."""
+        function = self.space.unpack(column)
+        if not _needs_stand_in(self._V):
+            return function
+        result = fem.Function(self._V)
+        result.interpolate(function)
+        result.x.scatter_forward()
+        return result
+
+    def _matching(self, columns: Sequence[Array]) -> list[int]:
+        """Return the source's component for each of ours. Files pad vectors and tensors to 3D."""
+        have, want = len(columns), len(self.fields)
+        if have == want:
+            return list(range(want))
+        shape = tuple(self._V.value_shape)
+        kept = {(3, (1,)): [0], (3, (2,)): [0, 1], (9, (2, 2)): [0, 1, 3, 4]}.get((have, shape))
+        message = f"{self._label} has {have} components, but the target space has {want}"
+        if kept is None or len(kept) != want:
+            raise ValueError(message)
+        peaks = np.max(self.space.comm.allgather([np.abs(c).max(initial=0) for c in columns]), 0)
+        if np.delete(peaks, kept).max() > 1e-6 * peaks.max():
+            raise ValueError(f"{message}, and the others are not zero")
+        return kept
+
+
+def as_lagrange(function: fem.Function) -> fem.Function:
+    """Return the same field in a nodal Lagrange space that is not a view. Collective."""
+    if function.function_space.component():
+        function = function.collapse()
+    if not _needs_stand_in(function.function_space):
+        return function
+    result = fem.Function(_lagrange_space(function.function_space))
+    result.interpolate(function)
+    return result
+
+
+def _needs_stand_in(V: Any) -> bool:
+    if not isinstance(V, fem.FunctionSpace):
+        return False
+    element = V.ufl_element()
+    if element.is_mixed or element.is_real or element.is_quadrature:
+        return False
+    nodal = element.basix_element.interpolation_is_identity
+    return element.element_family != basix.ElementFamily.P or not nodal
+
+
+def _lagrange_space(V: fem.FunctionSpace) -> fem.FunctionSpace:
+    """Return ``V``, or for other elements a discontinuous space that contains them."""
+    if not _needs_stand_in(V):
+        return V
+    degree, shape = V.ufl_element().embedded_superdegree, tuple(V.value_shape)
+    return fem.functionspace(V.mesh, ("DG", degree, shape))
+
+
+def _scalar_field(space: Space, name: str) -> FieldSpace:
+    if not isinstance(space, FieldSpace):
+        raise ValueError(f"{name} is in a Real space, which holds a finite vector and no field")
+    return space
+
+
+def resample(
+    known: Array | None,
+    wanted: npt.ArrayLike | None,
+    column: Callable[[int], Array],
+    unpack: Callable[[Array], Value],
+    label: str,
+) -> Value:
+    """Return a value or a series, asking ``column`` only for the steps that it needs, in order.
+
+    Args:
+        known: The times of the steps, or ``None`` if there is just one value.
+        wanted: Other times, a single time, or ``None`` to keep the known ones.
+        column: Gives the rows at a step.
+        unpack: Makes a value from rows.
+        label: The source's name in error messages.
+    """
+    if known is None:
+        if wanted is not None:
+            raise ValueError(f"{label} holds no time series, so it cannot be taken at other times")
+        return unpack(column(0))
+    single = wanted is not None and np.ndim(wanted) == 0
+    times = (
+        np.array([wanted], float) if single else checked_times(known if wanted is None else wanted)
+    )
+    columns = _interpolated(_positions(known, times, label), column)
+    return unpack(next(columns)) if single else TimeSeries(times, map(unpack, columns))
+
+
+def _positions(known: Array, times: Array, label: str) -> Array:
+    """Return times as fractional step numbers."""
+    steps = np.diff(known)
+    slack = np.minimum(_TIME_ROUNDING * np.abs(known).max(), 0.01 * steps[[0, -1]])
+    outside = ~((times >= known[0] - slack[0]) & (times <= known[-1] + slack[1]))
+    if outside.any():
+        raise ValueError(
+            f"{label} does not cover the times: {100 * outside.mean():.3g}% of them are uncovered. "
+            f"It spans [{known[0]:.7g}, {known[-1]:.7g}] and they span "
+            f"[{times[0]:.7g}, {times[-1]:.7g}]."
+        )
+    return np.interp(times, known, np.arange(len(known)))
+
+
+def _interpolated(positions: Array, column: Callable[[int], Array]) -> Iterator[Array]:
+    held: dict[int, Array] = {}
+    for position in positions:
+        step, late = int(position), position % 1
+        needed = (step, step + 1) if late else (step,)
+        held = {k: held[k] if k in held else column(k) for k in needed}
+        yield (1 - late) * held[step] + late * held[needed[-1]]

@@ -1,0 +1,68 @@
+"""An update without its problem: what can be kept of it in a file."""
+
+import numpy as np
+
+from hdsa_dolfinx._core.checks import whole_number
+from hdsa_dolfinx.io.archive import ArchiveReader, ArchiveWriter
+from hdsa_dolfinx.posterior.update import OptimumUpdate
+from hdsa_dolfinx.prior.process import DiscrepancyProcess
+from hdsa_dolfinx.problems.bounds import Bounds
+from hdsa_dolfinx.spaces.base import Value
+from hdsa_dolfinx.spaces.samples import Samples
+
+
+class SavedUpdate:
+    """A corrected optimum as ``load_study`` returns it.
+
+    A file cannot hold the user's model, so there are only as many samples as were saved. For more,
+    call ``update_optimum(problem, study.posterior)``.
+
+    Attributes:
+        mean: The corrected control.
+        samples: The saved samples, of seed 0.
+        posterior: The discrepancy that it was corrected for.
+        method: ``"linear"`` or ``"continuation"``.
+        rank: The rank of the projected Hessian, or ``None`` for the full one.
+        hessian_eigenvalues: The projection's eigenvalues, descending, or ``None``.
+    """
+
+    def __init__(self, reader: ArchiveReader, posterior: DiscrepancyProcess) -> None:
+        self.posterior, self.space = posterior, posterior.data.control_space
+        moments, bounds, samples = (
+            reader.block(f"update/{name}", self.space) for name in ("moments", "bounds", "samples")
+        )
+        self.center, self._std = moments[:, :1], moments[:, 1]
+        self.mean = self.space.unpack(moments[:, 0])
+        self.bounds = Bounds(bounds[:, :1], bounds[:, 1:])
+        self.samples = Samples(self.space, samples)
+        saved = reader.values["update"]
+        self.method, self.steps, self.rank = saved["method"], tuple(saved["steps"]), saved["rank"]
+        projected = "update/eigenvalues" in reader
+        self.hessian_eigenvalues = reader.array("update/eigenvalues") if projected else None
+
+    def std(self) -> Value:
+        """Return the pointwise standard deviation, as a control. Collective."""
+        return self.space.unpack(self._std)
+
+    def sample(self, count: int, seed: int = 0, *, start: int = 0) -> Samples:
+        """Return some of the saved samples."""
+        stop = whole_number("start", start) + whole_number("count", count)
+        if seed != 0 or stop > len(self.samples):
+            raise ValueError(
+                f"Only {len(self.samples)} samples of seed 0 were saved. For others, call "
+                "update_optimum(problem, study.posterior)."
+            )
+        return Samples(self.space, self.samples.array[:, start:stop].copy())
+
+
+def write_update(writer: ArchiveWriter, update: OptimumUpdate | SavedUpdate, samples: int) -> None:
+    """Add the mean, the standard deviation, the first samples and the spectrum. Collective."""
+    space = update.space
+    moments = np.hstack([update.center, space.pack([update.std()], "The standard deviation")])
+    writer.add_block("update/moments", space, moments)
+    writer.add_block("update/bounds", space, np.hstack([update.bounds.lower, update.bounds.upper]))
+    writer.values["update"] = {"method": update.method, "steps": update.steps, "rank": update.rank}
+    kept = update.samples if isinstance(update, SavedUpdate) else update.sample(samples)
+    writer.add_block("update/samples", space, kept.array)
+    if update.hessian_eigenvalues is not None:
+        writer.add_array("update/eigenvalues", update.hessian_eigenvalues)

@@ -1,0 +1,205 @@
+"""Save a study, and take it up again later on any number of ranks."""
+
+import dataclasses
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from hdsa_dolfinx._core.checks import whole_number
+from hdsa_dolfinx.io.archive import ArchiveReader, ArchiveWriter
+from hdsa_dolfinx.io.archive.saved_update import SavedUpdate, write_update
+from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior, Fit
+from hdsa_dolfinx.posterior.update import OptimumUpdate
+from hdsa_dolfinx.prior.data import DiscrepancyData
+from hdsa_dolfinx.prior.hyperparameters import Hyperparameters, checked_value
+from hdsa_dolfinx.prior.prior import DiscrepancyPrior
+from hdsa_dolfinx.prior.provenance import Origin, Provenance
+from hdsa_dolfinx.prior.restrictions import Restrictions
+from hdsa_dolfinx.problems.base import Problem
+from hdsa_dolfinx.spaces.base import Space, Value
+from hdsa_dolfinx.spaces.factory import communicator_of, space_of
+from hdsa_dolfinx.spaces.samples import Samples
+
+FILE_NAME = "study.hdsa"
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Study:
+    """What ``load_study`` returns. The stages that were not saved are ``None``.
+
+    Attributes:
+        data: The runs.
+        hyperparameters: The hyper-parameters, with their origins.
+        prior: The prior.
+        posterior: The calibrated discrepancy.
+        update: The corrected optimum.
+    """
+
+    data: DiscrepancyData
+    hyperparameters: Hyperparameters | None = None
+    prior: DiscrepancyPrior | None = None
+    posterior: DiscrepancyPosterior | None = None
+    update: SavedUpdate | None = None
+
+
+def save_study(
+    directory: str | os.PathLike[str],
+    stage: DiscrepancyData | DiscrepancyPrior | DiscrepancyPosterior | OptimumUpdate | SavedUpdate,
+    *,
+    samples: int = 32,
+) -> Path:
+    """Save a stage of a study, with all that came before it and the meshes. Collective.
+
+    The file ``study.hdsa`` is replaced atomically, so a killed job or a full disk leaves the
+    earlier one whole.
+
+    Args:
+        directory: The folder, which is made if need be.
+        stage: The data, the prior, the posterior or the update.
+        samples: How many samples of an update are kept, beside its mean and standard deviation.
+
+    Returns:
+        The file's path.
+    """
+    whole_number("samples", samples)
+    update = stage if isinstance(stage, OptimumUpdate | SavedUpdate) else None
+    process = stage if update is None else update.posterior
+    posterior = process if isinstance(process, DiscrepancyPosterior) else None
+    prior = process if posterior is None else posterior.prior
+    data = prior.data if isinstance(prior, DiscrepancyPrior) else prior
+    if not isinstance(data, DiscrepancyData):
+        raise TypeError(
+            f"Expected data, a prior, a posterior or an update, not {type(stage).__name__}"
+        )
+    writer = ArchiveWriter(data.comm, "study", FORMAT_VERSION)
+    write_data(writer, data)
+    if isinstance(prior, DiscrepancyPrior):
+        write_hyperparameters(writer, prior.hyperparameters)
+    if posterior is not None:
+        _write_fit(writer, posterior)
+    if update is not None:
+        write_update(writer, update, samples)
+    path = Path(directory) / FILE_NAME
+    writer.write(path)
+    return path
+
+
+def load_study(
+    directory: str | os.PathLike[str],
+    problem: Problem | None = None,
+    *,
+    state: Value | None = None,
+    control: Value | None = None,
+    comm: MPI.Intracomm | None = None,
+    **prior_options: Any,
+) -> Study:
+    """Load a study, on any number of ranks. Collective.
+
+    Args:
+        directory: The folder that it was saved in, or the file.
+        problem: Load it into this problem's spaces, so that the work can go on. By default the
+            saved meshes are rebuilt.
+        state: Without a problem, any state in the space to load into.
+        control: The same for the control.
+        comm: The ranks that load it: by default those of the given spaces, or else all.
+        **prior_options: ``petsc_options`` and ``petsc_options_prefix`` for the prior.
+    """
+    spaces: list[Space | None] = [problem.state_space, problem.control_space] if problem else []
+    known = [problem.state_space.comm] if problem else map(communicator_of, (state, control))
+    comm = next(c for c in (*known, comm, MPI.COMM_WORLD) if c is not None)
+    if not spaces:
+        spaces = [
+            None if value is None else space_of(value, comm, name)
+            for name, value in (("state", state), ("control", control))
+        ]
+    path = Path(directory)
+    path = path if path.suffix == ".hdsa" and not path.is_dir() else path / FILE_NAME
+    reader = ArchiveReader(path, comm, "study", FORMAT_VERSION)
+    data = read_data(reader, *spaces)
+    if "hyperparameters" not in reader.values:
+        return Study(data)
+    prior = DiscrepancyPrior(data, read_hyperparameters(reader), **prior_options)
+    posterior = _read_fit(reader, prior) if "posterior/coefficients" in reader else None
+    update = SavedUpdate(reader, posterior or prior) if "update/moments" in reader else None
+    return Study(data, prior.hyperparameters, prior, posterior, update)
+
+
+def write_data(writer: ArchiveWriter, data: DiscrepancyData) -> None:
+    """Add the runs, and the spaces ``"state"`` and ``"control"``. Collective."""
+    states, controls = data.state_space, data.control_space
+    writer.add_space("state", states)
+    writer.add_space("control", controls)
+    writer.add_block("data/controls", controls, data.controls.array)
+    writer.add_block("data/discrepancies", states, data.discrepancies.array)
+    writer.add_block("data/fixed", states, data.fixed[:, None])
+    writer.add_block("data/constraints", states.spatial, data.restrictions.forms)
+    writer.values["data"] = {
+        "center": data.center,
+        "state_names": data.state_names,
+        "control_names": data.control_names,
+    }
+
+
+def read_data(
+    reader: ArchiveReader, state_space: Space | None = None, control_space: Space | None = None
+) -> DiscrepancyData:
+    """Read the runs, into the given spaces or onto the saved meshes. Collective."""
+    states, controls = reader.space("state", state_space), reader.space("control", control_space)
+    fixed = reader.block("data/fixed", states)[:, 0].astype(bool)
+    return DiscrepancyData.from_samples(
+        Samples(controls, reader.block("data/controls", controls)),
+        Samples(states, reader.block("data/discrepancies", states)),
+        restrictions=Restrictions(states, fixed, reader.block("data/constraints", states.spatial)),
+        **reader.values["data"],
+    )
+
+
+def write_hyperparameters(writer: ArchiveWriter, hyper: Hyperparameters) -> None:
+    """Add the hyper-parameters and their origins."""
+    writer.values["hyperparameters"] = hyper.to_dict()
+    writer.values["provenance"] = dataclasses.asdict(hyper.provenance)
+
+
+def read_hyperparameters(reader: ArchiveReader) -> Hyperparameters:
+    """Read the hyper-parameters and their origins."""
+    saved = reader.values["provenance"]
+    origins = {
+        name: tuple(Origin(**o | {"value": checked_value(name, o["value"])}) for o in found)
+        for name, found in saved["origins"].items()
+    }
+    provenance = Provenance(origins, tuple(saved["state_names"]), tuple(saved["control_names"]))
+    return Hyperparameters(**reader.values["hyperparameters"], provenance=provenance)
+
+
+def _fit_spaces(data: DiscrepancyData) -> dict[str, Space | None]:
+    """Name the arrays of a fit, with the space of each that is distributed."""
+    return {
+        "coefficients": data.state_space,
+        "explored": data.control_space,
+        "weight_gradients": data.control_space,
+        "origin_weights": None,
+        "shifts": None,
+        "mixing": None,
+    }
+
+
+def _write_fit(writer: ArchiveWriter, posterior: DiscrepancyPosterior) -> None:
+    for name, space in _fit_spaces(posterior.data).items():
+        if space is None:
+            writer.add_array(f"posterior/{name}", getattr(posterior.fit, name))
+        else:
+            writer.add_block(f"posterior/{name}", space, getattr(posterior.fit, name))
+
+
+def _read_fit(reader: ArchiveReader, prior: DiscrepancyPrior) -> DiscrepancyPosterior:
+    arrays = {
+        name: reader.block(f"posterior/{name}", space)
+        if space
+        else reader.array(f"posterior/{name}")
+        for name, space in _fit_spaces(prior.data).items()
+    }
+    return DiscrepancyPosterior(prior, Fit(**arrays))

@@ -1,0 +1,1 @@
+"""Linear solvers for many columns at once, and the choice between them."""

@@ -1,0 +1,84 @@
+"""Solves with an assembled matrix through a PETSc KSP."""
+
+from collections.abc import Callable
+
+import numpy as np
+from petsc4py import PETSc
+
+from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.linalg.options import Options, SolverOptions
+from hdsa_dolfinx.linalg.panels import copy_in_tiles, new_panel
+from hdsa_dolfinx.linalg.solvers.krylov import require_converged
+
+
+class KspSolver:
+    """A KSP that is set up once, and raises when it does not converge. Collective.
+
+    Args:
+        mat: The assembled matrix.
+        defaults: The options that hold where the user has set none.
+        options: The user's options.
+        what: The matrix's name in error messages.
+
+    Attributes:
+        direct: Whether it is a factorisation, which solves for all the columns together.
+    """
+
+    def __init__(
+        self, mat: PETSc.Mat, defaults: Options, options: SolverOptions, what: str
+    ) -> None:
+        self.ksp = PETSc.KSP().create(mat.comm)
+        self.ksp.setOptionsPrefix(options.prefix)
+        self.ksp.setOperators(mat)
+        self._what = what
+        # Nested solvers read their options as late as their first set-up.
+        with options.applied(defaults):
+            self.ksp.setFromOptions()
+            self.ksp.setUp()
+            self.ksp.setUpOnBlocks()
+        self._x, self._b = mat.createVecs()
+        factorised = self.ksp.getPC().getType() in ("lu", "cholesky")
+        self.direct = factorised and self.ksp.getType() == "preonly"
+
+    def solve(self, rhs: Array) -> Array:
+        """Solve for every column. Collective."""
+        if self.direct and rhs.shape[1] > 1:
+            return self._together(self.ksp.matSolve, rhs)
+        return self._by_column(self.ksp.solve, rhs)
+
+    def solve_transpose(self, rhs: Array) -> Array:
+        """Solve with the transposed matrix for every column. Collective."""
+        if self.direct and rhs.shape[1] > 1:
+            return self._together(self.ksp.matSolveTranspose, rhs)
+        return self._by_column(self.ksp.solveTranspose, rhs)
+
+    def precondition(self, rhs: Array) -> Array:
+        """Apply the preconditioner alone, which is a fixed linear map. Collective."""
+        if self.direct:
+            return self.solve(rhs)
+        # PC.matApply crashes with GAMG in parallel.
+        return self._by_column(self.ksp.getPC().apply, rhs, check=False)
+
+    def _by_column(
+        self, apply: Callable[[PETSc.Vec, PETSc.Vec], None], rhs: Array, check: bool = True
+    ) -> Array:
+        solution = np.empty(rhs.shape)
+        for column in range(rhs.shape[1]):
+            self._b.array_w[:] = rhs[:, column]
+            apply(self._b, self._x)
+            if check:
+                require_converged(self.ksp, self._what)
+            solution[:, column] = self._x.array_r
+        return solution
+
+    def _together(self, apply: Callable[[PETSc.Mat, PETSc.Mat], None], rhs: Array) -> Array:
+        sizes = (self._b.getSizes(), (PETSc.DECIDE, rhs.shape[1]))
+        entries, solution = (new_panel(*rhs.shape[::-1]) for _ in range(2))
+        copy_in_tiles(rhs, entries.T)
+        b = PETSc.Mat().createDense(sizes, array=entries.ravel(), comm=self.ksp.comm)
+        x = PETSc.Mat().createDense(sizes, array=solution.ravel(), comm=self.ksp.comm)
+        apply(b, x)
+        b.destroy()
+        x.destroy()
+        require_converged(self.ksp, self._what)
+        return copy_in_tiles(solution.T, new_panel(*rhs.shape))

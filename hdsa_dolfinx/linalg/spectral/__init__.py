@@ -1,0 +1,1 @@
+"""Eigenpairs and traces of self-adjoint operators."""

@@ -1,0 +1,1 @@
+"""Correlation lengths of fields, measured on a lattice of voxels."""

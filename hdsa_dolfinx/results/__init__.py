@@ -1,0 +1,1 @@
+"""The result folder: fields, pictures and a summary of a study."""

@@ -1,0 +1,80 @@
+"""The pictures in the result folder."""
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from pathlib import Path
+
+from mpi4py import MPI
+
+from hdsa_dolfinx._core.collective import collective_errors, warn
+from hdsa_dolfinx.io.archive.saved_update import SavedUpdate
+from hdsa_dolfinx.io.formats.paraview import file_suffixes
+from hdsa_dolfinx.posterior.update import OptimumUpdate
+from hdsa_dolfinx.prior.process import DiscrepancyProcess
+from hdsa_dolfinx.prior.survey.survey import Survey
+from hdsa_dolfinx.spaces.base import Value
+from hdsa_dolfinx.spaces.samples import Samples
+from hdsa_dolfinx.viz import study
+from hdsa_dolfinx.viz import survey as views
+from hdsa_dolfinx.viz.render import RenderError
+from hdsa_dolfinx.viz.sheet import Figure
+
+type Plot = Callable[..., Figure | None]
+
+
+def write_pictures(
+    folder: Path,
+    process: DiscrepancyProcess,
+    samples: Samples,
+    update: OptimumUpdate | SavedUpdate | None,
+    survey: Survey | None,
+    references: Mapping[str, Value],
+) -> None:
+    """Write a PNG of each view and component, and warn of any that cannot be drawn. Collective."""
+    missing: dict[str, RenderError] = {}
+    for name, plot in _plots(process, samples, update, survey, references):
+        try:
+            figure = plot()
+        except RenderError as error:
+            missing[f"{name}.png"] = error
+            continue
+        save_picture(figure, folder / f"{name}.png", process.data.comm)
+    if missing:
+        warn(f"{next(iter(missing.values()))}. Everything is written but {', '.join(missing)}.")
+
+
+def save_picture(figure: Figure | None, path: Path, comm: MPI.Intracomm) -> None:
+    """Save the figure that rank 0 has. Collective."""
+    with collective_errors(comm):
+        if figure is not None:
+            figure.savefig(path, dpi=120)
+
+
+def _plots(
+    process: DiscrepancyProcess,
+    samples: Samples,
+    update: OptimumUpdate | SavedUpdate | None,
+    survey: Survey | None,
+    references: Mapping[str, Value],
+) -> Iterator[tuple[str, Plot]]:
+    data, prior = process.data, getattr(process, "prior", process)
+    of_state: dict[str, Plot] = {
+        "data": partial(study.plot_data, data),
+        "prior_samples": partial(study.plot_prior_samples, prior, samples),
+    }
+    of_control: dict[str, Plot] = {"controls": partial(study.plot_controls, data)}
+    if process is not prior:
+        of_state["fit"] = partial(study.plot_fit, process)
+    if update is not None:
+        of_control["update"] = partial(study.plot_update, update, references)
+        if update.rank is not None:
+            yield "spectrum", partial(study.plot_spectrum, update)
+    if survey is not None:
+        of_state["state_view"] = partial(views.plot_state_view, survey)
+        of_state["control_view"] = partial(views.plot_control_view, survey)
+        if data.state_space.times is not None:
+            of_state["time_view"] = partial(views.plot_time_view, survey)
+    for plots, names in ((of_state, data.state_names), (of_control, data.control_names)):
+        for component, suffix in enumerate(file_suffixes(names)):
+            for name, plot in plots.items():
+                yield name + suffix, partial(plot, component=component)

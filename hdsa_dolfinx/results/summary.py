@@ -1,0 +1,58 @@
+"""The numbers of a study, for ``summary.json``."""
+
+from typing import Any
+
+from hdsa_dolfinx.io.archive.saved_update import SavedUpdate
+from hdsa_dolfinx.posterior.update import OptimumUpdate
+from hdsa_dolfinx.prior.process import DiscrepancyProcess
+from hdsa_dolfinx.prior.survey.survey import Survey
+from hdsa_dolfinx.spaces.base import Space
+
+FORMAT_VERSION = 1
+
+
+def summarize(
+    process: DiscrepancyProcess, update: OptimumUpdate | SavedUpdate | None, survey: Survey | None
+) -> dict[str, Any]:
+    """Return the summary. Norms have an entry per component. Collective."""
+    data, hyper = process.data, process.hyperparameters
+    states, controls = data.state_space, data.control_space
+    summary: dict[str, Any] = {
+        "format_version": FORMAT_VERSION,
+        "ranks": data.comm.size,
+        "state": _describe(states, data.state_names),
+        "control": _describe(controls, data.control_names),
+        "data": {
+            "runs": len(data),
+            "centered": bool(data.center),
+            "mean": data.mean,
+            "norms": states.component_norms(data.discrepancies.array).T,
+        },
+        "hyperparameters": hyper.to_dict(),
+        "origins": {
+            label: {"source": origin.source, "standard_error": origin.standard_error}
+            for name, value in hyper.to_dict().items()
+            for label, origin in hyper.provenance.entries(name, value)
+        },
+    }
+    if process.purpose == "posterior":
+        misfit = data.discrepancies.array - process.expected(data.controls.array)
+        summary["posterior"] = {"misfit_norms": states.component_norms(misfit).T}
+    if update is not None:
+        mean, std = (controls.pack([value], "update") for value in (update.mean, update.std()))
+        summary["update"] = {
+            "method": update.method,
+            "rank": update.rank,
+            "hessian_eigenvalues": update.hessian_eigenvalues,
+            "low_fidelity_optimum_norm": controls.component_norms(data.optimum)[:, 0],
+            "change_norm": controls.component_norms(mean - data.optimum)[:, 0],
+            "std_norm": controls.component_norms(std)[:, 0],
+        }
+    if survey is not None:
+        modes = len(survey.mode_values)
+        summary["survey"] = {"samples": len(survey), "modes": modes, "capped": survey.capped}
+    return summary
+
+
+def _describe(space: Space, names: tuple[str, ...]) -> dict[str, Any]:
+    return {"components": names, "unknowns": space.global_size, "times": space.times}

@@ -1,0 +1,167 @@
+"""The result folder."""
+
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, cast
+
+import numpy as np
+
+from hdsa_dolfinx._core.checks import whole_number
+from hdsa_dolfinx._core.collective import collective_errors, on_root
+from hdsa_dolfinx._core.events import event
+from hdsa_dolfinx.io.archive.saved_update import SavedUpdate
+from hdsa_dolfinx.io.archive.study import save_study
+from hdsa_dolfinx.io.archive.survey import save_survey
+from hdsa_dolfinx.io.folder import (
+    files_in,
+    move_files,
+    remove_files,
+    require_writable,
+    staging,
+)
+from hdsa_dolfinx.posterior.update import OptimumUpdate
+from hdsa_dolfinx.prior.prior import DiscrepancyPrior
+from hdsa_dolfinx.prior.process import DiscrepancyProcess
+from hdsa_dolfinx.prior.survey.survey import Survey
+from hdsa_dolfinx.results.summary import summarize
+from hdsa_dolfinx.spaces.base import Value
+from hdsa_dolfinx.spaces.samples import Samples
+
+SUMMARY = "summary.json"
+_SAMPLES_IN_FILES = 5
+
+
+def write_results(
+    directory: str | os.PathLike[str],
+    result: OptimumUpdate | SavedUpdate | DiscrepancyProcess | Survey,
+    *,
+    samples: int = 20,
+    seed: int = 0,
+    survey: Survey | None = None,
+    references: Mapping[str, Value] | None = None,
+    extra: Mapping[str, Any] | None = None,
+    pictures: bool = True,
+) -> Path:
+    """Write a study's numbers, fields and pictures to a folder. Collective.
+
+    The folder gets ``summary.json``, ``hyperparameters.toml``, the saved study, fields for ParaView
+    under ``fields/``, and PNG pictures. They replace those of an earlier call once all are
+    written. Other files are left alone.
+
+    Args:
+        directory: The folder, which every rank must see. It is created if need be.
+        result: An update, a posterior, a prior or a survey. Each brings along those before it.
+        samples: The number of prior samples to draw. The fields hold the first five.
+        seed: Their seed.
+        survey: A survey to save and to draw, for ``hdsa explore``.
+        references: More controls to show beside the updated one, by name.
+        extra: More entries for ``summary.json``.
+        pictures: Whether to draw. If the machine cannot, a warning says so.
+
+    Returns:
+        The folder.
+
+    Raises:
+        OSError: On every rank, if the folder cannot be written.
+    """
+    # These load VTK and matplotlib.
+    from hdsa_dolfinx.results.pictures import write_pictures
+
+    process, update, survey = _unfold(result, survey)
+    prior, data, comm = getattr(process, "prior", process), process.data, process.data.comm
+    references = dict(references or {})
+    with collective_errors(comm):
+        whole_number("samples", samples, 1)
+        _as_json(dict(extra or {}))
+    data.control_space.pack(list(references.values()), "references")
+    folder = require_writable(directory, comm)
+
+    summary = summarize(process, update, survey) | {"seed": whole_number("seed", seed)}
+    if taken := sorted(set(extra or {}) & {*summary, "files"}):
+        raise ValueError(f"extra has entries that {SUMMARY} uses itself: {taken}")
+    drawn = prior.sample(samples, seed)
+    with event("WriteResults", f"Writing {folder}"), staging(folder, comm) as draft:
+        process.hyperparameters.save(draft / "hyperparameters.toml", comm)
+        save_study(draft, update or cast(DiscrepancyPrior, process))
+        if survey is not None:
+            save_survey(draft, survey)
+        _write_fields(draft / "fields", process, drawn, update, references)
+        if pictures:
+            write_pictures(draft, process, drawn, update, survey, references)
+        on_root(comm, lambda: _publish(draft, folder, summary | dict(extra or {})))
+    return folder
+
+
+def _unfold(
+    result: object, survey: Survey | None
+) -> tuple[DiscrepancyProcess, OptimumUpdate | SavedUpdate | None, Survey | None]:
+    if not isinstance(survey, Survey | None):
+        raise TypeError(f"survey must be a Survey, not {type(survey).__name__}")
+    if isinstance(result, OptimumUpdate | SavedUpdate):
+        return result.posterior, result, survey
+    if isinstance(result, DiscrepancyProcess):
+        return result, None, survey
+    if isinstance(result, Survey):
+        return result.prior, None, result
+    raise TypeError(
+        f"Expected an update, a posterior, a prior or a survey, not {type(result).__name__}"
+    )
+
+
+def _write_fields(
+    folder: Path,
+    process: DiscrepancyProcess,
+    drawn: Samples,
+    update: OptimumUpdate | SavedUpdate | None,
+    references: dict[str, Value],
+) -> None:
+    from hdsa_dolfinx.io.formats.paraview import write_fields
+
+    data = process.data
+    states = _numbered("discrepancy", data.discrepancies.array, 1)
+    states |= _numbered("prior_sample", drawn.array[:, :_SAMPLES_IN_FILES], 0)
+    if process.purpose == "posterior":
+        states |= _numbered("fitted", process.expected(data.controls.array), 1)
+    controls = _numbered("control", data.controls.array, 1)
+    named = {} if update is None else {"updated": update.mean, "std": update.std()}
+    named |= {f"reference {name}": value for name, value in references.items()}
+    controls |= zip(named, data.control_space.pack([*named.values()], "controls").T, strict=True)
+    on_root(data.comm, folder.mkdir)
+    write_fields(folder / "state", data.state_space, data.state_names, states)
+    write_fields(folder / "control", data.control_space, data.control_names, controls)
+
+
+def _numbered(name: str, block: np.ndarray, first: int) -> dict[str, np.ndarray]:
+    return {f"{name}_{number}": column for number, column in enumerate(block.T, first)}
+
+
+def _publish(draft: Path, folder: Path, summary: dict[str, Any]) -> None:
+    """Move the draft in, the summary last, and remove what only the earlier result had."""
+    names, earlier = files_in(draft), _listed_files(folder / SUMMARY)
+    (draft / SUMMARY).write_text(_as_json(summary | {"files": names}), encoding="utf-8")
+    move_files([*names, SUMMARY], draft, folder)
+    remove_files(earlier - set(names), folder)
+
+
+def _listed_files(summary: Path) -> set[str]:
+    """Return the pictures and fields of an earlier result, if there is one."""
+    try:
+        content = json.loads(summary.read_text(encoding="utf-8"))
+        names = content["files"] if {"format_version", "hyperparameters"} <= set(content) else []
+        return {name for name in names if name.startswith("fields/") or name.endswith(".png")}
+    except (OSError, ValueError, LookupError, TypeError, AttributeError):
+        return set()
+
+
+def _as_json(summary: dict[str, Any]) -> str:
+    def plain(value: Any) -> Any:
+        if not isinstance(value, np.ndarray | np.generic):
+            raise TypeError(f"it cannot hold a {type(value).__name__}")
+        return value.tolist()
+
+    try:
+        return json.dumps(summary, indent=2, default=plain, allow_nan=False) + "\n"
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"An entry does not suit {SUMMARY}: {error}") from None
