@@ -15,7 +15,7 @@ import numpy as np
 from dolfinx import fem, mesh
 from petsc4py import PETSc
 
-from hdsa_dolfinx.linalg.noise import make_tickets
+from hdsa_dolfinx.linalg.noise import make_stream_ids
 from hdsa_dolfinx.spaces.field import FieldSpace
 
 COMM = MPI.COMM_WORLD
@@ -82,7 +82,7 @@ class Baseline:
         self.ksp.setOperators(self.elliptic)
         configure_baseline(self.ksp)
         self.solution, self.rhs = self.elliptic.createVecs()
-        white = space.white_noise(make_tickets(0, "baseline", 1))
+        white = space.white_noise(make_stream_ids(0, "baseline", 1))
         self.rhs.array_w[:] = space.mass_matrix.root(white)[:, 0]
         self.set_up = seconds(self.ksp.setUp)
         self.solve()

@@ -10,7 +10,7 @@ import numpy as np
 from measuring import COMM, beta_of, lagrange, seconds
 
 from hdsa_dolfinx.linalg.halo import Halo
-from hdsa_dolfinx.linalg.noise import make_tickets
+from hdsa_dolfinx.linalg.noise import make_stream_ids
 from hdsa_dolfinx.linalg.panels import recycling
 from hdsa_dolfinx.linalg.solvers import blocked_cg
 from hdsa_dolfinx.linalg.solvers.multigrid import Hierarchy
@@ -45,7 +45,7 @@ def kernel(cells: int) -> dict[str, float]:
     space, counts = wrap_function_space(V), Counter[str]()
     mass = space.mass_matrix
     solver = blocked_cg.BlockedCG(mass.matrix.plus(beta_of(V), space.stiffness()), "kernel_", "E")
-    white = space.white_noise(make_tickets(0, "kernel", 16))
+    white = space.white_noise(make_stream_ids(0, "kernel", 16))
     rhs, reduce = mass.root(white), blocked_cg.global_sum
 
     def counted(exchange: Callable[..., Any]) -> Callable[..., Any]:

@@ -12,7 +12,7 @@ from hdsa_dolfinx.covariance.base import Covariance
 from hdsa_dolfinx.covariance.shifted import ShiftedSystem
 from hdsa_dolfinx.linalg.blocks import Array, orthonormalize
 from hdsa_dolfinx.linalg.mass import MassMatrix
-from hdsa_dolfinx.linalg.noise import make_tickets
+from hdsa_dolfinx.linalg.noise import make_stream_ids
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.linalg.solvers.choice import Solver, elliptic_solver
 from hdsa_dolfinx.linalg.sparse import SparseMatrix
@@ -129,7 +129,7 @@ class FieldCovariance(Covariance):
 
     def _flat_spectrum(self, count: int, available: int) -> Eigenpairs:
         """With β = 0 every vector is a mode, with the value 1."""
-        noise = self._free * self.space.white_noise(make_tickets(0, "eigenbasis", count))
+        noise = self._free * self.space.white_noise(make_stream_ids(0, "eigenbasis", count))
         vectors = self._mass.solve(self._mass.root(orthonormalize(self.space.comm, noise)))
         return Eigenpairs(np.ones(count), vectors, 0 < count < available)
 

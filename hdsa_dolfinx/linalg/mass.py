@@ -9,7 +9,7 @@ from numpy.polynomial import Chebyshev
 from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, global_max
-from hdsa_dolfinx.linalg.noise import Keys, make_tickets, standard_normal
+from hdsa_dolfinx.linalg.noise import Keys, make_stream_ids, standard_normal
 from hdsa_dolfinx.linalg.panels import recycling
 from hdsa_dolfinx.linalg.polynomial import MatrixPolynomials, matrix_polynomials
 from hdsa_dolfinx.linalg.sparse import SparseMatrix
@@ -65,7 +65,7 @@ class MassMatrix:
         """An upper bound, and a lower one that is lowered until it proves itself."""
         comm, scale = self.matrix.comm, self._scale
         upper = self._upper_bound()
-        probe = standard_normal(self._keys, make_tickets(0, "mass spectrum", 1))
+        probe = standard_normal(self._keys, make_stream_ids(0, "mass spectrum", 1))
         lower = 0.5
         while lower * _MAX_CONDITION > upper:
             bounds = (lower, upper)

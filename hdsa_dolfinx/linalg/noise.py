@@ -1,8 +1,8 @@
 """Gaussian noise that is a pure function of where and when it is needed.
 
 Each row has a 64-bit *key* that does not depend on the partition, and each column a 64-bit
-*ticket* made from the seed, the purpose and the sample's index. An entry is a hash of the two, so
-it is the same on any number of ranks, and whatever else is drawn.
+*stream id* made from the seed, the purpose and the sample's index. An entry is a hash of the two,
+so it is the same on any number of ranks, and whatever else is drawn.
 """
 
 import functools
@@ -33,31 +33,33 @@ def scramble(values: npt.ArrayLike) -> Keys:
 
 
 def derive(keys: Keys, label: object) -> Keys:
-    """Return keys or tickets that are independent of ``keys``, and differ for each label."""
+    """Return keys or stream ids that are independent of ``keys``, and differ for each label."""
     digest = hashlib.blake2b(str(label).encode(), digest_size=8).digest()
     return scramble(keys ^ np.uint64(int.from_bytes(digest, "little")))
 
 
-def make_tickets(seed: int, purpose: str, count: int, start: int = 0) -> Keys:
-    """Return the tickets of samples ``start`` to ``start + count - 1``."""
+def make_stream_ids(seed: int, purpose: str, count: int, start: int = 0) -> Keys:
+    """Return the stream ids of samples ``start`` to ``start + count - 1``."""
     seed = whole_number("seed", seed)
     count, start = whole_number("count", count), whole_number("start", start)
     return derive(scramble(np.arange(start, start + count)), f"{purpose}/{seed}")
 
 
-def standard_normal(keys: Keys, tickets: Keys, kernels: dict[int, Kernels] | None = None) -> Array:
-    """Return independent N(0, 1) values, with a row per key and a column per ticket.
+def standard_normal(
+    keys: Keys, stream_ids: Keys, kernels: dict[int, Kernels] | None = None
+) -> Array:
+    """Return independent N(0, 1) values, with a row per key and a column per stream id.
 
     The kernels give the same values to rounding, several times faster.
     """
-    noise = new_panel(len(keys), len(tickets))
+    noise = new_panel(len(keys), len(stream_ids))
     if kernels is not None:
-        keys, tickets = np.ascontiguousarray(keys), np.ascontiguousarray(tickets)
-        kernels[1].standard_normal(*noise.shape, keys, tickets, _quantile_table(), noise)
+        keys, stream_ids = np.ascontiguousarray(keys), np.ascontiguousarray(stream_ids)
+        kernels[1].standard_normal(*noise.shape, keys, stream_ids, _quantile_table(), noise)
         return noise
-    step = max(_ENTRIES_IN_CACHE // max(len(tickets), 1), 1)
+    step = max(_ENTRIES_IN_CACHE // max(len(stream_ids), 1), 1)
     for start in range(0, len(keys), step):
-        bits = scramble(keys[start : start + step, None] + tickets)
+        bits = scramble(keys[start : start + step, None] + stream_ids)
         ndtri(((bits >> np.uint64(12)) + 0.5) * 2.0**-52, out=noise[start : start + step])
     return noise
 

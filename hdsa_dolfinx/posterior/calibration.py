@@ -78,16 +78,16 @@ class DiscrepancyPosterior(DiscrepancyProcess):
         self.coefficients, self.explored = fit.coefficients, fit.explored
         self.weight_gradients, self.origin_weights = fit.weight_gradients, fit.origin_weights
 
-    def draw_deviation(self, index: int, tickets: Keys) -> Array:
+    def draw_deviation(self, index: int, stream_ids: Keys) -> Array:
         """Return samples of N(0, σ_i (M + σ_i C_u⁻¹)⁻¹). Collective."""
-        white = (self._mixed_noise(index, derive(tickets, part)) for part in ("data", "prior"))
+        white = (self._mixed_noise(index, derive(stream_ids, part)) for part in ("data", "prior"))
         return self.state_covariance.shifted_factor(self.fit.shifts[:, [index]], *white)
 
-    def _mixed_noise(self, index: int, tickets: Keys) -> Array:
+    def _mixed_noise(self, index: int, stream_ids: Keys) -> Array:
         """Noise is drawn per run, so that samples do not depend on the signs or the basis of V."""
-        noise = np.zeros((self.space.size, len(tickets)))
+        noise = np.zeros((self.space.size, len(stream_ids)))
         for run, weight in enumerate(self.fit.mixing[index]):
-            noise += weight * self.space.white_noise(derive(tickets, run))
+            noise += weight * self.space.white_noise(derive(stream_ids, run))
         return noise
 
     def apply_deviation_covariance(self, index: int, dual: Array) -> Array:

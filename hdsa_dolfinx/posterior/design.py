@@ -7,7 +7,7 @@ from hdsa_dolfinx._core.collective import warn
 from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.covariance.factory import per_component
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, inner, orthonormalize
-from hdsa_dolfinx.linalg.noise import make_tickets
+from hdsa_dolfinx.linalg.noise import make_stream_ids
 from hdsa_dolfinx.linalg.options import Options
 from hdsa_dolfinx.posterior.update import OptimumUpdate, update_optimum
 from hdsa_dolfinx.prior.process import DiscrepancyProcess
@@ -116,7 +116,7 @@ def _uncertain_directions(update: OptimumUpdate, count: int, seed: int) -> Array
     """
     comm, delta = update.space.comm, update.posterior
     samples = max(_LEAST_SAMPLES, 4 * count)
-    deviations = update.spread.draw(make_tickets(seed, "next runs", samples))
+    deviations = update.spread.draw(make_stream_ids(seed, "next runs", samples))
     at_mean = delta.features(update.center - delta.data.optimum)
     explored = orthonormalize(comm, np.hstack([delta.explored, at_mean]))
     features = delta.features(deviations)

@@ -6,7 +6,7 @@ from hdsa_dolfinx._core.checks import whole_number
 from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, inner
-from hdsa_dolfinx.linalg.noise import make_tickets
+from hdsa_dolfinx.linalg.noise import make_stream_ids
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior
 from hdsa_dolfinx.posterior.corrected import CorrectedProblem
@@ -39,7 +39,7 @@ def diagnose(update: OptimumUpdate, samples: int = 200, seed: int = 0) -> Diagno
     data = posterior.data
     gain, gains = _gains(update, whole_number("samples", samples, 2), seed)
     low, high = np.quantile(gains, [0.025, 0.975]).tolist()
-    validation = Validation(posterior.prior, make_tickets(seed, "validation", _NORM_SAMPLES))
+    validation = Validation(posterior.prior, make_stream_ids(seed, "validation", _NORM_SAMPLES))
     errors = ratios = None
     if len(data) > 2:
         errors, ratios = (tuple(values.tolist()) for values in validation.leave_one_out())

@@ -9,7 +9,7 @@ from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.covariance.base import Covariance
 from hdsa_dolfinx.linalg.blocks import Array, Operator, inner, orthonormalize
-from hdsa_dolfinx.linalg.noise import make_tickets
+from hdsa_dolfinx.linalg.noise import make_stream_ids
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.linalg.solvers.krylov import IndefiniteOperatorError, krylov_solve
 from hdsa_dolfinx.linalg.spectral.eigen import Eigenproblem
@@ -60,7 +60,7 @@ class FreeHessian:
 
     def noise(self, purpose: str, count: int) -> Array:
         """Return dual noise that is the same on any number of ranks."""
-        return self.space.mass(self.space.white_noise(make_tickets(0, purpose, count)))
+        return self.space.mass(self.space.white_noise(make_stream_ids(0, purpose, count)))
 
     def _precondition(self, dual: Array) -> Array:
         return self.free * self._point.precondition(self.free * dual)

@@ -47,14 +47,14 @@ class GradientChange:
         through_slope = delta.weight_gradients @ inner(self._comm, delta.coefficients, g)
         return self._point.coupling_transpose(delta.expected(self._point.control)) + through_slope
 
-    def draw_deviation(self, tickets: Keys) -> Array:
+    def draw_deviation(self, stream_ids: Keys) -> Array:
         """Return samples minus the mean."""
         delta, g = self._discrepancy, self._point.state_gradient
-        white = delta.data.control_space.white_noise(derive(tickets, "unexplored"))
+        white = delta.data.control_space.white_noise(derive(stream_ids, "unexplored"))
         change = self._slope_scale * delta.features_transpose(self._remaining(white))
-        at_control = np.zeros((delta.space.size, len(tickets)))
+        at_control = np.zeros((delta.space.size, len(stream_ids)))
         for source in self._sources:
-            deviation = source.draw(tickets)
+            deviation = source.draw(stream_ids)
             at_control += source.weight * deviation
             change += source.weight_gradient @ inner(self._comm, g, deviation)
         return change + self._point.coupling_transpose(at_control)

@@ -21,27 +21,27 @@ class FullSpread:
     def __init__(self, change: GradientChange, inverse: FullInverse, space: Space) -> None:
         self._change, self._inverse, self._space = change, inverse, space
 
-    def draw(self, tickets: Keys) -> Array:
+    def draw(self, stream_ids: Keys) -> Array:
         """Return samples. Collective."""
-        parts = self._change.batches(len(tickets))
+        parts = self._change.batches(len(stream_ids))
         return -np.hstack(
-            [self._inverse.solve(self._change.draw_deviation(tickets[part])) for part in parts]
+            [self._inverse.solve(self._change.draw_deviation(stream_ids[part])) for part in parts]
         )
 
-    def variance(self, tickets: Keys) -> Array:
+    def variance(self, stream_ids: Keys) -> Array:
         """Return the variance of each row. Collective.
 
         It is exact where that takes few solves, one per row, and otherwise that of the samples.
         """
         space, variance = self._space, np.zeros(self._space.size)
-        if space.global_size <= max(len(tickets), _EXACT_UP_TO):
+        if space.global_size <= max(len(stream_ids), _EXACT_UP_TO):
             for batch in self._change.batches(space.global_size):
                 units = unit_columns(space.comm, space.size, batch)
                 variance += units @ self._change.variances(self._inverse.solve(units))
             return variance
-        for batch in self._change.batches(len(tickets)):
-            variance += np.sum(self.draw(tickets[batch]) ** 2, axis=1)
-        return variance / len(tickets)
+        for batch in self._change.batches(len(stream_ids)):
+            variance += np.sum(self.draw(stream_ids[batch]) ** 2, axis=1)
+        return variance / len(stream_ids)
 
 
 class ProjectedSpread:
@@ -58,11 +58,13 @@ class ProjectedSpread:
         covariance = self._change.covariance(directions)
         return (directions / self._inverse.values) @ symmetric_root((covariance + covariance.T) / 2)
 
-    def draw(self, tickets: Keys) -> Array:
+    def draw(self, stream_ids: Keys) -> Array:
         """Return samples. Collective."""
-        return self._factor @ standard_normal(scramble(np.arange(self._factor.shape[1])), tickets)
+        return self._factor @ standard_normal(
+            scramble(np.arange(self._factor.shape[1])), stream_ids
+        )
 
-    def variance(self, tickets: Keys) -> Array:
+    def variance(self, stream_ids: Keys) -> Array:
         """Return the exact variance of each row. Collective."""
         return np.sum(self._factor**2, axis=1)
 

@@ -8,7 +8,7 @@ from hdsa_dolfinx._core.checks import whole_number
 from hdsa_dolfinx._core.collective import warn
 from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, column_maxima
-from hdsa_dolfinx.linalg.noise import Keys, make_tickets
+from hdsa_dolfinx.linalg.noise import Keys, make_stream_ids
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
 from hdsa_dolfinx.posterior.continuation import continue_optimum
 from hdsa_dolfinx.posterior.hessian import FreeHessian, FullInverse, ProjectedInverse
@@ -102,9 +102,9 @@ class OptimumUpdate(Distribution):
             self.spread = ProjectedSpread(change, self.inverse)
             self.hessian_eigenvalues, self.rank = self.inverse.values, len(self.inverse.values)
 
-    def draw(self, tickets: Keys) -> Array:
-        """Return a block with the sample of each ticket. Collective."""
-        return self.bounds.clip(self.center + self.spread.draw(tickets))
+    def draw(self, stream_ids: Keys) -> Array:
+        """Return a block with the sample of each stream id. Collective."""
+        return self.bounds.clip(self.center + self.spread.draw(stream_ids))
 
     def std(self, samples: int = 256, seed: int = 0) -> Value:
         """Return the pointwise standard deviation, as a control. Collective.
@@ -112,10 +112,10 @@ class OptimumUpdate(Distribution):
         It is exact with a projected Hessian, and for a control of up to 512 unknowns. Otherwise it
         is estimated, with a relative standard error of ``1 / √(2 samples)``.
         """
-        tickets = make_tickets(seed, self.purpose, whole_number("samples", samples, 1))
+        stream_ids = make_stream_ids(seed, self.purpose, whole_number("samples", samples, 1))
         if (samples, seed) not in self._variances:
             with event("Spread", "Computing the standard deviation of the optimum"):
-                self._variances[samples, seed] = self.spread.variance(tickets)
+                self._variances[samples, seed] = self.spread.variance(stream_ids)
         std = np.sqrt(np.maximum(self._variances[samples, seed], 0.0))
         return self.space.unpack(clipped_std(self.center, std, self.bounds))
 

@@ -19,10 +19,10 @@ class Validation:
     the prior is right, and far above 1 if the prior is too narrow.
     """
 
-    def __init__(self, prior: DiscrepancyPrior, tickets: Keys) -> None:
-        self._prior, self._data, self._tickets = prior, prior.data, tickets
+    def __init__(self, prior: DiscrepancyPrior, stream_ids: Keys) -> None:
+        self._prior, self._data, self._stream_ids = prior, prior.data, stream_ids
         self._space = space = prior.space
-        self._unit = self._mean_squares(prior.draw_deviation(0, tickets))
+        self._unit = self._mean_squares(prior.draw_deviation(0, stream_ids))
         noise = per_component("alpha_d", prior.hyperparameters.alpha_d, len(space.components))
         sizes = [part.space.global_size for part in space.components]
         self._noise = np.multiply(noise, sizes)[:, None]
@@ -51,11 +51,11 @@ class Validation:
             posterior = DiscrepancyPosterior(self._prior, fit_runs(self._prior, others))
             control = data.controls.array[:, [run]]
             errors[:, [run]] = data.centered[:, [run]] + data.offset - posterior.expected(control)
-            tickets = derive(self._tickets, "left out")
-            deviations = np.zeros((space.size, len(tickets)))
+            stream_ids = derive(self._stream_ids, "left out")
+            deviations = np.zeros((space.size, len(stream_ids)))
             weights = posterior.weights(control)[:, 0]
             for index, weight in enumerate(weights):
-                deviations += weight * posterior.draw_deviation(index, tickets)
+                deviations += weight * posterior.draw_deviation(index, stream_ids)
             # What the other runs leave of k(z, z) keeps its prior variance.
             unseen = np.maximum(1 + self._slope_kernel(control) - weights @ weights, 0.0)
             squares.append(self._mean_squares(deviations) + unseen * self._unit + self._noise)

@@ -12,7 +12,7 @@ import numpy as np
 
 from hdsa_dolfinx.covariance.base import Covariance
 from hdsa_dolfinx.linalg.blocks import Array, in_batches, inner
-from hdsa_dolfinx.linalg.noise import make_tickets, scramble, standard_normal
+from hdsa_dolfinx.linalg.noise import make_stream_ids, scramble, standard_normal
 from hdsa_dolfinx.linalg.spectral.trace import Estimate, SplitNoise
 
 _DRAWS_OF_THE_REST = 16
@@ -42,7 +42,7 @@ class Perturbations:
         )
 
         # Draw j takes free coefficients on the modes, and draw j % 16 of the rest.
-        leading = standard_normal(scramble(np.arange(modes)), make_tickets(seed, "modes", count))
+        leading = standard_normal(scramble(np.arange(modes)), make_stream_ids(seed, "modes", count))
         rest = np.tile(np.eye(white.shape[1] - modes, _DRAWS_OF_THE_REST), _FREE_DRAWS)
         draws = np.vstack([leading, rest])
         self._draws = draws * (scale / np.sqrt(_evaluate(self._length_form, draws)))

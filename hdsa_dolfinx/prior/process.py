@@ -11,7 +11,7 @@ import numpy as np
 from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.covariance.base import Covariance
 from hdsa_dolfinx.linalg.blocks import Array, inner, symmetric_root
-from hdsa_dolfinx.linalg.noise import Keys, derive, make_tickets
+from hdsa_dolfinx.linalg.noise import Keys, derive, make_stream_ids
 from hdsa_dolfinx.linalg.panels import recycling
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
@@ -45,7 +45,7 @@ class DiscrepancyProcess(Distribution):
     coefficients: Array
 
     @abstractmethod
-    def draw_deviation(self, index: int, tickets: Keys) -> Array:
+    def draw_deviation(self, index: int, stream_ids: Keys) -> Array:
         """Return samples of θ_i minus its mean. Collective."""
 
     @abstractmethod
@@ -80,13 +80,13 @@ class DiscrepancyProcess(Distribution):
             column = self.data.control_space.pack([control], "control")
         return self.space.unpack(self.expected(column)[:, 0])
 
-    def draw(self, tickets: Keys) -> Array:
+    def draw(self, stream_ids: Keys) -> Array:
         """Return samples of δ(z̃). Collective."""
-        return self._draw_jointly(tickets, self.data.optimum, np.zeros((1, 1)))[0]
+        return self._draw_jointly(stream_ids, self.data.optimum, np.zeros((1, 1)))[0]
 
-    def draw_slope(self, direction: int, tickets: Keys) -> Array:
+    def draw_slope(self, direction: int, stream_ids: Keys) -> Array:
         """Return samples of the slope along a unit feature that is unexplored. Collective."""
-        return self.state_covariance.draw(derive(tickets, f"slope {direction}"))
+        return self.state_covariance.draw(derive(stream_ids, f"slope {direction}"))
 
     def sample(
         self,
@@ -118,11 +118,14 @@ class DiscrepancyProcess(Distribution):
         controls = self.data.control_space.pack(at, "at")
         indices = self._indices(count, seed, start, None)
         require_room(self.space, count * len(at), advice="Draw fewer at a time, with start.")
-        mixing, tickets = self._mixing(controls), make_tickets(seed, self.purpose, count, start)
+        mixing, stream_ids = (
+            self._mixing(controls),
+            make_stream_ids(seed, self.purpose, count, start),
+        )
         blocks = np.empty((len(at), self.space.size, count))
         with event("Sample"), recycling(self.space.workspace):
             for batch in self.space.batches(count):
-                blocks[:, :, batch] = self._draw_jointly(tickets[batch], controls, mixing)
+                blocks[:, :, batch] = self._draw_jointly(stream_ids[batch], controls, mixing)
         return [Samples(self.space, block, indices) for block in blocks]
 
     def at(self, control: Value) -> Distribution:
@@ -137,14 +140,14 @@ class DiscrepancyProcess(Distribution):
         features = self.unexplored(self.features(controls - self.data.optimum))
         return symmetric_root(inner(self.space.comm, features, features))
 
-    def _draw_jointly(self, tickets: Keys, controls: Array, mixing: Array) -> Array:
-        """Return samples with the axes (control, row, ticket)."""
+    def _draw_jointly(self, stream_ids: Keys, controls: Array, mixing: Array) -> Array:
+        """Return samples with the axes (control, row, stream id)."""
         terms: list[tuple[Callable[[int, Keys], Array], int, Array]] = []
         terms += [(self.draw_deviation, *term) for term in enumerate(self.weights(controls))]
         terms += [(self.draw_slope, *term) for term in enumerate(mixing) if term[1].any()]
         total = self.expected(controls).T[:, :, None]
         for draw, index, weights in terms:
-            drawn = draw(index, tickets)[None]
+            drawn = draw(index, stream_ids)[None]
             # At a single control, the samples stay in the memory in which they were drawn.
             out = drawn if len(weights) == 1 else None
             drawn = np.multiply(weights[:, None, None], drawn, out=out)
@@ -161,5 +164,5 @@ class _AtControl(Distribution):
     def _mixing(self) -> Array:
         return self._process._mixing(self._control)
 
-    def draw(self, tickets: Keys) -> Array:
-        return self._process._draw_jointly(tickets, self._control, self._mixing)[0]
+    def draw(self, stream_ids: Keys) -> Array:
+        return self._process._draw_jointly(stream_ids, self._control, self._mixing)[0]

@@ -9,7 +9,7 @@ import numpy as np
 from hdsa_dolfinx._core.checks import positive_number
 from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, column_maxima
-from hdsa_dolfinx.linalg.noise import make_tickets
+from hdsa_dolfinx.linalg.noise import make_stream_ids
 from hdsa_dolfinx.problems.base import Linearization, Problem
 from hdsa_dolfinx.problems.callbacks import CallbackProblem
 from hdsa_dolfinx.problems.differences import typical_sizes
@@ -188,5 +188,5 @@ class _Checks:
 
 def _direction(space: Space, seed: int) -> Array:
     # Pure noise would all but cancel in a smooth functional.
-    noise = space.white_noise(make_tickets(seed, "derivative check", 1))
+    noise = space.white_noise(make_stream_ids(seed, "derivative check", 1))
     return 0.5 + 0.25 * noise

@@ -115,9 +115,9 @@ class Space(ABC):
         """Return M-norms, with a row per component and a column per column. Collective."""
         return np.array([part.space.norms(block[part.rows]) for part in self.components])
 
-    def white_noise(self, tickets: Keys) -> Array:
-        """Return a block of independent N(0, 1) values, with a column per ticket. Collective."""
-        return standard_normal(self.keys, tickets, self._kernels)
+    def white_noise(self, stream_ids: Keys) -> Array:
+        """Return a block of independent N(0, 1) values, with a column per stream id. Collective."""
+        return standard_normal(self.keys, stream_ids, self._kernels)
 
     @cached_property
     def _kernels(self) -> dict[int, Kernels] | None:

@@ -13,7 +13,7 @@ from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx._core.memory import require_memory
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.groups import RankGroups
-from hdsa_dolfinx.linalg.noise import Keys, make_tickets
+from hdsa_dolfinx.linalg.noise import Keys, make_stream_ids
 from hdsa_dolfinx.linalg.panels import recycling
 from hdsa_dolfinx.spaces.base import Space
 from hdsa_dolfinx.spaces.samples import Samples
@@ -24,15 +24,15 @@ _WORK_BLOCKS = 8
 
 
 class Distribution(ABC):
-    """A random state or control. A subclass says how tickets become samples."""
+    """A random state or control. A subclass says how stream ids become samples."""
 
     space: Space
     # Keeps the noise of different kinds of distribution independent under one seed.
     purpose: str
 
     @abstractmethod
-    def draw(self, tickets: Keys) -> Array:
-        """Return a block with the sample of each ticket. Collective."""
+    def draw(self, stream_ids: Keys) -> Array:
+        """Return a block with the sample of each stream id. Collective."""
 
     def sample(self, count: int, seed: int = 0, *, start: int = 0) -> Samples:
         """Draw samples ``start`` to ``start + count - 1`` of a seed. Collective.
@@ -93,7 +93,7 @@ class Distribution(ABC):
     @event("Sample")
     def _draw_range(self, indices: range, seed: int) -> Array:
         with recycling(self.space.workspace):
-            return self.draw(make_tickets(seed, self.purpose, len(indices), indices.start))
+            return self.draw(make_stream_ids(seed, self.purpose, len(indices), indices.start))
 
     def _indices(self, count: int, seed: int, start: int, groups: RankGroups | None) -> range:
         """Check the arguments, and return the indices that this rank's group draws."""

@@ -9,7 +9,7 @@ from dolfinx import fem
 from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx.covariance import shifted
 from hdsa_dolfinx.linalg import sparse
-from hdsa_dolfinx.linalg.noise import make_tickets
+from hdsa_dolfinx.linalg.noise import make_stream_ids
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.linalg.solvers import complex_cg
 from hdsa_dolfinx.linalg.solvers.blocked_cg import BlockedCG
@@ -31,7 +31,9 @@ class Case:
         )
 
     def noise(self, name, columns):
-        return self.space.mass_matrix.root(self.space.white_noise(make_tickets(0, name, columns)))
+        return self.space.mass_matrix.root(
+            self.space.white_noise(make_stream_ids(0, name, columns))
+        )
 
     def check(self, s, r, q):
         space = self.space

@@ -5,7 +5,7 @@ import pytest
 from scipy.special import ndtri
 
 from hdsa_dolfinx.linalg.native.kernels import load_kernels
-from hdsa_dolfinx.linalg.noise import make_tickets, scramble, standard_normal
+from hdsa_dolfinx.linalg.noise import make_stream_ids, scramble, standard_normal
 
 pytestmark = pytest.mark.serial
 
@@ -20,9 +20,9 @@ def unscramble(bits):
 
 @pytest.mark.parametrize(("rows", "columns"), [(20_000, 5), (0, 3), (3, 0)])
 def test_compiled_noise_matches_numpy(rows, columns):
-    keys, tickets = scramble(np.arange(2 * rows))[::2], make_tickets(3, "test", columns)
-    compiled = standard_normal(keys, tickets, load_kernels(MPI.COMM_SELF))
-    np.testing.assert_allclose(compiled, standard_normal(keys, tickets), rtol=0, atol=1e-14)
+    keys, stream_ids = scramble(np.arange(2 * rows))[::2], make_stream_ids(3, "test", columns)
+    compiled = standard_normal(keys, stream_ids, load_kernels(MPI.COMM_SELF))
+    np.testing.assert_allclose(compiled, standard_normal(keys, stream_ids), rtol=0, atol=1e-14)
 
 
 def test_compiled_noise_is_exact_to_the_ends_of_both_tails():

@@ -3,11 +3,11 @@
 import numpy as np
 
 from hdsa_dolfinx.linalg.blocks import column_dots, column_maxima, inner
-from hdsa_dolfinx.linalg.noise import make_tickets
+from hdsa_dolfinx.linalg.noise import make_stream_ids
 
 
 def noise(space, columns, seed=0):
-    return space.white_noise(make_tickets(seed, "taylor", columns))
+    return space.white_noise(make_stream_ids(seed, "taylor", columns))
 
 
 def assert_blocks_close(space, actual, expected, tolerance):

@@ -38,11 +38,11 @@
 /* ---- Noise ---- */
 
 /* The values of noise.py's standard_normal. `quantiles` is the table that it describes. */
-void standard_normal(int64_t rows, int64_t columns, const uint64_t *keys, const uint64_t *tickets,
+void standard_normal(int64_t rows, int64_t columns, const uint64_t *keys, const uint64_t *stream_ids,
                      const double *quantiles, double *noise) {
   for (int64_t i = 0; i < rows; i++)
     for (int64_t j = 0; j < columns; j++) {
-      uint64_t bits = keys[i] + tickets[j] + 0x9E3779B97F4A7C15;
+      uint64_t bits = keys[i] + stream_ids[j] + 0x9E3779B97F4A7C15;
       bits = (bits ^ bits >> 30) * 0xBF58476D1CE4E5B9;
       bits = (bits ^ bits >> 27) * 0x94D049BB133111EB;
       bits ^= bits >> 31;

@@ -18,7 +18,7 @@ typedef struct {
   const float *pivots;
 } Smoother;
 
-void standard_normal(int64_t rows, int64_t columns, const uint64_t *keys, const uint64_t *tickets,
+void standard_normal(int64_t rows, int64_t columns, const uint64_t *keys, const uint64_t *stream_ids,
                      const double *quantiles, double *noise);
 
 void enter(int64_t rows, const int32_t *order, int64_t stride, int64_t first, int count,

@@ -13,7 +13,7 @@ from slepc4py import SLEPc
 from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.linalg.blocks import Array, Operator, inner, unit_columns
-from hdsa_dolfinx.linalg.noise import Keys, make_tickets, standard_normal
+from hdsa_dolfinx.linalg.noise import Keys, make_stream_ids, standard_normal
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.linalg.panels import recycling
 from hdsa_dolfinx.linalg.shell import python_cause, shell_matrix
@@ -109,7 +109,7 @@ class Eigenproblem:
 
         if self.options.requested("eps_", "st_") or 4 * largest_basis(0) > size:
             return None
-        start = standard_normal(self.keys, make_tickets(0, "block Krylov", WIDTH))
+        start = standard_normal(self.keys, make_stream_ids(0, "block Krylov", WIDTH))
         lanczos = BlockLanczos(self.comm, len(self.keys), self.operator, self.metric)
         try:
             return lanczos.converge(start, wanted, _TOLERANCE)
@@ -118,7 +118,7 @@ class Eigenproblem:
 
     def _krylov_schur(self, wanted: int, known: Array) -> tuple[Array, Array]:
         mat, metric = shell_matrix(self.comm, len(self.keys), self.operator), self.metric
-        start = standard_normal(self.keys, make_tickets(0, "Krylov", 1, known.shape[1]))
+        start = standard_normal(self.keys, make_stream_ids(0, "Krylov", 1, known.shape[1]))
         vecs = [mat.createVecRight() for _ in range(known.shape[1] + 1)]
         for vec, column in zip(vecs, [*start.T, *known.T], strict=True):
             vec.array_w[:] = column
@@ -165,8 +165,8 @@ class Eigenproblem:
     def _canonical(self, values: Array, vectors: Array, count: int) -> Array:
         """Fix the signs, and the basis of each repeated value, by aligning them with noise."""
         groups = [group for group in _repeats(values) if len(group) and group[0] < count]
-        tickets = make_tickets(0, "eigenbasis", max(map(len, groups), default=0))
-        noise = standard_normal(self.keys, tickets)
+        stream_ids = make_stream_ids(0, "eigenbasis", max(map(len, groups), default=0))
+        noise = standard_normal(self.keys, stream_ids)
         products = inner(self.comm, vectors, noise)
         for group in groups:
             run = slice(group[0], group[-1] + 1)

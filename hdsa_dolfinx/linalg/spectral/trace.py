@@ -15,7 +15,7 @@ from hdsa_dolfinx.linalg.blocks import (
     inner,
     orthonormalize,
 )
-from hdsa_dolfinx.linalg.noise import Keys, make_tickets, standard_normal
+from hdsa_dolfinx.linalg.noise import Keys, make_stream_ids, standard_normal
 from hdsa_dolfinx.linalg.panels import recycling
 from hdsa_dolfinx.linalg.sparse import kernels_for
 
@@ -80,14 +80,14 @@ class SplitNoise:
         if self.complete:
             self.basis = 1.0 * (keys[:, None] == np.sort(np.concatenate(comm.allgather(keys))))
             return
-        sketch = standard_normal(keys, make_tickets(seed, "sketch", _MODES), self._kernels)
+        sketch = standard_normal(keys, make_stream_ids(seed, "sketch", _MODES), self._kernels)
         in_batches(operator, sketch, batches(_MODES, size // comm.size), out=sketch)
         self.basis = orthonormalize(comm, sketch)
 
     def rest(self, count: int, start: int = 0) -> Array:
         """Return white noise with its part along the basis removed. Collective."""
-        tickets = make_tickets(self._seed, "probe", count, start)
-        noise = standard_normal(self._keys, tickets, self._kernels)
+        stream_ids = make_stream_ids(self._seed, "probe", count, start)
+        noise = standard_normal(self._keys, stream_ids, self._kernels)
         noise -= self.basis @ inner(self._comm, self.basis, noise)
         return noise
 

@@ -11,7 +11,7 @@ import numpy.typing as npt
 from hdsa_dolfinx._core.events import event, logger
 from hdsa_dolfinx.covariance.factory import per_component
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, column_maxima
-from hdsa_dolfinx.linalg.noise import make_tickets
+from hdsa_dolfinx.linalg.noise import make_stream_ids
 from hdsa_dolfinx.linalg.panels import recycling
 from hdsa_dolfinx.prior.correlation.length import correlation_lengths, time_correlation_length
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
@@ -61,14 +61,14 @@ class StateDraws:
         """Draw the states that ``prior.sample(count, seed)`` is made of. Collective."""
         space = prior.space
         require_room(space, 2 * count, "states of the survey", "Ask for fewer samples.")
-        tickets = make_tickets(seed, prior.purpose, count)
+        stream_ids = make_stream_ids(seed, prior.purpose, count)
         deviations, slopes = np.empty((2, space.size, count))
         metrics, maxima = [], np.empty((len(space.components), count))
         for batch in space.batches(count):
             _report(f"Drawing samples {batch.start + 1} to {batch.stop} of {count}")
             with event("Sample"), recycling():
-                deviations[:, batch] = prior.draw_deviation(0, tickets[batch])
-                slopes[:, batch] = prior.draw_slope(0, tickets[batch])
+                deviations[:, batch] = prior.draw_deviation(0, stream_ids[batch])
+                slopes[:, batch] = prior.draw_slope(0, stream_ids[batch])
             metrics.append(StateMetrics.of(prior.data, deviations[:, batch]))
             for index, part in enumerate(space.components):
                 maxima[index, batch] = column_maxima(space.comm, slopes[part.rows, batch])

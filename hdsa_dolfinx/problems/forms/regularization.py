@@ -6,7 +6,7 @@ from petsc4py import PETSc
 
 from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx.linalg.blocks import Array, Operator, global_sum
-from hdsa_dolfinx.linalg.noise import make_tickets
+from hdsa_dolfinx.linalg.noise import make_stream_ids
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.linalg.solvers.choice import elliptic_solver
 from hdsa_dolfinx.linalg.solvers.krylov import IndefiniteOperatorError, krylov_solve
@@ -62,7 +62,7 @@ class Regularization:
 
     def _is_indefinite(self, matrix: SparseMatrix, diagonal: Array) -> bool:
         """Look for negative curvature with some steps of CG."""
-        probe = np.sqrt(diagonal) * self._control.space.white_noise(make_tickets(0, _WHAT, 1))
+        probe = np.sqrt(diagonal) * self._control.space.white_noise(make_stream_ids(0, _WHAT, 1))
         try:
             krylov_solve(
                 matrix.comm,

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 import hdsa_dolfinx as hdsa
 from hdsa_dolfinx.linalg import polynomial, sparse
 from hdsa_dolfinx.linalg.mass import MassMatrix
-from hdsa_dolfinx.linalg.noise import make_tickets
+from hdsa_dolfinx.linalg.noise import make_stream_ids
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.linalg.solvers import blocked_cg
 from hdsa_dolfinx.linalg.solvers import choice as solvers
@@ -46,7 +46,7 @@ def whole(matrix):
 
 
 def noise(space, columns):
-    return space.white_noise(make_tickets(0, "test", columns))
+    return space.white_noise(make_stream_ids(0, "test", columns))
 
 
 @pytest.mark.parametrize("columns", [0, 1, 7, 16, 63])
