@@ -1,8 +1,9 @@
 """The package as a whole: its layers, its imports and its command."""
 
-import ast
+import shutil
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 from mpi4py import MPI
@@ -14,8 +15,6 @@ from hdsa_dolfinx.cli import main
 from hdsa_dolfinx.examples import steady_1d
 
 PACKAGE = Path(hdsa.__file__).parent
-LAYERS = {"linalg": 1, "spaces": 2, "covariance": 3, "problems": 4, "prior": 5, "posterior": 6}
-LAYERS |= {"io": 7, "viz": 7, "loop": 8, "examples": 9, "cli": 10}
 
 
 def python(code):
@@ -24,16 +23,23 @@ def python(code):
 
 
 @pytest.mark.serial
-def test_each_layer_imports_only_from_those_above_it():
-    upward = [
-        (path.relative_to(PACKAGE), node.module)
-        for layer, level in LAYERS.items()
-        for path in (PACKAGE / layer).rglob("*.py")
-        for node in ast.parse(path.read_text("utf-8")).body
-        if isinstance(node, ast.ImportFrom) and node.module.startswith("hdsa_dolfinx.")
-        if LAYERS.get(node.module.split(".")[1], 0) > level
-    ]
-    assert upward == []
+def test_the_linter_finds_an_import_against_the_layers_inside_a_function(tmp_path):
+    shutil.copytree(PACKAGE, tmp_path / PACKAGE.name, ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copy(PACKAGE.parent / "pyproject.toml", tmp_path)
+    planted = tmp_path / PACKAGE.name / "io" / "planted.py"
+    planted.write_text("def draw():\n    import hdsa_dolfinx.viz.style\n")
+    command = [Path(sys.executable).with_name("lint-imports"), "--no-cache"]
+    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=200)
+    assert result.returncode == 1
+    assert "hdsa_dolfinx.io.planted -> hdsa_dolfinx.viz.style" in result.stdout
+
+
+@pytest.mark.serial
+def test_no_folder_is_crowded():
+    files = Counter(
+        path.parent for path in PACKAGE.rglob("*") if path.suffix in (".py", ".c", ".h")
+    )
+    assert {folder: count for folder, count in files.items() if count > 18} == {}
 
 
 @pytest.mark.serial

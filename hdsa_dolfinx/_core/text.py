@@ -1,4 +1,4 @@
-"""Decode the text files that users write or export."""
+"""Decode and clean the text that users write or export."""
 
 import codecs
 import os
@@ -40,6 +40,11 @@ def read_text(path: str | os.PathLike[str], *, max_bytes: int, strict: bool = Tr
     if "\0" in text:
         raise ValueError(f"{path} is not a text file: it contains NUL bytes")
     return _unix_lines(text.lstrip("\ufeff").removesuffix("\x1a"))
+
+
+def printable(name: str) -> str:
+    """Replace control characters, which neither fonts nor XML can hold."""
+    return "".join(letter if letter.isprintable() else " " for letter in name)
 
 
 def _encoding(data: bytes) -> str:

@@ -10,8 +10,9 @@ from hdsa_dolfinx.posterior.corrected import CorrectedProblem
 from hdsa_dolfinx.posterior.hessian import FreeHessian
 from hdsa_dolfinx.posterior.sensitivity import GradientChange
 from hdsa_dolfinx.prior.process import DiscrepancyProcess
-from hdsa_dolfinx.problems.base import Linearization, Problem
+from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.bounds import Bounds
+from hdsa_dolfinx.problems.linearization import Linearization
 from hdsa_dolfinx.problems.optimization.minimize import minimize
 from hdsa_dolfinx.spaces.base import Space
 

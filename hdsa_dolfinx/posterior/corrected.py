@@ -6,7 +6,8 @@ import numpy as np
 
 from hdsa_dolfinx.linalg.blocks import Array, inner
 from hdsa_dolfinx.prior.process import DiscrepancyProcess
-from hdsa_dolfinx.problems.base import Linearization, Problem
+from hdsa_dolfinx.problems.base import Problem
+from hdsa_dolfinx.problems.linearization import Linearization
 
 
 class CorrectedProblem(Problem):

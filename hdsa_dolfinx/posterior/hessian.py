@@ -13,8 +13,8 @@ from hdsa_dolfinx.linalg.noise import make_stream_ids
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.linalg.solvers.krylov import IndefiniteOperatorError, krylov_solve
 from hdsa_dolfinx.linalg.spectral.eigen import Eigenproblem
-from hdsa_dolfinx.problems.base import Linearization
 from hdsa_dolfinx.problems.bounds import Bounds
+from hdsa_dolfinx.problems.linearization import Linearization
 from hdsa_dolfinx.spaces.base import Space
 
 _NOT_DEFINITE = (

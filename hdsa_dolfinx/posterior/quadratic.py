@@ -1,7 +1,8 @@
 """The linear update within bounds, which is a quadratic programme."""
 
 from hdsa_dolfinx.linalg.blocks import Array, column_dots
-from hdsa_dolfinx.problems.base import Linearization, Problem
+from hdsa_dolfinx.problems.base import Problem
+from hdsa_dolfinx.problems.linearization import Linearization
 
 
 class QuadraticModel(Problem):

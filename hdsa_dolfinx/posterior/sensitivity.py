@@ -9,7 +9,7 @@ import numpy as np
 from hdsa_dolfinx.linalg.blocks import Array, Operator, column_dots, inner
 from hdsa_dolfinx.linalg.noise import Keys, derive
 from hdsa_dolfinx.prior.process import DiscrepancyProcess
-from hdsa_dolfinx.problems.base import Linearization
+from hdsa_dolfinx.problems.linearization import Linearization
 
 # An unexplored feature below this share of the whole one is rounding.
 _ROUNDING = 1e-10

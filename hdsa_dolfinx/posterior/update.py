@@ -16,8 +16,9 @@ from hdsa_dolfinx.posterior.quadratic import QuadraticModel
 from hdsa_dolfinx.posterior.sensitivity import GradientChange
 from hdsa_dolfinx.posterior.spread import FullSpread, ProjectedSpread, clipped_std
 from hdsa_dolfinx.prior.process import DiscrepancyProcess
-from hdsa_dolfinx.problems.base import Linearization, Problem
+from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.bounds import Bounds, Limits
+from hdsa_dolfinx.problems.linearization import Linearization
 from hdsa_dolfinx.problems.optimization.minimize import minimize
 from hdsa_dolfinx.spaces.base import Space, Value
 from hdsa_dolfinx.spaces.distribution import Distribution

@@ -11,7 +11,8 @@ from hdsa_dolfinx.linalg.spectral.trace import Estimate
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.perturbations import Perturbations
 from hdsa_dolfinx.prior.provenance import Origin
-from hdsa_dolfinx.problems.base import Linearization, Problem
+from hdsa_dolfinx.problems.base import Problem
+from hdsa_dolfinx.problems.linearization import Linearization
 
 # A response below this share of the discrepancy is rounding.
 _NO_RESPONSE = 1e-12

@@ -1,8 +1,4 @@
-"""What the method asks of a low-fidelity model.
-
-All of it follows from Φ(z, w) = J(S̃(z) + w, z), the objective when an offset w is added to the
-state. The linear update needs the derivatives of Φ at w = 0, and continuation at other w.
-"""
+"""What the method asks of a low-fidelity model."""
 
 from abc import ABC, abstractmethod
 
@@ -10,54 +6,9 @@ from hdsa_dolfinx._core.checks import positive_number
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
 from hdsa_dolfinx.problems.bounds import Bounds, Limits
+from hdsa_dolfinx.problems.linearization import Linearization
+from hdsa_dolfinx.problems.optimization.minimize import minimize
 from hdsa_dolfinx.spaces.base import Space, Value
-
-
-class Linearization(ABC):
-    """The derivatives of Φ at one point. Every method is collective, and maps blocks to blocks.
-
-    It stays valid whatever its problem is asked afterwards. Single vectors are blocks with one
-    column. Rows of the state include its Dirichlet dofs, where an offset need not vanish.
-
-    Attributes:
-        control: z.
-        state: S̃(z), without the offset.
-        value: Φ.
-        gradient: ∂Φ/∂z, the reduced gradient (dual).
-        state_gradient: g = ∂Φ/∂w = ∂J/∂u (dual).
-        blocked: Whether a Hessian product with 16 columns costs far less than 16 products.
-    """
-
-    blocked: bool = False
-    control: Array
-    state: Array
-    value: float
-    gradient: Array
-    state_gradient: Array
-
-    @abstractmethod
-    def tangent(self, directions: Array) -> Array:
-        """Apply S̃_z, from primal controls to primal states."""
-
-    @abstractmethod
-    def hessian(self, directions: Array) -> Array:
-        """Apply the full reduced Hessian H = ∂²Φ/∂z², from primal to dual controls."""
-
-    @abstractmethod
-    def coupling(self, directions: Array) -> Array:
-        """Apply F = ∂²Φ/∂w∂z = J_uu S̃_z + J_uz, from primal controls to dual states."""
-
-    @abstractmethod
-    def coupling_transpose(self, states: Array) -> Array:
-        """Apply Fᵀ, from primal states to dual controls."""
-
-    @abstractmethod
-    def state_hessian(self, states: Array) -> Array:
-        """Apply ∂²Φ/∂w² = J_uu, from primal to dual states."""
-
-    @abstractmethod
-    def precondition(self, dual: Array) -> Array:
-        """Apply a fixed symmetric positive definite stand-in for H⁻¹, of any scale."""
 
 
 class Problem(ABC):
@@ -120,9 +71,6 @@ class Problem(ABC):
         Raises:
             ConvergenceError: If no minimum is found.
         """
-        # The optimiser is written against this module's protocol.
-        from hdsa_dolfinx.problems.optimization.minimize import minimize
-
         space = self.control_space
         start = self.initial_control() if initial is None else space.pack([initial], "initial")
         options = SolverOptions(petsc_options, petsc_options_prefix)

@@ -10,8 +10,9 @@ import numpy as np
 
 from hdsa_dolfinx._core.checks import positive_number
 from hdsa_dolfinx.linalg.blocks import Array, Operator
-from hdsa_dolfinx.problems.base import Linearization, Problem
+from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.differences import central_differences, checked_scale, typical_sizes
+from hdsa_dolfinx.problems.linearization import Linearization
 from hdsa_dolfinx.problems.routines import Routines
 from hdsa_dolfinx.spaces.base import Space, Value
 from hdsa_dolfinx.spaces.factory import communicator_of, space_of

@@ -10,7 +10,7 @@ from dolfinx import fem
 from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.linalg.blocks import Array, Operator
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
-from hdsa_dolfinx.problems.base import Linearization, Problem
+from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.forms.compiled import EntityMaps, ScalarForm
 from hdsa_dolfinx.problems.forms.equation import Equation, load
 from hdsa_dolfinx.problems.forms.regularization import Regularization
@@ -21,6 +21,7 @@ from hdsa_dolfinx.problems.forms.symbolic import (
     substitutions_of,
 )
 from hdsa_dolfinx.problems.forms.variables import Control, control_variable, state_variable
+from hdsa_dolfinx.problems.linearization import Linearization
 
 
 class SteadyProblem(Problem):

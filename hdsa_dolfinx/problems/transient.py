@@ -10,7 +10,7 @@ from dolfinx import fem
 from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
-from hdsa_dolfinx.problems.base import Linearization, Problem
+from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.forms.clock import Clock
 from hdsa_dolfinx.problems.forms.compiled import EntityMaps, ScalarForm
 from hdsa_dolfinx.problems.forms.equation import Equation, load
@@ -24,6 +24,7 @@ from hdsa_dolfinx.problems.forms.symbolic import (
     substitutions_of,
 )
 from hdsa_dolfinx.problems.forms.variables import Control, control_variable, state_variable
+from hdsa_dolfinx.problems.linearization import Linearization
 
 
 class TransientProblem(Problem):

@@ -10,9 +10,10 @@ from hdsa_dolfinx._core.checks import positive_number
 from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, column_maxima
 from hdsa_dolfinx.linalg.noise import make_stream_ids
-from hdsa_dolfinx.problems.base import Linearization, Problem
+from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.callbacks import CallbackProblem
 from hdsa_dolfinx.problems.differences import typical_sizes
+from hdsa_dolfinx.problems.linearization import Linearization
 from hdsa_dolfinx.spaces.base import Space, Value
 
 _STEPS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)

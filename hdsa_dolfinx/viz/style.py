@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hdsa_dolfinx._core.text import printable
 from hdsa_dolfinx.linalg.blocks import Array
 
 # From Okabe and Ito's palette, which stays distinct under colour blindness.
@@ -51,8 +52,3 @@ class Scale:
 def literal(name: str) -> str:
     """Keep matplotlib from reading a user's name as mathematics."""
     return printable(name).replace("$", r"\$")
-
-
-def printable(name: str) -> str:
-    """Replace control characters, which neither fonts nor XML can hold."""
-    return "".join(letter if letter.isprintable() else " " for letter in name)

@@ -4,7 +4,8 @@ import numpy as np
 import scipy.linalg
 
 import hdsa_dolfinx as hdsa
-from hdsa_dolfinx.problems.base import Linearization, Problem
+from hdsa_dolfinx.problems.base import Problem
+from hdsa_dolfinx.problems.linearization import Linearization
 from support.dense import gather, scatter
 from support.kinds import KINDS
 

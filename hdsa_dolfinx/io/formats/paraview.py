@@ -11,11 +11,11 @@ import numpy as np
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter
 
 from hdsa_dolfinx._core.collective import collective_errors, on_root
+from hdsa_dolfinx._core.text import printable
 from hdsa_dolfinx.io.formats.pieces import Cells, Piece
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.spaces.base import Space
 from hdsa_dolfinx.spaces.field import FieldSpace
-from hdsa_dolfinx.viz.style import printable
 
 
 def file_suffixes(names: Sequence[str]) -> list[str]:

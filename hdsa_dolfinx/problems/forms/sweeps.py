@@ -7,13 +7,13 @@ import numpy as np
 
 from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.linalg.blocks import Array, Operator
-from hdsa_dolfinx.problems.base import Linearization
 from hdsa_dolfinx.problems.forms.compiled import ScalarForm
 from hdsa_dolfinx.problems.forms.equation import Equation, LinearizedEquation
 from hdsa_dolfinx.problems.forms.maps import Curvature
 from hdsa_dolfinx.problems.forms.regularization import Regularization
 from hdsa_dolfinx.problems.forms.stepping import Stepping
 from hdsa_dolfinx.problems.forms.variables import Variable
+from hdsa_dolfinx.problems.linearization import Linearization
 
 # Each PETSc solver holds communicators, of which MPI may have only 2,000. Later steps that have
 # matrices of their own set their solver up again in each sweep.

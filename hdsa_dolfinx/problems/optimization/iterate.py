@@ -9,8 +9,8 @@ from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, column_maxima
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.linalg.solvers.krylov import krylov_solve
-from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.bounds import Bounds
+from hdsa_dolfinx.problems.linearization import Differentiable
 from hdsa_dolfinx.problems.optimization.units import Units
 
 
@@ -27,7 +27,7 @@ class Iterate:
     """
 
     def __init__(
-        self, problem: Problem, bounds: Bounds, control: Array, units: Units | None = None
+        self, problem: Differentiable, bounds: Bounds, control: Array, units: Units | None = None
     ) -> None:
         self.problem, self.bounds = problem, bounds
         self.comm = problem.control_space.comm

@@ -6,8 +6,8 @@ from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx._core.events import event, logger
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.options import SolverOptions
-from hdsa_dolfinx.problems.base import Linearization, Problem
 from hdsa_dolfinx.problems.bounds import Bounds
+from hdsa_dolfinx.problems.linearization import Differentiable, Linearization
 from hdsa_dolfinx.problems.optimization.iterate import Iterate
 from hdsa_dolfinx.problems.optimization.trust_region import TrustRegion
 
@@ -22,7 +22,7 @@ _NOISE_FLOOR = 1e-6
 
 @event("Optimize")
 def minimize(
-    problem: Problem,
+    problem: Differentiable,
     start: Array,
     bounds: Bounds | None = None,
     options: SolverOptions | None = None,

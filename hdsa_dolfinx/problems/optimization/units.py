@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, column_maxima
-from hdsa_dolfinx.problems.base import Linearization
+from hdsa_dolfinx.problems.linearization import Linearization
 from hdsa_dolfinx.spaces.base import Space
 from hdsa_dolfinx.spaces.finite import FiniteSpace
 

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from hdsa_dolfinx.linalg.blocks import Array
-from hdsa_dolfinx.problems.base import Linearization, Problem
+from hdsa_dolfinx.problems.base import Problem
+from hdsa_dolfinx.problems.linearization import Linearization
 from hdsa_dolfinx.problems.tape.segment import Segment, ancestors
 from hdsa_dolfinx.problems.tape.slots import Slots
 from hdsa_dolfinx.problems.tape.snapshot import Snapshot
