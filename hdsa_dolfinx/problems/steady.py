@@ -10,9 +10,10 @@ from dolfinx import fem
 from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.linalg.blocks import Array, Operator
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
-from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.forms.compiled import EntityMaps, ScalarForm
 from hdsa_dolfinx.problems.forms.equation import Equation, load
+from hdsa_dolfinx.problems.forms.maps import Blocks
+from hdsa_dolfinx.problems.forms.perturbation import Perturbation
 from hdsa_dolfinx.problems.forms.regularization import Regularization
 from hdsa_dolfinx.problems.forms.symbolic import (
     depends_on,
@@ -20,11 +21,16 @@ from hdsa_dolfinx.problems.forms.symbolic import (
     require_form,
     substitutions_of,
 )
-from hdsa_dolfinx.problems.forms.variables import Control, control_variable, state_variable
-from hdsa_dolfinx.problems.linearization import Linearization
+from hdsa_dolfinx.problems.forms.variables import (
+    Control,
+    Variable,
+    control_variable,
+    state_variable,
+)
+from hdsa_dolfinx.problems.forms.weak_form import FormLinearization, FormProblem, WeakForm
 
 
-class SteadyProblem(Problem):
+class SteadyProblem(FormProblem):
     """Minimise J(u, z) subject to R(u, z; v) = 0 for all v. Collective.
 
     Tangents, adjoints and the full Hessian are derived from the two forms. ``state`` and
@@ -66,6 +72,7 @@ class SteadyProblem(Problem):
         options = SolverOptions(petsc_options, petsc_options_prefix)
         self.state_space, self.control_space = u.space, z.space
         self._equation = Equation(residual, u, [z], bcs, options, entity_maps)
+        self.weak_form = WeakForm(residual, u, (), (z,), substitutions, entity_maps)
         if not depends_on(objective, u):
             raise ValueError("objective does not depend on the Function given as state")
         self._objective = ScalarForm(objective, [u, z], entity_maps)
@@ -78,7 +85,8 @@ class SteadyProblem(Problem):
     def forward(self, controls: Array) -> Array:
         """Solve the PDE for each column. Collective."""
         shape = (self.state_space.size, controls.shape[1])
-        guess = 0.0 if self._equation.is_linear else self._state.current()
+        guess = 0.0 if self._equation.is_linear else self._first_guess
+        guess = self._state.current() if guess is None else guess
         return self._equation.solve({self._control: controls}, np.broadcast_to(guess, shape))
 
     def cost(self, state: Array, control: Array) -> float:
@@ -87,12 +95,19 @@ class SteadyProblem(Problem):
         return self._objective.value()
 
     @event("Linearize")
-    def linearize(self, control: Array, offset: Array | None = None) -> Linearization:
+    def linearize(self, control: Array, offset: Array | None = None) -> FormLinearization:
         """Solve the PDE and its adjoint, and assemble the second derivatives. Collective."""
         return _SteadyLinearization(self, control, offset)
 
+    def perturbed_states(
+        self, control: Array, state: Array, terms: Perturbation, directions: Array
+    ) -> Array:
+        """Solve with the Jacobian for each column of c. Collective."""
+        jacobian = self._equation.jacobian_at({self._state: state, self._control: control})
+        return jacobian.solve(-terms.residuals(directions))
 
-class _SteadyLinearization(Linearization):
+
+class _SteadyLinearization(FormLinearization):
     """The derivatives of the Lagrangian J(u + w, z) + λᵀR(u, z)."""
 
     def __init__(self, problem: SteadyProblem, control: Array, offset: Array | None) -> None:
@@ -105,7 +120,7 @@ class _SteadyLinearization(Linearization):
         self._objective = problem._objective.curvature()
         point = {u: self.state, z: control}
         self._equation = problem._equation.linearize(point)
-        multiplier = self._equation.adjoint(self.state_gradient)
+        multiplier = self._multiplier = self._equation.adjoint(self.state_gradient)
         self.gradient += self._equation.pull_back(z, multiplier)
         self._constraint = problem._equation.curvature(point, multiplier)
         self._regularization = problem._regularization
@@ -117,11 +132,18 @@ class _SteadyLinearization(Linearization):
     @event("Hessian")
     def hessian(self, directions: Array) -> Array:
         changes = {self._u: self.tangent(directions), self._z: directions}
+        in_state, in_control = (self._curvature(row, changes) for row in changes)
+        return in_control + self._tangent_transpose(in_state)
+
+    def perturbed(self, terms: Perturbation, directions: Array) -> tuple[Array, Array]:
+        load({self._u: self.state, self._z: self.control})
+        states = self._equation.jacobian.solve(-terms.residuals(directions))
         in_state, in_control = (
-            self._objective.apply(row, changes) + self._constraint.apply(row, changes)
+            self._curvature(row, {self._u: states})
+            + terms.pull_back(row, self._multiplier, directions)
             for row in (self._u, self._z)
         )
-        return in_control + self._tangent_transpose(in_state)
+        return states, in_control + self._tangent_transpose(in_state)
 
     def coupling(self, directions: Array) -> Array:
         changes = {self._u: self.tangent(directions), self._z: directions}
@@ -140,6 +162,9 @@ class _SteadyLinearization(Linearization):
     @cached_property
     def _preconditioner(self) -> Operator:
         return self._regularization.inverse(self._objective.blocks.get((self._z, self._z)))
+
+    def _curvature(self, row: Variable, changes: Blocks) -> Array:
+        return self._objective.apply(row, changes) + self._constraint.apply(row, changes)
 
     def _tangent_transpose(self, dual: Array) -> Array:
         return self._equation.pull_back(self._z, self._equation.adjoint(dual))

@@ -10,10 +10,10 @@ from dolfinx import fem
 from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
-from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.forms.clock import Clock
 from hdsa_dolfinx.problems.forms.compiled import EntityMaps, ScalarForm
 from hdsa_dolfinx.problems.forms.equation import Equation, load
+from hdsa_dolfinx.problems.forms.perturbation import Perturbation
 from hdsa_dolfinx.problems.forms.regularization import Regularization
 from hdsa_dolfinx.problems.forms.stepping import Stepping
 from hdsa_dolfinx.problems.forms.sweeps import TransientLinearization
@@ -24,10 +24,10 @@ from hdsa_dolfinx.problems.forms.symbolic import (
     substitutions_of,
 )
 from hdsa_dolfinx.problems.forms.variables import Control, control_variable, state_variable
-from hdsa_dolfinx.problems.linearization import Linearization
+from hdsa_dolfinx.problems.forms.weak_form import FormLinearization, FormProblem, WeakForm
 
 
-class TransientProblem(Problem):
+class TransientProblem(FormProblem):
     """Minimise ∫ j(u, z, t) dt + j_T(u(T), z) subject to a one-step scheme. Collective.
 
     The state is a ``TimeSeries`` whose first value is the initial state. Tangents, adjoints and
@@ -98,6 +98,8 @@ class TransientProblem(Problem):
         _require_plain_boundary_values(bcs, [time, step_size])
         options = SolverOptions(petsc_options, petsc_options_prefix)
         self._equation = Equation(residual, u, steps.inputs, bcs, options, entity_maps)
+        controls = tuple(steps.inputs[1:])
+        self.weak_form = WeakForm(residual, u, (old_u,), controls, substitutions, entity_maps)
 
         of_a_step = [old_state, step_size, *(old_z.substitutions if old_z else ())]
         self._costs: dict[str, ScalarForm] = {}
@@ -139,13 +141,27 @@ class TransientProblem(Problem):
         return sum(weight * cost.value() for _, weight, cost in self._cost_terms(state, control))
 
     @event("Linearize")
-    def linearize(self, control: Array, offset: Array | None = None) -> Linearization:
+    def linearize(self, control: Array, offset: Array | None = None) -> FormLinearization:
         """March forwards and backwards, and assemble every step's derivatives. Collective."""
         state = self.forward(control)
         terms = self._cost_terms(state if offset is None else state + offset, control)
         return TransientLinearization(
             self._steps, self._equation, self._regularization, state, control, terms
         )
+
+    def perturbed_states(
+        self, control: Array, state: Array, terms: Perturbation, directions: Array
+    ) -> Array:
+        """March the change for all the columns of c through time together. Collective."""
+        steps = self._steps
+        history = steps.split_states(state), steps.split_controls(control)
+        changes = [steps.zeros(v, directions.shape[1]) for v in (steps.state, steps.control)]
+        for step in range(1, len(changes[0])):
+            steps.clock.set(step)
+            equation = self._equation.linearize(steps.variables_of(step, *history))
+            source = terms.residuals(directions)
+            changes[0][step] = equation.tangent(steps.inputs_of(step, *changes), source)
+        return steps.join_states(changes[0])
 
     def _cost_terms(self, state: Array, control: Array) -> Iterator[tuple[int, float, ScalarForm]]:
         """Yield the step, weight and form of each term of J, with the stand-ins set for it."""

@@ -15,7 +15,7 @@ from petsc4py import PETSc
 from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.problems.forms.maps import Curvature, FieldMap, FiniteMap, LinearMap
-from hdsa_dolfinx.problems.forms.symbolic import differentiate, split_by_mesh
+from hdsa_dolfinx.problems.forms.symbolic import compilable_parts, differentiate
 from hdsa_dolfinx.problems.forms.variables import Variable
 from hdsa_dolfinx.spaces.finite import FiniteSpace
 
@@ -32,7 +32,9 @@ class CompiledForm:
     @cached_property
     def parts(self) -> list[fem.Form]:
         """The compiled form on each mesh. Collective."""
-        return [fem.form(part, entity_maps=self.entity_maps) for part in split_by_mesh(self.form)]
+        return [
+            fem.form(part, entity_maps=self.entity_maps) for part in compilable_parts(self.form)
+        ]
 
 
 class VectorForm(CompiledForm):

@@ -35,10 +35,13 @@ class LinearizedEquation:
     jacobian: Jacobian
     partials: dict[Variable, LinearMap]
 
-    def tangent(self, changes: Blocks) -> Array:
-        """Return the change of the state that follows from changes of the inputs. Collective."""
+    def tangent(self, changes: Blocks, source: Array | float = 0.0) -> Array:
+        """Return the change of the state that follows from changes of the inputs. Collective.
+
+        ``source`` is a change of the residual itself.
+        """
         rows = self.jacobian.assembled.mat.getLocalSize()[0]
-        rhs = np.zeros((rows, next(iter(changes.values())).shape[1]))
+        rhs = np.zeros((rows, next(iter(changes.values())).shape[1])) - source
         for variable, partial in self.partials.items():
             rhs -= partial @ changes[variable]
         return self.jacobian.solve(rhs)
@@ -81,7 +84,7 @@ class Equation:
         jacobian = differentiate(residual, state)
         if jacobian.empty():
             raise ValueError("residual does not depend on the Function given as state")
-        self._state, self._inputs = state, inputs
+        self._state, self._inputs, self._bcs = state, inputs, bcs
         self._conditions = DirichletConditions(bcs, state, inputs)
         self._residual = VectorForm(residual, state, entity_maps)
         self._jacobian_form = MatrixForm(jacobian, state, state, entity_maps)
@@ -90,6 +93,11 @@ class Equation:
         values = {key.lstrip("-"): value for key, value in (options.values or {}).items()}
         linear = {key: value for key, value in values.items() if not key.startswith("snes_")}
         self._options, self._linear_options = options, SolverOptions(linear, options.prefix)
+
+    def with_terms(self, terms: ufl.Form) -> "Equation":
+        """Return the equation with a form added to its residual. Collective."""
+        residual, maps = self._residual.form + terms, self._residual.entity_maps
+        return Equation(residual, self._state, self._inputs, self._bcs, self._options, maps)
 
     @event("Forward")
     def solve(self, inputs: Blocks, guesses: Array) -> Array:
@@ -114,6 +122,11 @@ class Equation:
         load(point)
         partials = {variable: form.assemble() for variable, form in self._partials.items()}
         return LinearizedEquation(self._jacobian(), partials)
+
+    def jacobian_at(self, point: Blocks) -> Jacobian:
+        """Return ∂R/∂u alone. Collective."""
+        load(point)
+        return self._jacobian()
 
     def curvature(self, point: Blocks, multiplier: Array) -> Curvature:
         """Return the second derivatives of λᵀR. Collective."""
@@ -165,8 +178,7 @@ class Equation:
         return residual
 
     def _jacobian_at(self, state: Array) -> Jacobian:
-        self._state.load(state)
-        return self._jacobian()
+        return self.jacobian_at({self._state: state})
 
     def _jacobian(self) -> Jacobian:
         matrix = cast(SparseMatrix, self._jacobian_form.assemble())

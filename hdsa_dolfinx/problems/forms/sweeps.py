@@ -8,19 +8,20 @@ import numpy as np
 from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.linalg.blocks import Array, Operator
 from hdsa_dolfinx.problems.forms.compiled import ScalarForm
-from hdsa_dolfinx.problems.forms.equation import Equation, LinearizedEquation
+from hdsa_dolfinx.problems.forms.equation import Equation, LinearizedEquation, load
 from hdsa_dolfinx.problems.forms.maps import Curvature
+from hdsa_dolfinx.problems.forms.perturbation import Perturbation
 from hdsa_dolfinx.problems.forms.regularization import Regularization
 from hdsa_dolfinx.problems.forms.stepping import Stepping
 from hdsa_dolfinx.problems.forms.variables import Variable
-from hdsa_dolfinx.problems.linearization import Linearization
+from hdsa_dolfinx.problems.forms.weak_form import FormLinearization
 
 # Each PETSc solver holds communicators, of which MPI may have only 2,000. Later steps that have
 # matrices of their own set their solver up again in each sweep.
 KEPT_SOLVERS = 64
 
 
-class TransientLinearization(Linearization):
+class TransientLinearization(FormLinearization):
     """The derivatives of the Lagrangian J(u + w, z) + Σ_k λ_kᵀ R(u_k, u_k−1, z). Collective.
 
     Args:
@@ -60,7 +61,8 @@ class TransientLinearization(Linearization):
         jacobians = dict.fromkeys(linearized.jacobian for linearized in self._equations.values())
         self._unkept = set(list(jacobians)[KEPT_SOLVERS:])
         self._constraints: dict[int, Curvature] = {}
-        for step, multiplier in self._sweep_back(in_states, in_controls):
+        self._multipliers = dict(self._sweep_back(in_states, in_controls))
+        for step, multiplier in self._multipliers.items():
             steps.clock.set(step)
             point = steps.variables_of(step, *history)
             self._constraints[step] = equation.curvature(point, multiplier)
@@ -79,6 +81,23 @@ class TransientLinearization(Linearization):
         for batch in self._steps.state_space.batches(directions.shape[1]):
             product[:, batch] = self._hessian(directions[:, batch])
         return product
+
+    def perturbed(self, terms: Perturbation, directions: Array) -> tuple[Array, Array]:
+        """Return the changes of the state and of the gradient. Collective."""
+        steps, count = self._steps, directions.shape[1]
+        history = steps.split_states(self.state), steps.split_controls(self.control)
+        changes = [steps.zeros(variable, count) for variable in (steps.state, steps.control)]
+        pulled = [np.zeros(history.shape) for history in changes]
+        for step, equation in self._visit(list(self._equations)):
+            steps.clock.set(step)
+            load(steps.variables_of(step, *history))
+            source = terms.residuals(directions)
+            changes[0][step] = equation.tangent(steps.inputs_of(step, *changes), source)
+            for row, total in steps.variables_of(step, *pulled).items():
+                total += terms.pull_back(row, self._multipliers[step], directions)
+        in_states, in_controls = self._curvature(*changes)
+        gradients = self._reduce(in_states + pulled[0], in_controls + pulled[1])
+        return steps.join_states(changes[0]), gradients
 
     def coupling(self, directions: Array) -> Array:
         """Apply F. Collective."""
@@ -117,9 +136,12 @@ class TransientLinearization(Linearization):
         return self._regularization.inverse(matrices[-1] if matrices else None)
 
     def _hessian(self, directions: Array) -> Array:
+        controls = self._steps.split_controls(directions)
+        return self._reduce(*self._curvature(self._sweep_forward(controls), controls))
+
+    def _curvature(self, states: Array, controls: Array) -> tuple[Array, Array]:
+        """Apply the Lagrangian's second derivatives to histories of changes."""
         steps = self._steps
-        controls = steps.split_controls(directions)
-        states = self._sweep_forward(controls)
         histories = {steps.state: states, steps.control: controls}
         in_states, in_controls = (self._cost_curvature(row, histories) for row in histories)
         for step, constraint in self._constraints.items():
@@ -127,7 +149,7 @@ class TransientLinearization(Linearization):
                 changes = steps.variables_of(step, states, controls)
                 for row, total in steps.variables_of(step, in_states, in_controls).items():
                     total += constraint.apply(row, changes)
-        return self._reduce(in_states, in_controls)
+        return in_states, in_controls
 
     def _cost_curvature(self, row: Variable, histories: dict[Variable, Array]) -> Array:
         total = self._steps.zeros(row, histories[self._steps.state].shape[2])

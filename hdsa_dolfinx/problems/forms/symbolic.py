@@ -68,17 +68,32 @@ def differentiate(form: ufl.Form, variable: Variable) -> ufl.Form:
     return derivative if isinstance(derivative, ufl.Form) else ufl.Form([])
 
 
+def scaled(form: ufl.Form, factor: Any) -> ufl.Form:
+    """Return a form whose integrands are multiplied by a scalar expression."""
+    return ufl.Form([each.reconstruct(factor * each.integrand()) for each in form.integrals()])
+
+
 def depends_on(form: ufl.Form, variable: Variable) -> bool:
     """Whether a variable appears in a form."""
     return not form.empty() and variable.function in form.coefficients()
 
 
-def split_by_mesh(form: ufl.Form) -> list[ufl.Form]:
-    """Return a form for each mesh of integration, because DOLFINx compiles only one at a time."""
-    by_mesh: dict[ufl.Mesh, list[ufl.Integral]] = {}
+def compilable_parts(form: ufl.Form) -> list[ufl.Form]:
+    """Split a form into parts that DOLFINx compiles correctly.
+
+    It takes one mesh of integration at a time. And FFCx 0.11 takes a value at a rule's single point
+    for a constant of the cell, which it then uses in the kernel's other rules too.
+    """
+
+    def one_point(integral: ufl.Integral) -> bool:
+        return integral.metadata().get("quadrature_degree", 2) < 2
+
+    longer = {each.integral_type() for each in form.integrals() if not one_point(each)}
+    parts: dict[tuple[ufl.Mesh, bool], list[ufl.Integral]] = {}
     for integral in form.integrals():
-        by_mesh.setdefault(integral.ufl_domain(), []).append(integral)
-    return [ufl.Form(integrals) for integrals in by_mesh.values()]
+        apart = one_point(integral) and integral.integral_type() in longer
+        parts.setdefault((integral.ufl_domain(), apart), []).append(integral)
+    return [ufl.Form(integrals) for integrals in parts.values()]
 
 
 def _pin_quadrature(form: ufl.Form) -> ufl.Form:

@@ -42,6 +42,10 @@ class Variable:
         """Return what the user's symbol holds now, as a column. Collective."""
         return self.space.pack(list(self.substitutions), self.name)
 
+    def expression(self) -> ufl.core.expr.Expr:
+        """Return the user's symbols, in the shape of the stand-in."""
+        return next(iter(self.substitutions))
+
     def load(self, column: Array) -> None:
         """Give the stand-in a value. Collective."""
         self.function.x.array[: self.space.size] = column[:, 0]
@@ -70,6 +74,10 @@ class ConstantVariable(Variable):
         """Return what the user's Constants hold now, as a column. Collective."""
         values = np.concatenate([constant.value.ravel() for constant in self.substitutions])
         return self.space.pack([values], self.name)
+
+    def expression(self) -> ufl.core.expr.Expr:
+        """Return the entries of the user's Constants, as one vector."""
+        return ufl.as_vector([c[i] for c in self.substitutions for i in np.ndindex(c.ufl_shape)])
 
     def load(self, column: Array) -> None:
         """Give the stand-in a value. Collective."""
