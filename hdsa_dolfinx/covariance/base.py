@@ -85,9 +85,9 @@ class Covariance(Distribution):
         """Apply Lᵀ M L, which has the eigenvalues of M C."""
         return self.factor_transpose(self.space.mass(self.factor(white)))
 
-    def draw(self, stream_ids: Keys) -> Array:
+    def draw(self, tickets: Keys) -> Array:
         """Return a block with the sample of each stream id."""
-        return self.factor(self.space.white_noise(stream_ids))
+        return self.factor(self.space.white_noise(tickets))
 
     @property
     def mat(self) -> PETSc.Mat:

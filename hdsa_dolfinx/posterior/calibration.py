@@ -78,9 +78,9 @@ class DiscrepancyPosterior(DiscrepancyProcess):
         self.coefficients, self.explored = fit.coefficients, fit.explored
         self.weight_gradients, self.origin_weights = fit.weight_gradients, fit.origin_weights
 
-    def draw_deviation(self, index: int, stream_ids: Keys) -> Array:
+    def draw_deviation(self, index: int, tickets: Keys) -> Array:
         """Return samples of N(0, σ_i (M + σ_i C_u⁻¹)⁻¹). Collective."""
-        white = (self._mixed_noise(index, derive(stream_ids, part)) for part in ("data", "prior"))
+        white = (self._mixed_noise(index, derive(tickets, part)) for part in ("data", "prior"))
         return self.state_covariance.shifted_factor(self.fit.shifts[:, [index]], *white)
 
     def _mixed_noise(self, index: int, stream_ids: Keys) -> Array:

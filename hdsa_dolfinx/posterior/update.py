@@ -103,9 +103,9 @@ class OptimumUpdate(Distribution):
             self.spread = ProjectedSpread(change, self.inverse)
             self.hessian_eigenvalues, self.rank = self.inverse.values, len(self.inverse.values)
 
-    def draw(self, stream_ids: Keys) -> Array:
+    def draw(self, tickets: Keys) -> Array:
         """Return a block with the sample of each stream id. Collective."""
-        return self.bounds.clip(self.center + self.spread.draw(stream_ids))
+        return self.bounds.clip(self.center + self.spread.draw(tickets))
 
     def std(self, samples: int = 256, seed: int = 0) -> Value:
         """Return the pointwise standard deviation, as a control. Collective.

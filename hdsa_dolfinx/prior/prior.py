@@ -62,9 +62,9 @@ class DiscrepancyPrior(DiscrepancyProcess):
         self.weight_gradients = np.zeros((data.control_space.size, 1))
         self.coefficients = np.zeros((self.space.size, 1))
 
-    def draw_deviation(self, index: int, stream_ids: Keys) -> Array:
+    def draw_deviation(self, index: int, tickets: Keys) -> Array:
         """Return samples of N(0, C_u). Collective."""
-        return self.state_covariance.draw(stream_ids)
+        return self.state_covariance.draw(tickets)
 
     def apply_deviation_covariance(self, index: int, dual: Array) -> Array:
         """Apply C_u. Collective."""

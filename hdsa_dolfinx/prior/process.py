@@ -45,7 +45,7 @@ class DiscrepancyProcess(Distribution):
     coefficients: Array
 
     @abstractmethod
-    def draw_deviation(self, index: int, stream_ids: Keys) -> Array:
+    def draw_deviation(self, index: int, tickets: Keys) -> Array:
         """Return samples of θ_i minus its mean. Collective."""
 
     @abstractmethod
@@ -80,13 +80,13 @@ class DiscrepancyProcess(Distribution):
             column = self.data.control_space.pack([control], "control")
         return self.space.unpack(self.expected(column)[:, 0])
 
-    def draw(self, stream_ids: Keys) -> Array:
+    def draw(self, tickets: Keys) -> Array:
         """Return samples of δ(z̃). Collective."""
-        return self._draw_jointly(stream_ids, self.data.optimum, np.zeros((1, 1)))[0]
+        return self._draw_jointly(tickets, self.data.optimum, np.zeros((1, 1)))[0]
 
-    def draw_slope(self, direction: int, stream_ids: Keys) -> Array:
+    def draw_slope(self, direction: int, tickets: Keys) -> Array:
         """Return samples of the slope along a unit feature that is unexplored. Collective."""
-        return self.state_covariance.draw(derive(stream_ids, f"slope {direction}"))
+        return self.state_covariance.draw(derive(tickets, f"slope {direction}"))
 
     def sample(
         self,
@@ -164,5 +164,5 @@ class _AtControl(Distribution):
     def _mixing(self) -> Array:
         return self._process._mixing(self._control)
 
-    def draw(self, stream_ids: Keys) -> Array:
-        return self._process._draw_jointly(stream_ids, self._control, self._mixing)[0]
+    def draw(self, tickets: Keys) -> Array:
+        return self._process._draw_jointly(tickets, self._control, self._mixing)[0]

@@ -31,8 +31,11 @@ class Distribution(ABC):
     purpose: str
 
     @abstractmethod
-    def draw(self, stream_ids: Keys) -> Array:
-        """Return a block with the sample of each stream id. Collective."""
+    def draw(self, tickets: Keys) -> Array:
+        """Return a block with the sample of each stream id. Collective.
+
+        ``tickets`` is the released name of the stream ids in the ``draw`` methods.
+        """
 
     def sample(self, count: int, seed: int = 0, *, start: int = 0) -> Samples:
         """Draw samples ``start`` to ``start + count - 1`` of a seed. Collective.
