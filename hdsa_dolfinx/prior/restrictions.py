@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem, la
 
 from hdsa_dolfinx._core.collective import warn
+from hdsa_dolfinx._core.jit import compile_form
 from hdsa_dolfinx.linalg.blocks import Array, column_maxima, inner
 from hdsa_dolfinx.spaces.base import Space
 from hdsa_dolfinx.spaces.dirichlet import fixed_rows
@@ -79,7 +80,7 @@ def _assemble(space: Space, form: ufl.Form, name: str) -> Array:
     if not isinstance(space, FunctionLayout):
         raise ValueError(f"{name} is a form, but the state is not a field")
     assembled = fem.Function(V)
-    fem.assemble_vector(assembled.x.array, fem.form(form))
+    fem.assemble_vector(assembled.x.array, compile_form(form))
     assembled.x.scatter_reverse(la.InsertMode.add)
     column = space.pack([assembled], name)
     if not column_maxima(space.comm, column).any():

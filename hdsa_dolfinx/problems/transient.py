@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 
 from hdsa_dolfinx._core.events import event
+from hdsa_dolfinx._core.versions import prescribed_value
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
 from hdsa_dolfinx.problems.forms.clock import Clock
@@ -192,7 +193,7 @@ def _require_plain_boundary_values(
 ) -> None:
     hands = [constant._cpp_object for constant in clock if constant is not None]
     for bc in [bcs] if isinstance(bcs, fem.DirichletBC) else bcs or []:
-        if any(getattr(bc, "g", None) is hand for hand in hands):
+        if isinstance(bc, fem.DirichletBC) and any(prescribed_value(bc) is hand for hand in hands):
             raise ValueError(
                 "A boundary value is the Constant given as time or step_size, which is never "
                 "changed. Give the condition a Constant of its own, and set it in at_time."

@@ -5,6 +5,7 @@ import ufl
 from dolfinx import fem
 
 from hdsa_dolfinx._core.events import event
+from hdsa_dolfinx._core.jit import compile_form
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.sparse import SparseMatrix
 
@@ -12,7 +13,7 @@ from hdsa_dolfinx.linalg.sparse import SparseMatrix
 @event("Assemble")
 def assemble(form: ufl.Form) -> SparseMatrix:
     """Compile and assemble a bilinear form. Collective."""
-    mat = dolfinx.fem.petsc.assemble_matrix(fem.form(form))
+    mat = dolfinx.fem.petsc.assemble_matrix(compile_form(form))
     mat.assemble()
     return SparseMatrix(mat)
 

@@ -7,6 +7,7 @@ import numpy.typing as npt
 from dolfinx import fem
 
 from hdsa_dolfinx._core.collective import collective_errors
+from hdsa_dolfinx._core.versions import constrained_space
 from hdsa_dolfinx.spaces.base import Space
 from hdsa_dolfinx.spaces.functions import FunctionLayout
 
@@ -19,7 +20,7 @@ def fixed_rows(space: Space, bcs: Sequence[fem.DirichletBC] | None) -> npt.NDArr
         for index, bc in enumerate([bcs] if isinstance(bcs, fem.DirichletBC) else bcs or ()):
             if not isinstance(bc, fem.DirichletBC):
                 raise ValueError(f"bcs[{index}] must be a DirichletBC, not {type(bc).__name__}")
-            constrained = getattr(bc.function_space, "_cpp_object", bc.function_space)
+            constrained = constrained_space(bc)
             if not (
                 isinstance(spatial, FunctionLayout) and spatial.V._cpp_object.contains(constrained)
             ):

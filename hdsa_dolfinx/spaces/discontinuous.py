@@ -8,6 +8,8 @@ import ufl
 from dolfinx import fem, la
 from petsc4py import PETSc
 
+from hdsa_dolfinx._core.jit import compile_form
+from hdsa_dolfinx._core.versions import create_ghosted_mesh
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.halo import Halo
 from hdsa_dolfinx.linalg.sparse import SparseMatrix
@@ -57,9 +59,9 @@ def _surface_per_volume(mesh: dolfinx.mesh.Mesh) -> fem.Function:
     """UFL's CellVolume and FacetArea are limited to affine cells."""
     ratio = fem.Function(fem.functionspace(mesh, ("DG", 0)))
     cell = ufl.TestFunction(ratio.function_space)
-    surface = fem.assemble_vector(fem.form(cell * ufl.ds + 2 * ufl.avg(cell) * ufl.dS))
+    surface = fem.assemble_vector(compile_form(cell * ufl.ds + 2 * ufl.avg(cell) * ufl.dS))
     surface.scatter_reverse(la.InsertMode.add)
-    volume = fem.assemble_vector(fem.form(cell * ufl.dx))
+    volume = fem.assemble_vector(compile_form(cell * ufl.dx))
     owned = slice(volume.index_map.size_local)
     ratio.x.array[owned] = surface.array[owned] / volume.array[owned]
     ratio.x.scatter_forward()
@@ -70,12 +72,11 @@ def _with_ghost_cells(mesh: dolfinx.mesh.Mesh) -> dolfinx.mesh.Mesh:
     """Copy a mesh. A cell's original index in the copy is its global index in ``mesh``."""
     geometry, nodes = mesh.geometry, mesh.geometry.index_map()
     cells = geometry.dofmaps[0][: mesh.topology.index_map(mesh.topology.dim).size_local]
-    return dolfinx.mesh.create_mesh(
+    return create_ghosted_mesh(
         mesh.comm,
         nodes.local_to_global(cells.ravel()).reshape(cells.shape),
         ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element()),
         geometry.x[: nodes.size_local, : geometry.dim],
-        dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2),
     )
 
 

@@ -6,20 +6,18 @@ from functools import cached_property
 from mpi4py import MPI
 
 import dolfinx.fem.petsc
-import dolfinx.mesh
 import numpy as np
 import ufl
 from dolfinx import fem, la
 from petsc4py import PETSc
 
 from hdsa_dolfinx._core.events import event
+from hdsa_dolfinx._core.jit import EntityMaps, compile_form
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.problems.forms.maps import Curvature, FieldMap, FiniteMap, LinearMap
 from hdsa_dolfinx.problems.forms.symbolic import compilable_parts, differentiate
 from hdsa_dolfinx.problems.forms.variables import Variable
 from hdsa_dolfinx.spaces.finite import FiniteSpace
-
-type EntityMaps = Sequence[dolfinx.mesh.EntityMap] | None
 
 
 class CompiledForm:
@@ -32,9 +30,7 @@ class CompiledForm:
     @cached_property
     def parts(self) -> list[fem.Form]:
         """The compiled form on each mesh. Collective."""
-        return [
-            fem.form(part, entity_maps=self.entity_maps) for part in compilable_parts(self.form)
-        ]
+        return [compile_form(part, self.entity_maps) for part in compilable_parts(self.form)]
 
 
 class VectorForm(CompiledForm):

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from dolfinx import fem
 
+from hdsa_dolfinx._core.versions import constrained_space
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.problems.forms.symbolic import shares_values
 from hdsa_dolfinx.problems.forms.variables import Variable
@@ -44,7 +45,7 @@ class DirichletConditions:
 def _check(bc: fem.DirichletBC, name: str, state: Variable, inputs: Sequence[Variable]) -> None:
     if not isinstance(bc, fem.DirichletBC):
         raise ValueError(f"{name} must be a dolfinx.fem.DirichletBC, not {type(bc).__name__}")
-    if not state.function.function_space._cpp_object.contains(bc.function_space):
+    if not state.function.function_space._cpp_object.contains(constrained_space(bc)):
         raise ValueError(f"{name} is not on the state's function space or a sub-space of it")
     for variable in inputs:
         if any(shares_values(bc.g, symbol) for symbol in variable.substitutions):
