@@ -1,15 +1,14 @@
 """Fill a folder so that a failure leaves the earlier result as it was."""
 
 import os
-import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from pathlib import Path
 
 from mpi4py import MPI
 
-from hdsa_dolfinx._core.collective import collective_errors, on_root
+from hdsa_dolfinx._core.atomic import commit
+from hdsa_dolfinx._core.collective import collective_errors
 
 
 def require_writable(directory: str | os.PathLike[str], comm: MPI.Intracomm) -> Path:
@@ -32,20 +31,6 @@ def require_writable(directory: str | os.PathLike[str], comm: MPI.Intracomm) -> 
     return folder
 
 
-@contextmanager
-def staging(folder: Path, comm: MPI.Intracomm) -> Iterator[Path]:
-    """Yield a hidden folder inside ``folder``, and remove it afterwards. Collective."""
-    draft = Path(on_root(comm, lambda: tempfile.mkdtemp(prefix=".draft-", dir=folder)))
-    try:
-        with collective_errors(comm):
-            if not draft.is_dir():
-                raise OSError(f"Cannot write to the folder {folder}: not every rank sees it")
-        yield draft
-    finally:
-        if comm.rank == 0:
-            shutil.rmtree(draft, ignore_errors=True)
-
-
 def files_in(folder: Path) -> list[str]:
     """Return the relative paths of all files under a folder."""
     return sorted(p.relative_to(folder).as_posix() for p in folder.rglob("*") if p.is_file())
@@ -55,7 +40,7 @@ def move_files(names: Iterable[str], source: Path, target: Path) -> None:
     """Move files in order, each atomically."""
     for name in names:
         (target / name).parent.mkdir(parents=True, exist_ok=True)
-        (source / name).replace(target / name)
+        commit(source / name, target / name)
 
 
 def remove_files(names: Iterable[str], folder: Path) -> None:

@@ -8,19 +8,14 @@ from typing import Any, cast
 
 import numpy as np
 
+from hdsa_dolfinx._core.atomic import staging
 from hdsa_dolfinx._core.checks import whole_number
 from hdsa_dolfinx._core.collective import collective_errors, on_root
 from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.io.archive.saved_update import SavedUpdate
 from hdsa_dolfinx.io.archive.study import save_study
 from hdsa_dolfinx.io.archive.survey import save_survey
-from hdsa_dolfinx.io.folder import (
-    files_in,
-    move_files,
-    remove_files,
-    require_writable,
-    staging,
-)
+from hdsa_dolfinx.io.folder import files_in, move_files, remove_files, require_writable
 from hdsa_dolfinx.posterior.update import OptimumUpdate
 from hdsa_dolfinx.prior.prior import DiscrepancyPrior
 from hdsa_dolfinx.prior.process import DiscrepancyProcess

@@ -4,11 +4,9 @@ The layout is that of safetensors: the length of a JSON header as 8 bytes, the h
 little-endian arrays. Nothing in it is ever executed.
 """
 
-import json
 import math
-import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -17,12 +15,11 @@ from mpi4py import MPI
 import numpy as np
 import numpy.typing as npt
 
-from hdsa_dolfinx._core.atomic import draft_of
+from hdsa_dolfinx._core.atomic import replacing, write_error
 from hdsa_dolfinx._core.collective import collective_errors, on_root
+from hdsa_dolfinx.io.archive.header import DTYPES, Header, read_header
 
-_DTYPES = {"F64": "<f8", "I64": "<i8", "U64": "<u8"}
 _DTYPE_OF_KIND = {"f": "F64", "i": "I64", "b": "I64", "u": "U64"}
-_MAX_HEADER_BYTES = 2**27
 _WORDS_PER_CALL = 2**22
 
 type Stored = npt.NDArray[Any]
@@ -37,55 +34,34 @@ def write_container(
     arrays: Mapping[str, Stored],
 ) -> None:
     """Replace ``path`` atomically. Each array is joined by rows, in rank order. Collective."""
-    header: dict[str, Any] = {}
+    entries: dict[str, Any] = {}
     pieces, checksums, end = [], {}, 0
     for name, array in arrays.items():
         dtype = _DTYPE_OF_KIND[array.dtype.kind]
-        words = np.ascontiguousarray(array, dtype=_DTYPES[dtype]).reshape(-1).view("<u8")
+        words = np.ascontiguousarray(array, dtype=DTYPES[dtype]).reshape(-1).view("<u8")
         first, rows = comm.exscan(len(words)) or 0, comm.allreduce(len(array))
         shape = [rows, *array.shape[1:]]
         offsets = [end, end + 8 * math.prod(shape)]
-        header[name] = {"dtype": dtype, "shape": shape, "data_offsets": offsets}
+        entries[name] = {"dtype": dtype, "shape": shape, "data_offsets": offsets}
         checksums[name] = _checksum(comm, words, first)
         pieces.append((end + 8 * first, words))
         end = offsets[1]
-    header["__metadata__"] = {
-        "format": f"hdsa-dolfinx {kind}",
-        "version": str(version),
-        "content": json.dumps(content),
-        "checksums": json.dumps(checksums),
-    }
-    text = comm.bcast(json.dumps(header).encode())
-    text += b" " * (-len(text) % 8)
-    draft = on_root(comm, lambda: _start_draft(path, len(text).to_bytes(8, "little") + text))
-    try:
-        with _opened(comm, draft, MPI.MODE_WRONLY, f"Cannot write {path}") as file:
+    header = comm.bcast(Header(version, content, entries, checksums).encode(kind))
+    on_root(comm, lambda: _make_folder(path))
+    with replacing(path, comm) as draft:
+        on_root(comm, lambda: draft.write_bytes(header))
+        with _opened(comm, draft, MPI.MODE_WRONLY) as file:
             for offset, words in pieces:
-                _transfer(file.Write_at, 8 + len(text) + offset, words)
-        on_root(comm, lambda: _commit(draft, path, 8 + len(text) + end))
-    finally:
-        if comm.rank == 0:
-            draft.unlink(missing_ok=True)
+                _transfer(file.Write_at, len(header) + offset, words)
+        if on_root(comm, lambda: draft.stat().st_size) != len(header) + end:
+            raise OSError("the file came out short. Is the disk full?")
 
 
-def _start_draft(path: Path, header: bytes) -> Path:
-    draft = draft_of(path)
+def _make_folder(path: Path) -> None:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        draft.write_bytes(header)
     except OSError as error:
-        with suppress(OSError):
-            draft.unlink()
-        raise type(error)(error.errno, f"Cannot write {path}: {error.strerror}") from None
-    return draft
-
-
-def _commit(draft: Path, path: Path, size: int) -> None:
-    with draft.open("rb") as file:
-        os.fsync(file.fileno())
-    if draft.stat().st_size != size:
-        raise OSError(f"Cannot write {path}: the file came out short. Is the disk full?")
-    draft.replace(path)
+        raise write_error(path, error) from None
 
 
 class Container:
@@ -98,8 +74,9 @@ class Container:
 
     def __init__(self, path: Path, comm: MPI.Intracomm, kind: str, newest: int) -> None:
         self.path, self.comm = path, comm
-        found = on_root(comm, lambda: _read_header(path, kind, newest))
-        self.version, self.content, self._arrays, self._checksums, self._start = found
+        header, self._start = on_root(comm, lambda: read_header(path, kind, newest))
+        self.version, self.content = header.version, header.content
+        self._arrays, self._checksums = header.arrays, header.checksums
 
     def __contains__(self, name: str) -> bool:
         return name in self._arrays
@@ -111,10 +88,14 @@ class Container:
         entry, comm = self._arrays[name], self.comm
         rows, *rest = entry["shape"]
         first, last = (rows * rank // comm.size for rank in (comm.rank, comm.rank + 1))
-        array = np.empty((last - first, *rest), dtype=_DTYPES[entry["dtype"]])
+        array = np.empty((last - first, *rest), dtype=DTYPES[entry["dtype"]])
         words, skipped = array.reshape(-1).view("<u8"), first * math.prod(rest)
-        with _opened(comm, self.path, MPI.MODE_RDONLY, f"Cannot read {self.path}") as file:
-            _transfer(file.Read_at, self._start + entry["data_offsets"][0] + 8 * skipped, words)
+        offset = self._start + entry["data_offsets"][0] + 8 * skipped
+        try:
+            with _opened(comm, self.path, MPI.MODE_RDONLY) as file:
+                _transfer(file.Read_at, offset, words)
+        except OSError as error:
+            raise OSError(f"Cannot read {self.path}: {error}") from None
         if _checksum(comm, words, skipped) != self._checksums[name]:
             raise ValueError(
                 f"{self.path} is damaged, or was replaced while it was open: the checksum of "
@@ -123,39 +104,12 @@ class Container:
         return array
 
 
-def _read_header(path: Path, kind: str, newest: int) -> tuple[int, Any, Any, Any, int]:
-    size = path.stat().st_size
-    with path.open("rb") as file:
-        length = int.from_bytes(file.read(8), "little")
-        text = file.read(min(length, _MAX_HEADER_BYTES, size))
-    if size < 8 or (text[:1] in (b"", b"{") and len(text) < length <= _MAX_HEADER_BYTES):
-        raise ValueError(f"{path} is truncated: it ends inside its header, after {size} bytes")
-    try:
-        arrays = json.loads(text)
-        metadata = arrays.pop("__metadata__")
-        found, version = metadata["format"], int(metadata["version"])
-        if found == f"hdsa-dolfinx {kind}" and version <= newest:
-            content, checksums = json.loads(metadata["content"]), json.loads(metadata["checksums"])
-            end = 8 + length + sum(8 * math.prod(entry["shape"]) for entry in arrays.values())
-    except (ValueError, KeyError, TypeError, AttributeError):
-        raise ValueError(f"{path} is not a saved {kind}, or its header is damaged") from None
-    if found != f"hdsa-dolfinx {kind}":
-        raise ValueError(f"{path} is not a saved {kind}: its format is {found!r}")
-    if version > newest:
-        raise ValueError(
-            f"{path} has format version {version}, which is newer than this release can read "
-            f"({newest}). Upgrade hdsa-dolfinx."
-        )
-    if size < end:
-        raise ValueError(f"{path} is truncated: it has {size} of {end} bytes")
-    return version, content, arrays, checksums, 8 + length
-
-
 @contextmanager
-def _opened(comm: MPI.Intracomm, path: Path, mode: int, failure: str) -> Iterator[MPI.File]:
+def _opened(comm: MPI.Intracomm, path: Path, mode: int) -> Iterator[MPI.File]:
     """Each rank opens the file by itself, so that one that cannot leaves no other waiting."""
-    # MPI reads anything before a colon as the name of a file system.
-    name = f"ufs:{path}" if ":" in str(path) else str(path)
+    # MPICH reads what comes before a colon as the name of a file system. Open MPI does not.
+    prefixed = ":" in str(path) and MPI.get_vendor()[0] != "Open MPI"
+    name = f"ufs:{path}" if prefixed else str(path)
     with collective_errors(comm):
         try:
             file = MPI.File.Open(MPI.COMM_SELF, name, mode)
@@ -165,8 +119,8 @@ def _opened(comm: MPI.Intracomm, path: Path, mode: int, failure: str) -> Iterato
                     file.Sync()
             finally:
                 file.Close()
-        except (MPI.Exception, OSError) as error:
-            raise OSError(f"{failure}: {error}") from None
+        except MPI.Exception as error:
+            raise OSError(str(error)) from None
 
 
 def _transfer(move: Any, offset: int, words: Stored) -> None:

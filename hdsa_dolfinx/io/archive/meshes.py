@@ -2,12 +2,15 @@
 
 from typing import Any
 
+from mpi4py import MPI
+
 import basix
 import basix.ufl
 import dolfinx.mesh
 import numpy as np
 import ufl
 
+from hdsa_dolfinx._core.collective import require
 from hdsa_dolfinx.io.archive.container import Container, Stored
 from hdsa_dolfinx.io.archive.lookup import positions_of
 from hdsa_dolfinx.linalg.halo import Halo
@@ -67,10 +70,16 @@ def describe_mesh(mesh: dolfinx.mesh.Mesh, name: str) -> tuple[dict[str, Any], d
 def build_mesh(container: Container, description: dict[str, Any], name: str) -> dolfinx.mesh.Mesh:
     """Read a mesh and partition it anew. Collective."""
     comm, stored = container.comm, container.share(f"{name}/x")
-    bounds = (description["nodes"] * rank // comm.size for rank in (comm.rank, comm.rank + 1))
-    listed = container.share(f"{name}/nodes").astype(np.uint64)
-    positions = positions_of(comm, np.arange(*bounds, dtype=np.uint64), listed)
+    cells, count = container.share(f"{name}/cells"), description["nodes"]
+    listed = container.share(f"{name}/nodes")
+    element = build_element(description["element"], description["cell"])
+    # DOLFINx trusts these sizes, and a header of version 1 has no checksum.
+    fits = cells.shape[1:] == (element.basix_element.dim,) and cells.dtype.kind == "i"
+    fits &= stored.shape[1:] == element.reference_value_shape and stored.dtype.kind == "f"
+    fits &= comm.allreduce(int(listed.max(initial=0)), op=MPI.MAX) + 1 == count
+    require(comm, fits, f"{container.path} is damaged: its header does not match its mesh")
+    bounds = (count * rank // comm.size for rank in (comm.rank, comm.rank + 1))
+    positions = positions_of(comm, np.arange(*bounds, dtype=np.uint64), listed.astype(np.uint64))
     # A sub-mesh leaves gaps among its parent's indices, which no cell refers to.
     x = Halo(comm, len(stored), np.maximum(positions, 0)).fetch(stored)
-    domain = ufl.Mesh(build_element(description["element"], description["cell"]))
-    return dolfinx.mesh.create_mesh(comm, container.share(f"{name}/cells"), domain, x)
+    return dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), x)

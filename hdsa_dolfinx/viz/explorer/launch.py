@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
+from hdsa_dolfinx._core.atomic import staging
 from hdsa_dolfinx._core.checks import whole_number
 from hdsa_dolfinx._core.collective import collective_errors
-from hdsa_dolfinx.io.folder import staging
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
 from hdsa_dolfinx.prior.survey.survey import Survey
 

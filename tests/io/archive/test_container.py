@@ -1,0 +1,76 @@
+import json
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+
+import hdsa_dolfinx as hdsa
+from hdsa_dolfinx.io.archive.container import Container, write_container
+from support.meshes import values_at
+
+FORMATS = Path(__file__).parents[2] / "formats"
+
+
+def small_container(path):
+    arrays = {"a": np.arange(6.0).reshape(3, 2), "none": np.zeros((0, 2)), "b": np.array([7, -1])}
+    write_container(path, MPI.COMM_SELF, "test", 1, {"alpha": 0.125}, arrays)
+    return path.read_bytes()
+
+
+def read_whole(path):
+    container = Container(path, MPI.COMM_SELF, "test", 1)
+    return container.content, [container.share(name).tolist() for name in ("a", "none", "b")]
+
+
+@pytest.mark.serial
+def test_every_flipped_bit_and_every_cut_is_refused(tmp_path):
+    path = tmp_path / "a.hdsa"
+    whole = small_container(path)
+    assert read_whole(path) == ({"alpha": 0.125}, [[[0, 1], [2, 3], [4, 5]], [], [7, -1]])
+    for index, byte in enumerate(whole):
+        flips = [whole[:index] + bytes([byte ^ 1 << bit]) + whole[index + 1 :] for bit in range(8)]
+        for damaged in (whole[:index], *flips):
+            path.write_bytes(damaged)
+            with pytest.raises(ValueError, match=r"a\.hdsa"):
+                read_whole(path)
+
+
+@pytest.mark.serial
+def test_a_newer_container_asks_for_an_upgrade(tmp_path):
+    path = tmp_path / "a.hdsa"
+    path.write_bytes(small_container(path).replace(b'"container": "2"', b'"container": "3"'))
+    with pytest.raises(ValueError, match="container version 3, which is newer"):
+        read_whole(path)
+
+
+def test_both_versions_of_the_container_hold_the_same_study(comm):
+    paths = [FORMATS / "study-v1.hdsa", FORMATS / "study-v1-container-v2.hdsa"]
+    for path, version in zip(paths, [None, "2"], strict=True):
+        raw = path.read_bytes()
+        header = json.loads(raw[8 : 8 + int.from_bytes(raw[:8], "little")])
+        assert header["__metadata__"].get("container") == version
+    old, new = (hdsa.load_study(path, comm=comm) for path in paths)
+    assert new.hyperparameters == old.hyperparameters
+    x = np.linspace(0, 1, 13)
+    np.testing.assert_allclose(values_at(new.update.mean, x), values_at(old.update.mean, x))
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        (b'\\"degree\\": 1', b'\\"degree\\": 3'),
+        (b'\\"nodes\\": 13', b'\\"nodes\\": 11'),
+        (b'\\"spaces\\"', b'\\"spacer\\"'),
+        (b'"shape": [12, 2]', b'"shape": [12, 3]'),
+        (b'"I64"', b'"F64"'),
+    ],
+)
+def test_version_1_is_checked_before_it_reaches_dolfinx(comm, shared_path, old, new):
+    whole = (FORMATS / "study-v1.hdsa").read_bytes()
+    assert old in whole
+    if comm.rank == 0:
+        (shared_path / "study.hdsa").write_bytes(whole.replace(old, new))
+    with pytest.raises(ValueError, match="damaged"):
+        hdsa.load_study(shared_path, comm=comm)
