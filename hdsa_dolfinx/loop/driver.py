@@ -141,6 +141,10 @@ class HighFidelityLoop:
             control: z.
             state: The high-fidelity state S(z), in the problem's state space. ``None`` says that
                 the model fails at this control, so that the next one lies nearer to the best run.
+
+        Raises:
+            OSError: If the run cannot be saved. It stays in memory, and each later call on this
+                loop saves it or raises again.
         """
         z = self._space.pack([control], "control")
         u = None
@@ -217,6 +221,8 @@ class HighFidelityLoop:
         vars(error)["loop"] = self
         folder, count = self._journal.folder, len(self._journal.entries)
         saved = "" if folder is None else f", or call again with the directory {folder}"
+        if folder is not None and (unsaved := len(self._journal.unsaved)):
+            saved = f". {unsaved} of them could not be saved in {folder}: its next call tries again"
         error.add_note(
             f"The {count} finished high-fidelity runs are kept. To go on, use the `loop` attribute "
             f"of this error, a HighFidelityLoop{saved}."

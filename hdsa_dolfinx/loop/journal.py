@@ -52,56 +52,70 @@ class Journal:
     Attributes:
         entries: The runs, in order.
         folder: Where they are saved, or ``None``.
+        unsaved: The names of the runs that are in memory alone.
     """
 
     def __init__(self, problem: Problem, directory: str | os.PathLike[str] | None) -> None:
         self._states, self._controls = problem.state_space, problem.control_space
         self._comm = self._states.comm
-        self.folder = None if directory is None else require_writable(directory, self._comm)
+        self.folder: Path | None = None
+        if directory is not None:
+            # Absolute, because a high-fidelity model may change the working directory.
+            self.folder = on_root(self._comm, require_writable(directory, self._comm).absolute)
         self.entries: list[Entry] = []
+        self.unsaved: set[str] = set()
         self._request: _Request | None = None
         self.refresh()
 
     def refresh(self) -> None:
-        """Read what other jobs have saved."""
-        folder = self.folder
-        if folder is None:
+        """Save each run that the folder lacks, and read what other jobs have saved."""
+        if self.folder is None:
             return
-        names = on_root(self._comm, lambda: sorted(path.name for path in folder.glob("*.hdsa")))
+        names = self._save_missing(self.folder)
         known = {entry.name for entry in self.entries}
         new = [name for name in names if name.startswith("run-") and name not in known]
-        self.entries += [self._read_run(folder / name) for name in new]
+        self.entries += [self._read_run(self.folder / name) for name in new]
         self.entries.sort(key=lambda entry: entry.name)
         if _REQUEST_FILE in names:
-            reader = ArchiveReader(folder / _REQUEST_FILE, self._comm, "request", FORMAT_VERSION)
+            path = self.folder / _REQUEST_FILE
+            reader = ArchiveReader(path, self._comm, "request", FORMAT_VERSION)
             controls = _read_block(reader, "control", self._controls)
             self._request = _Request(controls, tuple(reader.values["known"]))
 
     def add(self, control: Array, state: Array | None) -> None:
-        """Record a run. One that is there already, as after a repeated job, is ignored."""
-        if state is not None and any(self._repeats(e, control, state) for e in self.entries):
-            return
-        waiting = self._waiting()
-        leading = bool(waiting) and self._nearest(waiting, control) == 0
-        number = 1 + max((_number(entry.name) for entry in self.entries), default=-1)
-        name = self._comm.bcast(f"run-{number:05d}-{uuid.uuid4().hex[:8]}.hdsa")
-        self.entries.append(Entry(name, control, state, leading))
+        """Record a run, and save it. A repeat, as from a job that ran twice, is recorded once.
+
+        If the save fails, the run stays in ``entries`` and every later call tries again.
+        """
+        if not any(self._repeats(entry, control, state) for entry in self.entries):
+            waiting = self._waiting()
+            leading = bool(waiting) and self._nearest(waiting, control) == 0
+            number = 1 + max((_number(entry.name) for entry in self.entries), default=-1)
+            name = self._comm.bcast(f"run-{number:05d}-{uuid.uuid4().hex[:8]}.hdsa")
+            self.entries.append(Entry(name, control, state, leading))
+            self.unsaved.add(name)
         if self.folder is not None:
-            writer = ArchiveWriter(self._comm, "run", FORMAT_VERSION)
-            writer.values["leading"] = leading
-            _write_block(writer, "control", self._controls, control)
-            if state is not None:
-                _write_block(writer, "state", self._states, state)
-            writer.write(self.folder / name)
+            self._save_missing(self.folder)
 
     def request(self, controls: Array) -> None:
         """Record the controls that are asked for, the best guess first."""
-        self._request = _Request(controls, tuple(entry.name for entry in self.entries))
+        request = _Request(controls, tuple(entry.name for entry in self.entries))
         if self.folder is not None:
             writer = ArchiveWriter(self._comm, "request", FORMAT_VERSION)
-            writer.values["known"] = self._request.known
+            writer.values["known"] = request.known
             _write_block(writer, "control", self._controls, controls)
             writer.write(self.folder / _REQUEST_FILE)
+        self._request = request
+
+    def _save_missing(self, folder: Path) -> list[str]:
+        """Write the runs that have no file, and return the names that the folder held before."""
+        names = on_root(self._comm, lambda: sorted(path.name for path in folder.glob("*.hdsa")))
+        self.unsaved = {entry.name for entry in self.entries}.difference(names)
+        for entry in self.entries:
+            if entry.name in self.unsaved:
+                self._write_run(folder / entry.name, entry)
+                self.unsaved.remove(entry.name)
+        return names
 
     def pending(self) -> Array:
         """Return the controls that were asked for and have no run yet."""
@@ -124,11 +138,22 @@ class Journal:
         assert self._request is not None
         return columns[self._controls.norms(self._request.controls[:, columns] - control).argmin()]
 
-    def _repeats(self, entry: Entry, control: Array, state: Array) -> bool:
-        return entry.state is not None and (
-            agree(self._controls, entry.control, control, _SAME)
-            and agree(self._states, entry.state, state, _SAME)
-        )
+    def _repeats(self, entry: Entry, control: Array, state: Array | None) -> bool:
+        if entry.state is not None and state is not None:
+            same_outcome = agree(self._states, entry.state, state, _SAME)
+        else:
+            # A control that is asked for again can fail again.
+            earlier = self._request is not None and entry.name in self._request.known
+            same_outcome = entry.state is state and not earlier
+        return same_outcome and agree(self._controls, entry.control, control, _SAME)
+
+    def _write_run(self, path: Path, entry: Entry) -> None:
+        writer = ArchiveWriter(self._comm, "run", FORMAT_VERSION)
+        writer.values["leading"] = entry.leading
+        _write_block(writer, "control", self._controls, entry.control)
+        if entry.state is not None:
+            _write_block(writer, "state", self._states, entry.state)
+        writer.write(path)
 
     def _read_run(self, path: Path) -> Entry:
         reader = ArchiveReader(path, self._comm, "run", FORMAT_VERSION)
