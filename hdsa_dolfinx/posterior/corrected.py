@@ -54,6 +54,9 @@ class _CorrectedLinearization(Linearization):
     def tangent(self, directions: Array) -> Array:
         return self._point.tangent(directions) + self._states @ self._weights(directions)
 
+    def tangent_transpose(self, dual: Array) -> Array:
+        return self._point.tangent_transpose(dual) + self._slope_transpose(dual)
+
     def hessian(self, directions: Array) -> Array:
         left, right = self._hessian_change
         return self._point.hessian(directions) + left @ inner(self._comm, right, directions)

@@ -124,12 +124,15 @@ class _CallbackLinearization(Linearization):
         self._observed = self.state if offset is None else self.state + offset
         self.value = self._routines.objective(self._observed, control)
         self.state_gradient, direct = self._routines.objective_gradient(self._observed, control)
-        self.gradient = direct + self._at_point("adjoint", self.state_gradient, self._controls)
+        self.gradient = direct + self.tangent_transpose(self.state_gradient)
 
     def tangent(self, directions: Array) -> Array:
         if "tangent" in self._routines or directions.shape[1] == 0:
             return self._at_point("tangent", directions, self._states)
         return self._along_controls(self._routines.solve, directions)
+
+    def tangent_transpose(self, dual: Array) -> Array:
+        return self._at_point("adjoint", dual, self._controls)
 
     def hessian(self, directions: Array) -> Array:
         # The user's Hessian knows of no offset.
@@ -158,7 +161,7 @@ class _CallbackLinearization(Linearization):
         return _by_column(routine, block, result)
 
     def _reduce(self, in_state: Array, in_control: Array) -> Array:
-        return in_control + self._at_point("adjoint", in_state, self._controls)
+        return in_control + self.tangent_transpose(in_state)
 
     def _gradient_at(self, control: Array) -> Array:
         state = self._routines.solve(control)

@@ -37,6 +37,13 @@ class Linearization(ABC):
     def tangent(self, directions: Array) -> Array:
         """Apply S̃_z, from primal controls to primal states."""
 
+    def tangent_transpose(self, dual: Array) -> Array:
+        """Apply S̃_zᵀ, from dual states to dual controls. Only the response prior needs it."""
+        raise NotImplementedError(
+            f"The response prior needs {type(self).__name__}.tangent_transpose, the adjoint of its "
+            "tangent. Without it, use DiscrepancyPrior and update_optimum."
+        )
+
     @abstractmethod
     def hessian(self, directions: Array) -> Array:
         """Apply the full reduced Hessian H = ∂²Φ/∂z², from primal to dual controls."""

@@ -129,11 +129,14 @@ class _SteadyLinearization(FormLinearization):
     def tangent(self, directions: Array) -> Array:
         return self._equation.tangent({self._z: directions})
 
+    def tangent_transpose(self, dual: Array) -> Array:
+        return self._equation.pull_back(self._z, self._equation.adjoint(dual))
+
     @event("Hessian")
     def hessian(self, directions: Array) -> Array:
         changes = {self._u: self.tangent(directions), self._z: directions}
         in_state, in_control = (self._curvature(row, changes) for row in changes)
-        return in_control + self._tangent_transpose(in_state)
+        return in_control + self.tangent_transpose(in_state)
 
     def perturbed(self, terms: Perturbation, directions: Array) -> tuple[Array, Array]:
         load({self._u: self.state, self._z: self.control})
@@ -143,7 +146,7 @@ class _SteadyLinearization(FormLinearization):
             + terms.pull_back(row, self._multiplier, directions)
             for row in (self._u, self._z)
         )
-        return states, in_control + self._tangent_transpose(in_state)
+        return states, in_control + self.tangent_transpose(in_state)
 
     def coupling(self, directions: Array) -> Array:
         changes = {self._u: self.tangent(directions), self._z: directions}
@@ -151,7 +154,7 @@ class _SteadyLinearization(FormLinearization):
 
     def coupling_transpose(self, states: Array) -> Array:
         direct = self._objective.apply(self._z, {self._u: states})
-        return direct + self._tangent_transpose(self.state_hessian(states))
+        return direct + self.tangent_transpose(self.state_hessian(states))
 
     def state_hessian(self, states: Array) -> Array:
         return self._objective.apply(self._u, {self._u: states})
@@ -165,6 +168,3 @@ class _SteadyLinearization(FormLinearization):
 
     def _curvature(self, row: Variable, changes: Blocks) -> Array:
         return self._objective.apply(row, changes) + self._constraint.apply(row, changes)
-
-    def _tangent_transpose(self, dual: Array) -> Array:
-        return self._equation.pull_back(self._z, self._equation.adjoint(dual))

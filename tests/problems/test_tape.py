@@ -70,8 +70,8 @@ def assert_same_derivatives(problem, reference, disturb=lambda: None):
     assert problem.cost(w, z) == pytest.approx(reference.cost(w, z), rel=1e-10)
     for name in ("state", "gradient", "state_gradient"):
         assert_blocks_close(U, getattr(actual, name), getattr(expected, name), 1e-9)
-    operators = {"tangent": dz, "coupling_transpose": dw, "hessian": dz, "coupling": dz}
-    for name, block in (operators | {"state_hessian": dw}).items():
+    operators = {"tangent": dz, "tangent_transpose": dw, "coupling_transpose": dw, "hessian": dz}
+    for name, block in (operators | {"coupling": dz, "state_hessian": dw}).items():
         assert_blocks_close(U, *(getattr(p, name)(block) for p in (actual, expected)), 1e-9)
 
 

@@ -55,6 +55,9 @@ class QuadraticLinearization(Linearization):
     def tangent(self, directions):
         return self.problem.forward(directions)
 
+    def tangent_transpose(self, dual):
+        return scatter(self.controls, self.problem.A.T @ gather(self.states, dual))
+
     def hessian(self, directions):
         return scatter(self.controls, self.problem.H @ gather(self.controls, directions))
 

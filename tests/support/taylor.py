@@ -44,6 +44,8 @@ def assert_derivatives(problem, z=None, step=1e-5, tolerance=1e-6):
         (U, point.state_hessian(dw), rate(along_w, "state_gradient")),
     ):
         assert_blocks_close(space, actual[:, 1:], expected, tolerance)
+    there, back = inner(comm, point.tangent(dz), dw), inner(comm, dz, point.tangent_transpose(dw))
+    assert np.abs(there - back).max() <= tolerance * np.abs(there).max()
     gram = inner(comm, dz, point.precondition(dz))
     assert np.isclose(gram[0, 1], gram[1, 0], atol=1e-8 * gram.max())
     assert np.linalg.eigvalsh(gram).min() > 0

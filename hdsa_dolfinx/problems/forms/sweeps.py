@@ -74,6 +74,12 @@ class TransientLinearization(FormLinearization):
         steps = self._steps
         return steps.join_states(self._sweep_forward(steps.split_controls(directions)))
 
+    def tangent_transpose(self, dual: Array) -> Array:
+        """Apply S̃_zᵀ. Collective."""
+        steps = self._steps
+        in_states = steps.split_states(dual).copy()
+        return self._reduce(in_states, steps.zeros(steps.control, dual.shape[1]))
+
     @event("Hessian")
     def hessian(self, directions: Array) -> Array:
         """Apply H. Collective."""

@@ -135,6 +135,20 @@ class _TapeLinearization(Linearization):
     def tangent(self, directions: Array) -> Array:
         return self._sweep(directions, None, "tangent")
 
+    def tangent_transpose(self, dual: Array) -> Array:
+        results = np.empty((self._z.space.size, dual.shape[1]))
+        with self._problem._borrowed():
+            self._snapshot.restore()
+            # dolfinx-adjoint keeps dual vectors in a private class of its own.
+            kind = type(next(v.adj_value for v in self._u.variables if v.adj_value is not None))
+            for i in range(dual.shape[1]):
+                self._problem._reset("adjoint")
+                seeds = [kind(f.x, f.function_space) for f in self._u.functions(dual[:, [i]])]
+                self._u.exchange("adj_value", seeds)
+                self._problem._model.adjoint()
+                results[:, [i]] = self._z.read("adj_value")
+        return results
+
     def hessian(self, directions: Array) -> Array:
         return self._sweep(directions, None, "control")
 

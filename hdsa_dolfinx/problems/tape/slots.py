@@ -24,7 +24,7 @@ class Slots:
 
     def __init__(self, given: Any, name: str) -> None:
         items = list(given) if isinstance(given, TimeSeries | list) else [given]
-        self.variables = [getattr(item, "block_variable", None) for item in items]
+        self.variables: list[Any] = [getattr(item, "block_variable", None) for item in items]
         self._functions: list[Any] = [
             getattr(variable, "output", None) for variable in self.variables
         ]
