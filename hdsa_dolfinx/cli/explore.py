@@ -22,7 +22,7 @@ def add_parser(subparsers: Any) -> None:
     parser.add_argument(
         "--host",
         default="127.0.0.1",
-        help="the address; the page has no password (default: loopback)",
+        help="the address to listen on, without encryption (default: loopback)",
     )
     parser.set_defaults(run=run)
 

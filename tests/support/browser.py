@@ -1,7 +1,9 @@
-"""Headless Chromium, for pages that the tests serve on loopback."""
+"""Headless Chromium and a plain client, for pages that the tests serve on loopback."""
 
 import os
 import shutil
+import urllib.error
+import urllib.request
 from contextlib import contextmanager
 
 import pytest
@@ -15,6 +17,14 @@ FLAGS = [
     "--disable-sync",
 ]
 NAMES = ["chromium", "chromium-browser", "google-chrome"]
+
+
+def status(url, headers=None):
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    try:
+        return direct.open(urllib.request.Request(url, headers=headers or {}), timeout=30).status
+    except urllib.error.HTTPError as error:
+        return error.code
 
 
 @contextmanager

@@ -28,7 +28,7 @@ class Explorer:
     """A running or finished explorer, as ``explore`` returns it.
 
     Attributes:
-        url: The address of the page. ``None`` after a run on several ranks.
+        url: The address of the page, with its secret token. ``None`` after a run on several ranks.
     """
 
     def __init__(self, survey: Survey) -> None:
@@ -62,9 +62,10 @@ class Explorer:
         session = Session(self.survey)
         self._latest = lambda: session.survey
         self._server = server = PageServer(session, host, port, with_done_button=block)
-        self.url = f"http://{f'[{host}]' if ':' in host else host}:{server.port}/"
+        name = f"[{host}]" if ":" in host else host
+        self.url = f"http://{name}:{server.port}/?token={server.access.token}"
         if _in_notebook():
-            _display(self.url, server.port)
+            _display(self.url, server.port, server.access.proxy_key)
         elif block:
             print(f"The explorer is at {self.url}\nPress Done there, or Ctrl-C here.", flush=True)
         if block:
@@ -81,7 +82,7 @@ def explore(
     Args:
         survey: The survey. If it is on several ranks, rank 0 takes a whole copy.
         port: The port to listen on. By default any free one.
-        host: The address to listen on. The page has no password, so keep it on loopback.
+        host: The address to listen on. Traffic is not encrypted, so keep it on loopback.
         block: Whether to wait until the user presses Done or Ctrl-C. By default a script waits,
             and a notebook does not.
 
@@ -151,11 +152,12 @@ def _in_notebook() -> bool:
     return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
 
 
-def _display(url: str, port: int) -> None:
+def _display(url: str, port: int, proxy_key: str) -> None:
     from IPython.display import HTML, display
 
     name = f"hdsa-{uuid.uuid4().hex}"
     script = (Path(__file__).with_name("static") / "notebook.js").read_text(encoding="utf-8")
     style = f"width: 100%; height: {_FRAME_HEIGHT}px; border: 1px solid #ddd"
     frame = f'<iframe id="{name}" title="Prior explorer" style="{style}"></iframe>'
-    display(HTML(f"{frame}<script>({script})(...{json.dumps([name, port, url])})</script>"))
+    arguments = json.dumps([name, port, url, proxy_key])
+    display(HTML(f"{frame}<script>({script})(...{arguments})</script>"))

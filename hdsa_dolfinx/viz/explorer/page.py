@@ -49,7 +49,7 @@ class Page:
         with DivLayout(server) as layout:
             layout.root.add_child((_STATIC / "explorer.html").read_text(encoding="utf-8"))
         actions: dict[str, Callable[..., None]] = {
-            "choose": self._choose,
+            "choose": session.choose,
             "pick": session.pick,
             "jump": session.jump,
             "type": lambda name, text: self._change(session.editors.typed(name, text)),
@@ -70,15 +70,11 @@ class Page:
             self._state.error = ""
             try:
                 action(*arguments)
-            except (ValueError, IndexError) as error:
+            except (ValueError, LookupError, TypeError) as error:
                 self._state.error = str(error)
             self._draw()
 
         return run
-
-    def _choose(self, name: str, value: Any) -> None:
-        choices = self._session.choices
-        setattr(choices, name, type(getattr(choices, name))(value))
 
     def _require_idle(self) -> None:
         if self.solving is not None:

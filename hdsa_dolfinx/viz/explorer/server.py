@@ -3,14 +3,11 @@
 import argparse
 import asyncio
 import threading
-from collections.abc import Awaitable, Callable
 from concurrent.futures import Future
-from typing import Any
-from urllib.parse import urlsplit
 
-from aiohttp import web
 from trame_server import Server
 
+from hdsa_dolfinx.viz.explorer.access import Access, allow_actions_only
 from hdsa_dolfinx.viz.explorer.page import Page
 from hdsa_dolfinx.viz.explorer.session import Session
 
@@ -20,10 +17,12 @@ class PageServer:
 
     Attributes:
         port: The port on which it listens.
+        access: Its secrets.
         finished: Set when the user presses Done, or the server is closed.
     """
 
     def __init__(self, session: Session, host: str, port: int, with_done_button: bool) -> None:
+        self.access = Access(host)
         self.finished = threading.Event()
         started: Future[int] = Future()
         serving = self._serve(session, host, port, with_done_button, started)
@@ -44,10 +43,10 @@ class PageServer:
         self, session: Session, host: str, port: int, with_done_button: bool, started: Future[int]
     ) -> None:
         try:
-            server = _new_server()
+            server = _new_server(self.access)
             page = Page(server, session, self.finished.set if with_done_button else None)
             ready = server.ready
-            options = {"exec_mode": "coroutine", "thread": True, "timeout": 0}
+            options = {"exec_mode": "coroutine", "thread": True, "timeout": 0, "backend": "aiohttp"}
             quiet = {"open_browser": False, "show_connection_info": False}
             running = asyncio.create_task(server.start(port=port, host=host, **options, **quiet))
             await asyncio.wait([ready, running], return_when=asyncio.FIRST_COMPLETED)
@@ -66,24 +65,12 @@ class PageServer:
         await running
 
 
-def _new_server() -> Server:
+def _new_server(access: Access) -> Server:
     server = Server("hdsa")
     server.client_type = "vue3"
     # trame would take --host, --port and more from the command line of the user's script.
-    parser = server.cli
-    parser.parse_known_args = lambda *_: argparse.ArgumentParser.parse_known_args(parser, [])
-    server.controller.on_server_bind.add(lambda web: web.app.middlewares.append(_same_origin))
+    parser, arguments = server.cli, ["--authKey", access.token]
+    parser.parse_known_args = lambda *_: argparse.ArgumentParser.parse_known_args(parser, arguments)
+    server.controller.on_server_bind.add(lambda web: web.app.middlewares.insert(0, access.guard))
+    server.add_protocol_to_configure(allow_actions_only)
     return server
-
-
-@web.middleware
-async def _same_origin(request: web.Request, handler: Callable[[Any], Awaitable[Any]]) -> Any:
-    """Keep other sites that are open in the browser from reading the survey.
-
-    A proxy such as Jupyter's makes this check itself, and may change the host.
-    """
-    proxied = any(name.lower().startswith("x-forwarded-") for name in request.headers)
-    origin = request.headers.get("Origin")
-    if origin is not None and not proxied and urlsplit(origin).netloc != request.host:
-        raise web.HTTPForbidden(text="The explorer answers only its own page")
-    return await handler(request)

@@ -1,9 +1,12 @@
 """What the user has chosen in the explorer. It knows nothing of browsers."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from hdsa_dolfinx._core.checks import whole_number
 from hdsa_dolfinx.io.formats.pieces import Indices
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.prior.survey.metrics import step_count
@@ -96,9 +99,34 @@ class Session:
         modes = self.modes(survey)
         return int(modes[place]) if 0 <= place < len(modes) else None
 
+    def choose(self, name: str, value: Any) -> None:
+        """Set one of the page's selectors to a value that it offers, which may come as text."""
+        offered = self._offered()
+        if name not in offered:
+            raise ValueError(f"The page has no selector {name!r}")
+        chosen = type(getattr(self.choices, name))(value)
+        if chosen not in offered[name]:
+            raise ValueError(f"The selector {name} does not offer {value!r}")
+        setattr(self.choices, name, chosen)
+
+    def _offered(self) -> dict[str, Sequence[Any]]:
+        data = self.survey.data
+        return {
+            "view": ["state", "control"] + ([] if data.state_space.times is None else ["time"]),
+            "component": range(len(data.state_names)),
+            "control_component": range(len(data.control_names)),
+            "step": range(step_count(data.state_space)),
+            "control_step": range(step_count(data.control_space)),
+            "compare": ["none", "previous", "start"],
+            "colours": ["own", "panels", "samples"],
+            "cut": ["slices", "x", "y", "z", "surface"],
+            "position": range(101),
+            "relief": [False, True],
+        }
+
     def pick(self, trace: str, index: int) -> None:
         """Select a point of the chart, by the kind of its trace and its place in it."""
-        choices = self.choices
+        choices, index = self.choices, whole_number("index", index)
         if choices.view == "control":
             points = Bins.of(self.survey, choices.control_component).points(
                 self.survey, choices.component
@@ -111,6 +139,8 @@ class Session:
             steps = step_count(self.survey.data.state_space)
             index, step = divmod(index, steps + 1)
             choices.step = min(step, steps - 1)
+        if index >= len(self.survey.data if trace == "data" else self.survey):
+            raise IndexError(f"The chart has no point {index}")
         setattr(choices, "run" if trace == "data" else "sample", index)
 
     def jump(self, which: str) -> None:

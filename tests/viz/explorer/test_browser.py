@@ -159,7 +159,9 @@ def drive_coupled(page, frame, survey):
 def test_the_command_with_a_2d_survey(page, saved):
     folder, surveys = saved
     with running(["hdsa_dolfinx", "explore", folder / "field"], stdout=subprocess.PIPE) as command:
-        page.goto(re.search(r"http://127\.0\.0\.1:\d+/", command.stdout.readline())[0])
+        page.goto(re.search(r"http://127\.0\.0\.1:\d+/\S+", command.stdout.readline())[0])
+        expect(page.locator("#size")).to_be_visible()
+        page.reload()
         drive_field(page, page, surveys["field"])
         page.locator("#done").click()
         assert re.search(r"alpha_z +0\.75", command.communicate(timeout=PATIENCE)[0])
@@ -205,6 +207,8 @@ def test_inside_jupyterlab_through_its_port_alone(page, saved, tmp_path):
     nbformat.write(notebook, tmp_path / "explore.ipynb")
 
     with jupyterlab(tmp_path) as url:
+        # Chromium takes this name for loopback, and the explorer for a hub's.
+        url = url.replace("127.0.0.1", "hub.localhost")
         page.goto(url.replace("?", "lab/tree/explore.ipynb?"))
         for index, (kind, drive) in enumerate([("field", drive_field), ("coupled", drive_coupled)]):
             run_cell(page, index)
@@ -230,6 +234,7 @@ def jupyterlab(folder):
         (settings / f"{name}.jupyterlab-settings").write_text(json.dumps(values))
     arguments = ["jupyterlab", "--no-browser", "--allow-root", "--ip=127.0.0.1", "--port=0"]
     arguments += ["--ServerApp.base_url=/user/a/", "--LabApp.expose_app_in_browser=True"]
+    arguments += ["--ServerApp.local_hostnames=hub.localhost"]
     arguments += ["--LabApp.extension_manager=readonly", "--log-level=WARN"]
     arguments += ["--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate"]
 

@@ -1,8 +1,7 @@
 import importlib.util
 import socket
 import sys
-import urllib.error
-import urllib.request
+from urllib.parse import urlsplit
 
 import pytest
 
@@ -10,15 +9,8 @@ from hdsa_dolfinx.cli import main
 from hdsa_dolfinx.io.archive.study import save_study
 from hdsa_dolfinx.viz.explorer import server
 from hdsa_dolfinx.viz.explorer.launch import explore
+from support.browser import status
 from support.studies import small_prior
-
-
-def status(url, **headers):
-    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    try:
-        return direct.open(urllib.request.Request(url, headers=headers), timeout=30).status
-    except urllib.error.HTTPError as error:
-        return error.code
 
 
 @pytest.fixture
@@ -47,9 +39,8 @@ def test_it_serves_its_own_page_on_loopback_until_closed(comm, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["script.py", "--no-http", "--port", "nonsense"])
     survey = small_prior(comm, "vector").survey(1)
     explorer = explore(survey, block=False)
-    port = int(explorer.url.removeprefix("http://127.0.0.1:").rstrip("/"))
-    assert status(explorer.url, Origin=explorer.url.rstrip("/")) == 200
-    assert status(explorer.url, Origin="http://127.0.0.1:1") == 403
+    port = urlsplit(explorer.url).port
+    assert explorer.url.startswith("http://127.0.0.1:") and status(explorer.url) == 200
     with pytest.raises(OSError, match=f"Cannot listen on 127.0.0.1, port {port}"):
         explore(survey, port=port, block=False)
     explorer.close()
