@@ -1,4 +1,4 @@
-"""Check, before anything else is imported, that a usable DOLFINx is installed."""
+"""Check that a usable DOLFINx is installed, and prepare the process, before other imports."""
 
 import importlib
 import sys
@@ -17,6 +17,9 @@ def _fault() -> str | None:
     for name in ("mpi4py.MPI", "petsc4py.PETSc", "slepc4py.SLEPc", "dolfinx"):
         try:
             importlib.import_module(name)
+            if name == "mpi4py.MPI":
+                # From here on, other ranks can be left waiting for this one.
+                importlib.import_module("hdsa_dolfinx._core.ending").install_hooks()
         except (ImportError, RuntimeError) as error:
             return f"needs DOLFINx with PETSc and SLEPc, but {name} cannot be imported ({error})"
     scalar = np.dtype(sys.modules["petsc4py.PETSc"].ScalarType)

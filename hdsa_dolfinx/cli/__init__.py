@@ -7,7 +7,6 @@ import io
 import logging
 import pkgutil
 import sys
-import time
 import traceback
 import warnings
 from collections.abc import Iterator, Sequence
@@ -16,11 +15,11 @@ from mpi4py import MPI
 
 import hdsa_dolfinx
 from hdsa_dolfinx._core.collective import ConvergenceError
+from hdsa_dolfinx._core.ending import INTERRUPTED, leave_interrupted, leave_together
 from hdsa_dolfinx._core.events import logger
 
 # The library raises these on every rank, with a message that is meant for the user.
 _EXPECTED = (ValueError, OSError, ImportError, MemoryError, ConvergenceError)
-_SECONDS_TO_AGREE = 10.0
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -34,15 +33,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with _reporting(comm):
             options.run(options)
+    except KeyboardInterrupt:
+        leave_interrupted()
+        print("hdsa: interrupted", file=sys.stderr)
+        return INTERRUPTED
     except Exception as error:
-        if not _raised_everywhere(comm):
-            traceback.print_exc()
-            sys.stderr.flush()
-            comm.Abort(1)
+        expected = isinstance(error, _EXPECTED) and not options.traceback
+        report = f"{'' if expected else traceback.format_exc()}hdsa: error: {error}"
+        leave_together(1, report)
         if comm.rank == 0:
-            if options.traceback or not isinstance(error, _EXPECTED):
-                traceback.print_exc()
-            print(f"hdsa: error: {error}", file=sys.stderr)
+            print(report, file=sys.stderr)
         return 1
     return 0
 
@@ -73,13 +73,3 @@ def _reporting(comm: MPI.Intracomm) -> Iterator[None]:
     finally:
         logger.removeHandler(handler)
         logger.setLevel(level)
-
-
-def _raised_everywhere(comm: MPI.Intracomm) -> bool:
-    """Wait a little for the other ranks. If they do not come, they are waiting for this one."""
-    arrived, deadline = comm.Ibarrier(), time.monotonic() + _SECONDS_TO_AGREE
-    while not arrived.Test():
-        if time.monotonic() > deadline:
-            return False
-        time.sleep(0.01)
-    return True

@@ -1,64 +1,103 @@
 """Calls into the user's code, which may fail on some ranks while the others communicate."""
 
+import os
 import sys
-import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, cast
 
 from mpi4py import MPI
 
+from hdsa_dolfinx._core.checks import positive_number
 from hdsa_dolfinx._core.collective import collective_errors
+from hdsa_dolfinx._core.deadlock import DeadlockWatch
+from hdsa_dolfinx._core.ending import abort, completes
 
-# How long a rank that has failed waits for the others to leave the call, in seconds.
+# Seconds for which the other ranks must be blocked in MPI before a failed rank aborts the job.
 PATIENCE = 10.0
-_PRIVATE_COPY = MPI.Comm.Create_keyval(delete_fn=lambda _, __, copy: copy.Free())
+
+
+def _free_all(_: MPI.Comm, __: int, copies: list[MPI.Intracomm]) -> None:
+    for copy in copies:
+        copy.Free()
+
+
+_IDLE_COPIES = MPI.Comm.Create_keyval(delete_fn=_free_all)
 
 
 class UserCode:
     """A callback whose exception on any rank cannot hang the job. Collective.
 
-    If every rank leaves the callback, they all raise. If some do not, they are presumably in a
-    collective call that the failed rank will never make. Nothing can free them, so the failed rank
-    prints its traceback and aborts the job.
+    Once every rank has left the callback, however long that takes, they all raise. If the others
+    are instead blocked in a call that the failed rank will never make, nothing can free them, so
+    the failed rank aborts the job.
     """
 
     def __init__(self, comm: MPI.Intracomm, callback: Callable[..., Any]) -> None:
         self._callback = callback
         self._comm = comm
-        if comm.size > 1 and comm.Get_attr(_PRIVATE_COPY) is None:
-            # On the user's communicator, our messages could match the callback's own.
-            comm.Set_attr(_PRIVATE_COPY, comm.Dup())
+        self._patience = _patience()
 
     def __call__(self, *arguments: Any) -> Any:
         """Return the callback's result, or raise on every rank. Collective."""
         if self._comm.size == 1:
             return self._callback(*arguments)
-        comm = cast(MPI.Intracomm, self._comm.Get_attr(_PRIVATE_COPY))
-        with collective_errors(comm):
+        with _private_copy(self._comm) as comm:
+            watch = DeadlockWatch(comm)
             try:
-                result = self._callback(*arguments)
-            except Exception as error:
-                _meet_or_abort(comm, error)
+                with collective_errors(comm):
+                    result = self._call_and_meet(comm, watch, arguments)
+            except Exception:
+                watch.close(after_failure=True)
                 raise
-            except SystemExit as error:
-                _meet_or_abort(comm, error)
-                raise RuntimeError(f"A callback called exit({error.code!r})") from error
-            comm.Ibarrier().Wait()
+            watch.close(after_failure=False)
         return result
 
+    def _call_and_meet(self, comm: MPI.Intracomm, watch: DeadlockWatch, arguments: Any) -> Any:
+        try:
+            result = self._callback(*arguments)
+        except Exception as error:
+            self._meet_or_abort(comm, watch, error)
+            raise
+        except SystemExit as error:
+            self._meet_or_abort(comm, watch, error)
+            raise RuntimeError(f"A callback called exit({error.code!r})") from error
+        comm.Ibarrier().Wait()
+        return result
 
-def _meet_or_abort(comm: MPI.Intracomm, error: BaseException) -> None:
-    meeting, deadline = comm.Ibarrier(), time.monotonic() + PATIENCE
-    while not meeting.Test():
-        if time.monotonic() > deadline:
-            report = "".join(traceback.format_exception(error))
-            sys.stderr.write(
-                f"{report}A callback failed on rank {comm.rank}, and other ranks were still in it "
-                f"after {PATIENCE:g} s. Aborting the job.\n"
+    def _meet_or_abort(
+        self, comm: MPI.Intracomm, watch: DeadlockWatch, error: BaseException
+    ) -> None:
+        meeting = comm.Ibarrier()
+        if completes(meeting, min(self._patience, 2.0)):
+            return
+        failure = f"A callback failed on rank {comm.rank}"
+        print(f"{failure}, which waits for the others: {error!r}", file=sys.stderr, flush=True)
+        if watch.others_are_blocked(meeting, self._patience):
+            abort(
+                1,
+                f"{''.join(traceback.format_exception(error))}{failure}, and the other ranks have "
+                f"been inside MPI for {self._patience:g} s (HDSA_PATIENCE). Aborting the job.",
             )
-            sys.stderr.flush()
-            # The launcher may drop output that it has not forwarded when the job dies.
-            time.sleep(0.2)
-            MPI.COMM_WORLD.Abort(1)
-        time.sleep(1e-3)
+
+
+def _patience() -> float:
+    text = os.environ.get("HDSA_PATIENCE") or PATIENCE
+    try:
+        return positive_number("HDSA_PATIENCE", float(text))
+    except ValueError:
+        raise ValueError(f"HDSA_PATIENCE must be a number of seconds, not {text!r}") from None
+
+
+@contextmanager
+def _private_copy(comm: MPI.Intracomm) -> Iterator[MPI.Intracomm]:
+    """Lend a duplicate, so that our messages match neither the callback's nor a nested call's."""
+    if comm.Get_attr(_IDLE_COPIES) is None:
+        comm.Set_attr(_IDLE_COPIES, [])
+    idle = cast(list[MPI.Intracomm], comm.Get_attr(_IDLE_COPIES))
+    copy = idle.pop() if idle else comm.Dup()
+    try:
+        yield copy
+    finally:
+        idle.append(copy)

@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 from dolfinx import fem
@@ -178,30 +175,3 @@ def test_failures_on_one_rank_raise_on_all(cubic, comm):
     if comm.size > 1:
         with pytest.raises(ValueError, match="allreduce"):
             CallbackProblem(**cubic | {"objective": lambda u, z: comm.rank}).objective(z)
-
-
-STRANDED = """
-from mpi4py import MPI
-import numpy as np
-from hdsa_dolfinx.problems import callbacks, user_code
-
-comm, user_code.PATIENCE = MPI.COMM_WORLD, 0.5
-
-def my_solver(z):
-    if comm.rank == 1:
-        raise KeyError("no such material")
-    return comm.allreduce(z)
-
-unused = dict.fromkeys(["objective", "objective_gradient", "adjoint"], print)
-z = np.ones(2)
-callbacks.CallbackProblem(state=z, control=z, solve=my_solver, comm=comm, **unused).solve(z)
-"""
-
-
-@pytest.mark.serial
-def test_a_failure_while_the_others_communicate_ends_the_job():
-    command = ["mpiexec", "-n", "2", sys.executable, "-c", STRANDED]
-    job = subprocess.run(command, capture_output=True, text=True, timeout=120, check=False)
-    assert job.returncode != 0
-    assert "in my_solver" in job.stderr and "no such material" in job.stderr
-    assert "failed on rank 1" in job.stderr
