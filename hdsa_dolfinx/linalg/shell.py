@@ -1,10 +1,11 @@
-"""Operators on blocks, dressed as PETSc matrices and preconditioners."""
+"""Operators on blocks, wrapped as PETSc matrices and preconditioners."""
 
 from mpi4py import MPI
 
 from petsc4py import PETSc
 
 from hdsa_dolfinx.linalg.blocks import Operator
+from hdsa_dolfinx.linalg.failures import as_convergence_error
 
 
 class Shell:
@@ -37,10 +38,11 @@ def set_shell_preconditioner(pc: PETSc.PC, operator: Operator, columns: int = 1)
 
 
 def python_cause(error: BaseException) -> BaseException:
-    """Return the exception in a shell operator that PETSc reported as ``error``, if any.
+    """Return what to raise in place of an error from PETSc or SLEPc.
 
-    slepc4py wraps it once more, in a ``SystemError``.
+    That is the exception in a shell operator, if there was one, and ``ConvergenceError`` for any
+    way in which a solve can fail. slepc4py wraps errors once more, in a ``SystemError``.
     """
     while isinstance(error, PETSc.Error | SystemError) and error.__cause__ is not None:
         error = error.__cause__
-    return error
+    return as_convergence_error(error, "A solve") or error

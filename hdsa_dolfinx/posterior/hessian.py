@@ -111,7 +111,13 @@ class FullInverse:
 
     def require_definite(self, max_iterations: int = 5000) -> None:
         """Solve for noise, which CG cannot do without meeting any negative curvature there is."""
-        self.solve(self._hessian.noise("curvature", 1), max_iterations)
+        noise = self._hessian.noise("curvature", 1)
+        if self._options.get("ksp_type") not in (None, "cg"):
+            # The user's method may not mind negative curvature.
+            probe = SolverOptions(prefix=self._options.prefix + "probe_")
+            with suppress(ConvergenceError):
+                FullInverse(self._hessian, probe).solve(noise, max_iterations)
+        self.solve(noise, max_iterations)
 
 
 class ProjectedInverse:

@@ -13,6 +13,7 @@ from hdsa_dolfinx._core.checks import positive_number
 from hdsa_dolfinx._core.collective import collective_errors
 from hdsa_dolfinx._core.deadlock import DeadlockWatch
 from hdsa_dolfinx._core.ending import abort, completes
+from hdsa_dolfinx.linalg.failures import failed_solves
 
 # Seconds for which the other ranks must be blocked in MPI before a failed rank aborts the job.
 PATIENCE = 10.0
@@ -35,7 +36,7 @@ class UserCode:
     """
 
     def __init__(self, comm: MPI.Intracomm, callback: Callable[..., Any]) -> None:
-        self._callback = callback
+        self._callback = failed_solves("A solve in a callback")(callback)
         self._comm = comm
         self._patience = _patience()
 

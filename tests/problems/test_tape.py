@@ -1,3 +1,4 @@
+import itertools
 import subprocess
 import sys
 from types import SimpleNamespace
@@ -20,9 +21,11 @@ pyadjoint = pytest.importorskip("pyadjoint")
 
 LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 NEWTON = LU | {"snes_rtol": 1e-13, "snes_atol": 1e-13, "snes_stol": 1e-10}
+# Options stay in the database after their solver has gone.
+PREFIXES = itertools.count()
 
 
-def script(comm, steps=1, constants=False, options=NEWTON):
+def script(comm, steps=1, constants=False, options=NEWTON, adjoint=LU, tangent=LU):
     """Steps of nonlinear diffusion, recorded on a tape of their own."""
     tape = pyadjoint.Tape()
     pyadjoint.set_working_tape(tape)
@@ -42,10 +45,10 @@ def script(comm, steps=1, constants=False, options=NEWTON):
         F,
         u,
         bcs=bcs,
-        petsc_options_prefix="script_",
+        petsc_options_prefix=f"script{next(PREFIXES)}_",
         petsc_options=options,
-        adjoint_petsc_options=LU,
-        tlm_petsc_options=LU,
+        adjoint_petsc_options=adjoint,
+        tlm_petsc_options=tangent,
     )
     marks = [pyadjoint.Control(old)]
     J = 0.5 * dxa.assemble_scalar(ufl.replace(cost, {u: old})) if steps > 1 else 0.0
@@ -169,6 +172,45 @@ def test_a_failed_solve_raises_and_restores_the_state(comm):
     with pytest.raises(hdsa.ConvergenceError, match="on the tape"):
         problem.forward(10 * noise(problem.control_space, 1))
     assert np.array_equal(s.u.x.array, before)
+
+
+ONE_STEP = {"ksp_type": "gmres", "pc_type": "none", "ksp_max_it": 1}
+
+
+@pytest.mark.parametrize("strict", [{}, {"ksp_error_if_not_converged": True}])
+@pytest.mark.parametrize("which", ["adjoint", "tangent"])
+def test_derivative_solves_that_do_not_converge(comm, which, strict):
+    s = script(comm, **{which: ONE_STEP | strict})
+    problem = TapeProblem(s.reduced, s.u)
+    with pytest.raises(hdsa.ConvergenceError, match="on the tape"):
+        problem.linearize(problem.initial_control()).tangent(noise(problem.control_space, 1))
+
+
+@pytest.mark.parametrize("strict", [None, "ksp", "snes"])
+def test_the_tape_recovers_from_a_solve_that_overflows(comm, strict):
+    s = script(comm, options=NEWTON | ({f"{strict}_error_if_not_converged": 1} if strict else {}))
+    problem = TapeProblem(s.reduced, s.u)
+    z = problem.initial_control()
+    before = problem.forward(z)
+    with pytest.raises(hdsa.ConvergenceError, match="on the tape"):
+        problem.forward(1e200 * z)
+    assert_blocks_close(problem.state_space, problem.forward(z), before, 1e-12)
+
+
+@pytest.mark.parametrize("free", [0, 1])
+def test_a_control_outside_derivative_components_is_held(comm, free):
+    s = script(comm, constants=True)
+    both = TapeProblem(s.reduced, s.u)
+    reduced = pyadjoint.ReducedFunctional(s.J, s.reduced.controls, derivative_components=(free,))
+    problem = TapeProblem(reduced, s.u)
+    # As a Taylor test does, this leaves other values on the tape.
+    reduced([dxa.Constant(s.domain, 0.3), dxa.Constant(s.domain, 0.4)])
+    [best] = problem.optimize()
+    values = np.where(np.arange(2) == free, best, [1.0, 2.0])
+    assert problem.objective(np.array([best])) == pytest.approx(both.objective(values))
+    point = both.linearize(both.control_space.pack([values], "z"))
+    slopes = np.abs(both.control_space.unpack(point.gradient[:, 0]))
+    assert slopes[free] < 1e-8 * slopes[1 - free]
 
 
 def test_bad_input(comm):

@@ -2,6 +2,7 @@
 
 from petsc4py import PETSc
 
+from hdsa_dolfinx.linalg.failures import failed_solves
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.linalg.sparse import SparseMatrix
 
@@ -33,7 +34,7 @@ class Coarsening:
         try:
             pc.setOptionsPrefix(prefix)
             pc.setOperators(matrix.mat)
-            with SolverOptions(prefix=prefix).applied(defaults):
+            with SolverOptions(prefix=prefix).applied(defaults), failed_solves("Coarsening"):
                 pc.setFromOptions()
                 pc.setUp()
             levels = range(pc.getMGLevels() - 1, 0, -1)

@@ -25,17 +25,35 @@ class IndefinitePreconditionerError(ConvergenceError):
 def require_converged(ksp: PETSc.KSP, what: str) -> None:
     """Raise ``ConvergenceError`` unless the last solve of ``ksp`` converged."""
     reason = ksp.getConvergedReason()
-    if reason > 0:
-        return
     error = {
+        # PETSc counts these two as success, which they are for a trust-region method.
+        _Reason.CONVERGED_NEG_CURVE: IndefiniteOperatorError,
+        _Reason.CONVERGED_STEP_LENGTH: ConvergenceError,
         _Reason.DIVERGED_INDEFINITE_MAT: IndefiniteOperatorError,
         _Reason.DIVERGED_INDEFINITE_PC: IndefinitePreconditionerError,
-    }.get(reason, ConvergenceError)
+    }.get(reason, None if reason > 0 else ConvergenceError)
+    if error is None:
+        return
     raise error(
         f"The solve with {what} did not converge: {_REASON_NAMES.get(reason, reason)} after "
         f"{ksp.getIterationNumber()} iterations of {ksp.getType()} "
         f"(PETSc options prefix {ksp.getOptionsPrefix()!r})"
     )
+
+
+def _positive_at_first(comm: MPI.Intracomm, operator: Operator, what: str) -> Operator:
+    """PETSc's CG notices when the curvature changes sign, but not that it starts negative."""
+    checked = False
+
+    def apply(block: Array) -> Array:
+        nonlocal checked
+        result = operator(block)
+        if not checked and column_dots(comm, block, result).sum() < 0:
+            raise IndefiniteOperatorError(f"The solve with {what} met negative curvature")
+        checked = True
+        return result
+
+    return apply
 
 
 def krylov_solve(
@@ -60,6 +78,8 @@ def krylov_solve(
         return rhs.copy()
     guess = preconditioner(rhs)
     scale = np.sqrt(np.abs(column_dots(comm, rhs, guess)))
+    if not np.isfinite(scale).all():
+        raise ConvergenceError(f"The solve with {what} was given NaN or infinity")
     if not scale.any():
         return np.zeros(rhs.shape)
     scale[scale == 0] = 1.0
@@ -67,6 +87,8 @@ def krylov_solve(
     guess_size, rhs_size = (column_dots(comm, v / scale, v / scale).sum() for v in (guess, rhs))
     unit = np.sqrt(guess_size / rhs_size)
     scale /= np.sqrt(unit)
+    if method == PETSc.KSP.Type.CG:
+        operator = _positive_at_first(comm, operator, what)
     mat = shell_matrix(comm, rows, lambda x: unit * operator(x), columns)
     x, b = mat.createVecs()
     b.array_w[:] = (rhs / scale).ravel()
@@ -75,12 +97,14 @@ def krylov_solve(
         ksp.setOptionsPrefix(options.prefix)
         ksp.setOperators(mat)
         ksp.setType(method)
-        if method == PETSc.KSP.Type.CG:
+        if (options.get("ksp_type") or method) == PETSc.KSP.Type.CG:
             ksp.setNormType(PETSc.KSP.NormType.NATURAL)
         ksp.setTolerances(rtol=rtol, atol=0.0, divtol=1e30, max_it=max_iterations)
         set_shell_preconditioner(ksp.getPC(), lambda r: preconditioner(r) / unit, columns)
         with options.applied({}):
             ksp.setFromOptions()
+        # The reason says more than PETSc's error would.
+        ksp.setErrorIfNotConverged(False)
         ksp.solve(b, x)
         require_converged(ksp, what)
         return x.array_r.reshape(rows, columns) * (unit * scale)

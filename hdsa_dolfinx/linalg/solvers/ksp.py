@@ -5,7 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
+from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.linalg.failures import failed_solves
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
 from hdsa_dolfinx.linalg.panels import copy_in_tiles, new_panel
 from hdsa_dolfinx.linalg.solvers.krylov import require_converged
@@ -32,10 +34,16 @@ class KspSolver:
         self.ksp.setOperators(mat)
         self._what = what
         # Nested solvers read their options as late as their first set-up.
-        with options.applied(defaults):
+        with options.applied(defaults), failed_solves(f"The set-up for {what}"):
             self.ksp.setFromOptions()
             self.ksp.setUp()
             self.ksp.setUpOnBlocks()
+        # matSolve would go on with a failed factor, and report convergence.
+        if mat.comm.tompi4py().allreduce(self.ksp.getPC().getFailedReason() != 0):
+            raise ConvergenceError(
+                f"The set-up for {what} failed, and it may be singular (PETSc options prefix "
+                f"{options.prefix!r})"
+            )
         self._x, self._b = mat.createVecs()
         factorised = self.ksp.getPC().getType() in ("lu", "cholesky")
         self.direct = factorised and self.ksp.getType() == "preonly"
@@ -65,7 +73,8 @@ class KspSolver:
         solution = np.empty(rhs.shape)
         for column in range(rhs.shape[1]):
             self._b.array_w[:] = rhs[:, column]
-            apply(self._b, self._x)
+            with failed_solves(f"The solve with {self._what}"):
+                apply(self._b, self._x)
             if check:
                 require_converged(self.ksp, self._what)
             solution[:, column] = self._x.array_r
@@ -77,8 +86,11 @@ class KspSolver:
         copy_in_tiles(rhs, entries.T)
         b = PETSc.Mat().createDense(sizes, array=entries.ravel(), comm=self.ksp.comm)
         x = PETSc.Mat().createDense(sizes, array=solution.ravel(), comm=self.ksp.comm)
-        apply(b, x)
-        b.destroy()
-        x.destroy()
+        try:
+            with failed_solves(f"The solve with {self._what}"):
+                apply(b, x)
+        finally:
+            b.destroy()
+            x.destroy()
         require_converged(self.ksp, self._what)
         return copy_in_tiles(solution.T, new_panel(*rhs.shape))

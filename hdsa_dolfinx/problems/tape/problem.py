@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+from dolfinx import fem
 
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.problems.base import Problem
@@ -23,7 +24,8 @@ class TapeProblem(Problem):
 
     Args:
         reduced_functional: A ``pyadjoint.ReducedFunctional``. Its control is one Function, or
-            several Constants, whose values go in and out as one array.
+            several Constants, whose values go in and out as one array. Controls that its
+            ``derivative_components`` leaves out keep the values that they hold in the script.
         state: The taped Function that holds the state now, or a ``pyadjoint.Control`` that was
             made of it when it did. In time, a ``TimeSeries`` of those.
         control_times: The time of each control, if the controls are one field at several times.
@@ -39,10 +41,8 @@ class TapeProblem(Problem):
             )
         if reduced_functional.tape._checkpoint_manager is not None:
             raise ValueError("A tape with a checkpointing schedule is not supported")
-        controls: Any = list(reduced_functional.controls)
-        if control_times is not None:
-            controls = TimeSeries(control_times, controls)
-        self._control = Slots(controls[0] if len(controls) == 1 else controls, "The control")
+        controls, self._held = _split_controls(reduced_functional, control_times)
+        self._control = Slots(controls, "The control")
         self._state = Slots(state, "state")
         self.state_space, self.control_space = self._state.space, self._control.space
         self._functional = reduced_functional.functional.block_variable
@@ -52,10 +52,13 @@ class TapeProblem(Problem):
 
     def _cut(self, blocks: list[Any]) -> None:
         states, controls = self._state.variables, self._control.variables
-        self._model = Segment(ancestors(blocks, states, controls), controls)
+        given = [*controls, *self._held]
+        self._model = Segment(ancestors(blocks, states, given), controls)
         if not self._model.varying.intersection(states):
             raise ValueError("On the tape, state is not computed from the control")
-        self._blocks = ancestors(blocks, [self._functional, *states], controls)
+        self._blocks = ancestors(blocks, [self._functional, *states], given)
+        used = {variable for block in self._blocks for variable in block.get_dependencies()}
+        self._held = [variable for variable in self._held if variable in used]
         in_model = set(self._model.blocks)
         rest = [block for block in self._blocks if block not in in_model]
         if self._functional not in Segment(rest, states).varying:
@@ -108,10 +111,36 @@ class TapeProblem(Problem):
         try:
             with self._stop_annotating():
                 if control is not None:
+                    for held in self._held:
+                        held._checkpoint = held.output._ad_create_checkpoint()
                     self._control.exchange("_checkpoint", self._control.functions(control))
                 yield
         finally:
             found.restore()
+
+
+def _split_controls(reduced_functional: Any, times: Any) -> tuple[Any, list[Any]]:
+    """Return the controls that vary, as ``Slots`` takes them, and the others' block variables."""
+    controls = list(reduced_functional.controls)
+    places, components = range(len(controls)), reduced_functional.derivative_components
+    if not set(components or ()) <= set(places):
+        raise ValueError(
+            f"derivative_components is {components}, but the controls are 0 to {places[-1]}"
+        )
+    free = sorted(set(components or places))
+    varying = [controls[place] for place in free]
+    held = [controls[place].block_variable for place in places if place not in free]
+    if times is not None:
+        times = np.asarray(times)[free] if np.shape(times) == (len(controls),) else times
+        series = TimeSeries(times, varying)
+        return (series if len(series) > 1 else series[0]), held
+    as_array = len(varying) > 1 or (held and _is_constant(varying[0]))
+    return (varying if as_array else varying[0]), held
+
+
+def _is_constant(control: Any) -> bool:
+    output = control.block_variable.output
+    return isinstance(output, fem.Function) and output.ufl_element().is_real
 
 
 class _TapeLinearization(Linearization):

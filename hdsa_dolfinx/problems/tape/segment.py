@@ -4,11 +4,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from petsc4py import PETSc
-
 from hdsa_dolfinx._core.collective import ConvergenceError
-
-_PETSC_ERR_NOT_CONVERGED = 91
+from hdsa_dolfinx.linalg.failures import failed_solves
 
 
 def ancestors(blocks: Sequence[Any], results: Iterable[Any], given: Iterable[Any]) -> list[Any]:
@@ -42,47 +39,65 @@ class Segment:
             for block in self.blocks:
                 block.reset()
                 block.recompute()
-                _require_converged(block)
+                if hasattr(block, "get_reference_problem"):
+                    _require_converged(block.get_reference_problem().solver)
 
     def tangent(self) -> None:
         """Push the tangent values forwards. Collective."""
         with self._sweeping():
             for block in self.blocks:
-                block.evaluate_tlm(markings=True)
+                with _derivative_solves_checked(block):
+                    block.evaluate_tlm(markings=True)
 
     def adjoint(self) -> None:
         """Pull the adjoint values backwards. Collective."""
         with self._sweeping():
             for block in reversed(self.blocks):
-                block.evaluate_adj(markings=True)
+                with _derivative_solves_checked(block):
+                    block.evaluate_adj(markings=True)
 
     def hessian(self) -> None:
         """Pull the second-order adjoint values backwards. Collective."""
         with self._sweeping():
             for block in reversed(self.blocks):
-                block.evaluate_hessian(markings=True)
+                with _derivative_solves_checked(block):
+                    block.evaluate_hessian(markings=True)
 
     @contextmanager
     def _sweeping(self) -> Iterator[None]:
         for variable in self.varying:
             variable.is_control_dependent = variable.is_functional_dependency = True
         try:
-            yield
-        except PETSc.Error as error:
-            if error.ierr != _PETSC_ERR_NOT_CONVERGED:
-                raise
-            raise ConvergenceError(f"A solve on the tape did not converge: {error}") from None
+            with failed_solves("A solve on the tape"):
+                yield
         finally:
             for variable in self.varying:
                 variable.is_control_dependent = variable.is_functional_dependency = False
 
 
-def _require_converged(block: Any) -> None:
+@contextmanager
+def _derivative_solves_checked(block: Any) -> Iterator[None]:
+    # Blocks share their solvers, and one may skip its solve.
+    for solver in _derivative_solvers(block):
+        solver.setConvergedReason(0)
+    yield
+    for solver in _derivative_solvers(block):
+        _require_converged(solver)
+
+
+def _derivative_solvers(block: Any) -> list[Any]:
+    """Return a block's tangent and adjoint KSPs, if they have been built."""
+    if not hasattr(block, "get_reference_problem"):
+        return []
+    forward = block.get_reference_problem()
+    problems = (forward._tlm_solver, forward._adjoint_solver)
+    return [problem.solver for problem in problems if problem is not None]
+
+
+def _require_converged(solver: Any) -> None:
     """Check a solve, which dolfinx-adjoint does not."""
-    if hasattr(block, "get_reference_problem"):
-        solver = block.get_reference_problem().solver
-        if solver.getConvergedReason() < 0:
-            raise ConvergenceError(
-                f"A solve on the tape did not converge: reason {solver.getConvergedReason()} "
-                f"(PETSc options prefix {solver.getOptionsPrefix()!r})"
-            )
+    if solver.getConvergedReason() < 0:
+        raise ConvergenceError(
+            f"A solve on the tape did not converge: reason {solver.getConvergedReason()} "
+            f"(PETSc options prefix {solver.getOptionsPrefix()!r})"
+        )

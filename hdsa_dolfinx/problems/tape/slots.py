@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.spaces.base import Space
 from hdsa_dolfinx.spaces.factory import wrap_function_space
@@ -38,7 +39,7 @@ class Slots:
         spaces = [function.function_space for function in self._functions]
         self._parts = [wrap_function_space(V) for V in spaces]
         self.space: Space = self._parts[0]
-        self._is_list = isinstance(given, list)
+        self._name, self._is_list = name.lower(), isinstance(given, list)
         if isinstance(given, TimeSeries):
             if any(V._cpp_object is not spaces[0]._cpp_object for V in spaces):
                 raise ValueError(f"The values of {name} must all be in one function space")
@@ -58,6 +59,8 @@ class Slots:
             np.zeros(part.size) if value is None else getattr(value, "x", value).array[: part.size]
             for part, value in zip(self._parts, values, strict=True)
         ]
+        if self.space.comm.allreduce(not all(np.isfinite(own).all() for own in rows)):
+            raise ConvergenceError(f"On the tape, the {attribute} of {self._name} is not finite")
         if self._is_list:
             whole = [entries for own in rows for entries in self.space.comm.allgather(own)]
             return np.concatenate(whole)[: self.space.size, None]
