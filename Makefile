@@ -1,20 +1,32 @@
-# Every target builds .venv first, so each works on a fresh machine.
+# Every target builds its environment first, so each works on a fresh machine.
 
 READY := .venv/.ready
+run_in = PATH="$(abspath $(1))/bin:$$PATH" PYTHONPATH="$(CURDIR)$${PYTHONPATH:+:$$PYTHONPATH}"
 RUN := PATH="$(CURDIR)/.venv/bin:$$PATH"
+PARALLEL_TESTS = mpiexec -n 3 python -m mpi4py -m pytest -q -x -p no:cacheprovider $(TESTS)
+TARGETS_WITH_MPI := demo test test-openmpi test-oldest
+# Where the two other stacks are built, and what pytest is given.
+OPENMPI ?= .venv-openmpi
+OLDEST ?= .venv-oldest
+TESTS ?=
 export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 # The wheels are installed without bytecode, so Python has to cache what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 # Waiting ranks must give way when there are more ranks than cores (MPICH, then Open MPI).
-demo test: export MPIR_CVAR_CH4_PROGRESS_THROTTLE := 1
-demo test: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT := 300
-demo test: export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
-demo test: export OMPI_MCA_rmaps_base_oversubscribe := 1
+$(TARGETS_WITH_MPI): export MPIR_CVAR_CH4_PROGRESS_THROTTLE := 1
+$(TARGETS_WITH_MPI): export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT := 300
+$(TARGETS_WITH_MPI): export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
+$(TARGETS_WITH_MPI): export OMPI_MCA_rmaps_base_oversubscribe := 1
 # Ends a deadlock that pytest's own time-out cannot see, such as one at exit.
-test: export MPIEXEC_TIMEOUT := 2400
+test test-openmpi: export MPIEXEC_TIMEOUT := 2400
+# One node needs no network, and a container may have none.
+test-openmpi: export OMPI_MCA_btl := self,sm
+# Open MPI refuses to start as root, which is the user in most containers.
+test-openmpi: export OMPI_ALLOW_RUN_AS_ROOT := 1
+test-openmpi: export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 
-.PHONY: env demo test lint docs bench lock
+.PHONY: env demo test test-openmpi test-oldest lint docs bench lock
 
 env: $(READY)
 
@@ -26,8 +38,24 @@ demo: $(READY)
 	$(RUN) mpiexec -n 2 hdsa demo steady-2d --out results/steady-2d
 
 test: $(READY)
-	$(RUN) python -m pytest -q -rs
-	$(RUN) mpiexec -n 3 python -m mpi4py -m pytest -q -x -p no:cacheprovider
+	$(RUN) python -m pytest -q -rs $(TESTS)
+	$(RUN) $(PARALLEL_TESTS)
+
+# The parallel tests on conda-forge's Open MPI, which most clusters have. Needs micromamba.
+test-openmpi: $(OPENMPI)/.ready
+	$(call run_in,$(OPENMPI)) $(PARALLEL_TESTS)
+
+# The one-rank tests with each dependency at its lower bound.
+test-oldest: $(OLDEST)/.ready
+	$(call run_in,$(OLDEST)) python -m pytest -q -rs $(TESTS)
+
+$(OPENMPI)/.ready: $(wildcard requirements/*.txt) scripts/make-env.sh
+	@sh scripts/make-env.sh openmpi "$(OPENMPI)"
+	@touch $@
+
+$(OLDEST)/.ready: $(READY)
+	@PYTHON="$(abspath $(dir $(READY)))/bin/python" sh scripts/make-env.sh oldest "$(OLDEST)"
+	@touch $@
 
 lint: $(READY)
 	$(RUN) ruff check .

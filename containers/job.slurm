@@ -20,6 +20,24 @@ if [ -n "${IMAGE:-}" ]; then
     container=(apptainer exec --bind "$XDG_CACHE_HOME" "$IMAGE")
 fi
 
-# MPICH speaks PMI-2; an Open MPI build wants SLURM_MPI_TYPE=pmix. With `-m mpi4py`, an exception
-# on one rank ends the whole job.
-srun --mpi="${SLURM_MPI_TYPE:-pmi2}" --kill-on-bad-exit "${container[@]}" python3 -m mpi4py "$@"
+python=("${container[@]}" python3)
+
+# Open MPI 5 speaks only PMIx, and MPICH speaks PMI-2. SLURM_MPI_TYPE overrides the choice.
+vendor=$("${python[@]}" -c '
+import mpi4py
+mpi4py.rc.initialize = False
+from mpi4py import MPI
+print(MPI.get_vendor()[0])')
+if [ "$vendor" = "Open MPI" ]; then protocol=pmix; else protocol=pmi2; fi
+launch=(srun --mpi="${SLURM_MPI_TYPE:-$protocol}" --kill-on-bad-exit "${python[@]}")
+
+# With the wrong protocol each task would be a job of one rank, and all would write one folder.
+if ! "${launch[@]}" -c '
+import os, sys
+from mpi4py import MPI
+sys.exit(MPI.COMM_WORLD.size != int(os.environ["SLURM_NTASKS"]))'; then
+    echo "The tasks did not form one $vendor job. Set SLURM_MPI_TYPE from 'srun --mpi=list'." >&2
+    exit 1
+fi
+
+"${launch[@]}" -m mpi4py "$@"
