@@ -35,3 +35,5 @@ if (fault := _fault()) is not None:
     # The command imports the package before it can catch anything, and should show no traceback.
     is_command = bool(sys.argv) and Path(sys.argv[0]).name == "hdsa"
     raise (SystemExit if is_command else ImportError)(f"hdsa_dolfinx {fault}. {_ADVICE}")
+
+importlib.import_module("hdsa_dolfinx._core.cache").ensure_cache()

@@ -2,12 +2,14 @@
 
 import math
 import os
+import resource
 from collections.abc import Iterator
 from pathlib import Path
 
 from mpi4py import MPI
 
 _MEMINFO = Path("/proc/meminfo")
+_OWN_PAGES = Path("/proc/self/statm")
 _OWN_GROUPS = Path("/proc/self/cgroup")
 _GROUP_ROOT = Path("/sys/fs/cgroup")
 
@@ -42,15 +44,26 @@ def require_memory(comm: MPI.Intracomm, needed: int, what: str, advice: str) -> 
     if total < 2**26:
         return
     nodes: dict[str, tuple[int, float]] = {}
-    for node, size, free in comm.allgather((MPI.Get_processor_name(), needed, available())):
+    ranks = comm.allgather((MPI.Get_processor_name(), needed, available(), _address_space_left()))
+    for node, size, free, _ in ranks:
         nodes[node] = (nodes.get(node, (0, free))[0] + size, free)
-    size, free = max(nodes.values(), key=lambda node: node[0] - node[1])
+    limits = [(size, free, "node") for size, free in nodes.values()]
+    limits += [(size, free, "rank") for _, size, _, free in ranks]
+    size, free, place = max(limits, key=lambda limit: limit[0] - limit[1])
     if size > free:
-        share = f", {_readable(size)} of it on one node" if len(nodes) > 1 else ""
+        share = f", {_readable(size)} of it on one {place}" if size < total else ""
         raise MemoryError(
             f"{what} would need {_readable(total)} of memory{share}, but only {_readable(free)} "
             f"is available. {advice}"
         )
+
+
+def _address_space_left() -> float:
+    """Return what ``ulimit -v`` leaves to this process."""
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if limit == resource.RLIM_INFINITY:
+        return math.inf
+    return limit - int((_text(_OWN_PAGES) or "0").split()[0]) * os.sysconf("SC_PAGE_SIZE")
 
 
 def _readable(size: float) -> str:

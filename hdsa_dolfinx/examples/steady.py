@@ -7,15 +7,15 @@ import ufl
 from dolfinx import fem, mesh
 from ufl import ds, dx, grad, inner
 
-from hdsa_dolfinx._core.checks import whole_number
-from hdsa_dolfinx.examples.example import Example
+from hdsa_dolfinx.examples.example import Example, require_mesh
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.problems.steady import SteadyProblem
 
 
 def steady_1d(comm: MPI.Intracomm, cells: int = 199) -> Example:
     """Return source control on the unit interval, with Robin ends and two runs. Collective."""
-    domain = mesh.create_unit_interval(comm, whole_number("cells", cells, 1))
+    require_mesh(comm, cells, 1)
+    domain = mesh.create_unit_interval(comm, cells)
     V = fem.functionspace(domain, ("Lagrange", 1))
     u, z, target, wave = (fem.Function(V, name=name) for name in ("u", "z", "target", "wave"))
     target.interpolate(lambda x: 50 - 60 * (x[0] - 0.5) ** 2)
@@ -41,7 +41,7 @@ def steady_1d(comm: MPI.Intracomm, cells: int = 199) -> Example:
 
 def steady_2d(comm: MPI.Intracomm, cells: int = 40) -> Example:
     """Return source control on the unit square, with ``cells`` a side and one run. Collective."""
-    cells = whole_number("cells", cells, 1)
+    require_mesh(comm, cells, 2)
     domain = mesh.create_unit_square(comm, cells, cells, diagonal=mesh.DiagonalType.right)
     V = fem.functionspace(domain, ("Lagrange", 1))
     u, z, target = (fem.Function(V, name=name) for name in ("u", "z", "target"))

@@ -8,13 +8,14 @@ from dolfinx import fem, mesh
 from ufl import dx
 
 from hdsa_dolfinx._core.checks import whole_number
-from hdsa_dolfinx.examples.example import Example
+from hdsa_dolfinx.examples.example import Example, require_mesh
 from hdsa_dolfinx.problems.transient import TransientProblem
 
 
 def transient_1d(comm: MPI.Intracomm, cells: int = 99, steps: int = 50) -> Example:
     """Return a steady source that drives a heat equation, with two runs. Collective."""
-    domain = mesh.create_unit_interval(comm, whole_number("cells", cells, 1))
+    require_mesh(comm, cells, 1, whole_number("steps", steps, 1))
+    domain = mesh.create_unit_interval(comm, cells)
     V = fem.functionspace(domain, ("Lagrange", 1))
     u, old, z, shape, ramp = (fem.Function(V, name=n) for n in ("u", "old", "z", "shape", "ramp"))
     shape.interpolate(lambda x: np.exp(-10 * (x[0] - 0.5) ** 2))
@@ -29,7 +30,7 @@ def transient_1d(comm: MPI.Intracomm, cells: int = 99, steps: int = 50) -> Examp
             state=u,
             old_state=old,
             control=z,
-            times=np.linspace(0, 1, whole_number("steps", steps, 1) + 1),
+            times=np.linspace(0, 1, steps + 1),
             time=t,
             step_size=dt,
             running_cost=((u - 0.2 * t**2 * shape) ** 2 + 1e-3 * z**2) / 2 * dx,

@@ -8,12 +8,15 @@ so it is the same on any number of ranks, and whatever else is drawn.
 import functools
 import hashlib
 
+from mpi4py import MPI
+
 import numpy as np
 import numpy.typing as npt
 from numpy.polynomial.chebyshev import chebpts1
 from scipy.special import ndtri
 
 from hdsa_dolfinx._core.checks import whole_number
+from hdsa_dolfinx._core.memory import require_memory
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.native.kernels import Kernels
 from hdsa_dolfinx.linalg.panels import new_panel
@@ -42,6 +45,8 @@ def make_stream_ids(seed: int, purpose: str, count: int, start: int = 0) -> Keys
     """Return the stream ids of samples ``start`` to ``start + count - 1``."""
     seed = whole_number("seed", seed)
     count, start = whole_number("count", count), whole_number("start", start)
+    # Hashing holds four arrays of this length at once.
+    require_memory(MPI.COMM_SELF, 32 * count, f"Numbering {count:,} samples", "Ask for fewer.")
     return derive(scramble(np.arange(start, start + count)), f"{purpose}/{seed}")
 
 
