@@ -1,4 +1,4 @@
-"""Which of PETSc's errors mean that a solve failed, rather than that it was set up wrongly."""
+"""PETSc's ways of saying that a solve failed, as ``ConvergenceError``."""
 
 import re
 from collections.abc import Iterator
@@ -22,25 +22,50 @@ _MESSAGES = re.compile(
     r"|\bnan\b|estimator failed|inner product is not well defined",
     re.IGNORECASE,
 )
+_Reason = PETSc.KSP.ConvergedReason
+_REASON_NAMES = {code: name for name, code in vars(_Reason).items() if name.isupper()}
 
 
-def as_convergence_error(error: BaseException, what: str) -> ConvergenceError | None:
-    """Return the ``ConvergenceError`` that a ``PETSc.Error`` amounts to, if it is one."""
-    if not isinstance(error, PETSc.Error):
-        return None
-    if error.ierr not in _CAUSES and not _MESSAGES.search(str(error)):
-        return None
-    return ConvergenceError(
-        f"{what} failed: {_CAUSES.get(error.ierr, 'see below')}. PETSc: {error}"
+class IndefiniteOperatorError(ConvergenceError):
+    """CG met a direction of negative curvature."""
+
+
+def require_converged(ksp: PETSc.KSP, what: str) -> None:
+    """Raise ``ConvergenceError`` unless the last solve of ``ksp`` converged."""
+    reason = ksp.getConvergedReason()
+    error = {
+        # PETSc counts these two as success, which they are for a trust-region method.
+        _Reason.CONVERGED_NEG_CURVE: IndefiniteOperatorError,
+        _Reason.CONVERGED_STEP_LENGTH: ConvergenceError,
+        _Reason.DIVERGED_INDEFINITE_MAT: IndefiniteOperatorError,
+    }.get(reason, None if reason > 0 else ConvergenceError)
+    if error is None:
+        return
+    raise error(
+        f"The solve with {what} did not converge: {_REASON_NAMES.get(reason, reason)} after "
+        f"{ksp.getIterationNumber()} iterations of {ksp.getType()} "
+        f"(PETSc options prefix {ksp.getOptionsPrefix()!r})"
     )
+
+
+def python_cause(error: BaseException, what: str = "A solve") -> BaseException:
+    """Return what to raise in place of an error from PETSc or SLEPc.
+
+    That is the exception in a shell operator, if there was one, and ``ConvergenceError`` for any
+    way in which a solve can fail. slepc4py wraps errors once more, in a ``SystemError``.
+    """
+    while isinstance(error, PETSc.Error | SystemError) and error.__cause__ is not None:
+        error = error.__cause__
+    if isinstance(error, PETSc.Error) and (error.ierr in _CAUSES or _MESSAGES.search(str(error))):
+        cause = _CAUSES.get(error.ierr, "see below")
+        return ConvergenceError(f"{what} failed: {cause}. PETSc: {error}")
+    return error
 
 
 @contextmanager
 def failed_solves(what: str) -> Iterator[None]:
-    """Raise ``ConvergenceError`` where PETSc raises for a failed solve in the body."""
+    """Raise the ``python_cause`` of an error from PETSc in the body."""
     try:
         yield
     except PETSc.Error as error:
-        if (failure := as_convergence_error(error, what)) is None:
-            raise
-        raise failure from error
+        raise python_cause(error, what) from None

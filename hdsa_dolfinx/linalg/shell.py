@@ -5,7 +5,6 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from hdsa_dolfinx.linalg.blocks import Operator
-from hdsa_dolfinx.linalg.failures import as_convergence_error
 
 
 class Shell:
@@ -35,14 +34,3 @@ def set_shell_preconditioner(pc: PETSc.PC, operator: Operator, columns: int = 1)
     """Make ``pc`` apply a symmetric operator."""
     pc.setType(PETSc.PC.Type.PYTHON)
     pc.setPythonContext(Shell(operator, columns))
-
-
-def python_cause(error: BaseException) -> BaseException:
-    """Return what to raise in place of an error from PETSc or SLEPc.
-
-    That is the exception in a shell operator, if there was one, and ``ConvergenceError`` for any
-    way in which a solve can fail. slepc4py wraps errors once more, in a ``SystemError``.
-    """
-    while isinstance(error, PETSc.Error | SystemError) and error.__cause__ is not None:
-        error = error.__cause__
-    return as_convergence_error(error, "A solve") or error

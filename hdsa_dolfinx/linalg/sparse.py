@@ -17,7 +17,8 @@ from hdsa_dolfinx.linalg.halo import Halo
 from hdsa_dolfinx.linalg.native.kernels import Kernels, Struct, load_kernels
 from hdsa_dolfinx.linalg.panels import WIDTHS, new_panel
 
-# Up to this size, compiling would take longer than all that it could save.
+# Up to this size, compiling would take longer than all that it could save, and each rank
+# factorises a matrix whole.
 SMALL_ROWS = 5000
 
 

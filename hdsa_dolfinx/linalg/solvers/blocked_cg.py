@@ -1,7 +1,5 @@
 """Conjugate gradients with multigrid, on sixteen columns at a time."""
 
-from typing import Any
-
 from mpi4py import MPI
 
 import numpy as np
@@ -14,6 +12,7 @@ from hdsa_dolfinx.linalg.ordering import Ordering
 from hdsa_dolfinx.linalg.panels import new_panel, panels, recycling
 from hdsa_dolfinx.linalg.solvers.coarsening import Coarsening
 from hdsa_dolfinx.linalg.solvers.multigrid import Hierarchy, VCycle
+from hdsa_dolfinx.linalg.solvers.recurrence import Recurrence, Scalars
 from hdsa_dolfinx.linalg.sparse import SparseMatrix
 
 TOLERANCE = 1e-8
@@ -92,37 +91,36 @@ class BlockedCG:
         return panel
 
     def _iterate(self, r: Array) -> Array:
-        rows, width = r.shape
-        kernels = self.kernels[width]
-        matrix, fetch = self.rows.as_struct(), self.rows.halo.fetch
-        cycle = VCycle(self.hierarchy, kernels, width)
-        x, q, p = new_panel(rows, width), new_panel(rows, width), new_panel(rows, width, np.float32)
-        x[:], p[:], cycle.rhs[:] = 0.0, 0.0, r
-        step, previous_rz, pq = np.zeros((3, width))
-        for self.iterations in range(MAX_ITERATIONS + 1):
-            with event("VCycle"):
-                rz, zz = global_sum(self._comm, cycle.run())
-            if self.iterations == 0:
-                target, active = self._tolerance**2 * zz, np.ones(width, dtype=bool)
-            active &= ~(zz <= target)
-            keep = masked_ratio(rz, previous_rz, active & (self.iterations > 0))
-            kernels.turn(rows, step, keep, cycle.solution, p, x)
-            if not active.any():
-                return x
-            kernels.curvature(matrix, p, fetch(p), q, pq)
-            pq = global_sum(self._comm, pq)
-            if not np.all((pq[active] > 0) & (rz[active] > 0) & np.isfinite(zz[active])):
-                raise self._failure("the matrix is not positive definite, or is too near singular")
-            step, previous_rz = masked_ratio(rz, pq, active), rz
-            kernels.advance(rows, step, q, r, cycle.rhs)
-        worst = self._tolerance * np.sqrt((zz[active] / target[active]).max())
-        raise self._failure(f"the residual fell only to {worst:.1e}")
+        recurrence = _RealRecurrence(self, r)
+        solution = recurrence.solve(self._tolerance, MAX_ITERATIONS)
+        self.iterations = recurrence.iterations
+        return solution
 
-    def _failure(self, reason: str) -> ConvergenceError:
-        return ConvergenceError(
-            f"The solve with {self._what} did not converge after {self.iterations} iterations of "
-            f"CG with multigrid: {reason}. petsc_options can choose another solver."
-        )
+
+class _RealRecurrence(Recurrence):
+    def __init__(self, solver: BlockedCG, r: Array) -> None:
+        width = r.shape[1]
+        super().__init__(solver.hierarchy, solver.kernels[width], r, width, solver._what)
+        self._comm = solver._comm
+        self._matrix, self._fetch = solver.rows.as_struct(), solver.rows.halo.fetch
+
+    def _products(self, sums: Array) -> tuple[Scalars, Array]:
+        rz, zz = global_sum(self._comm, sums)
+        return rz, zz
+
+    def _turn(self, step: Scalars, keep: Scalars) -> None:
+        self._kernels.turn(self._rows, step, keep, self._cycle.solution, self._p, self._x)
+
+    def _curvature(self) -> Scalars:
+        sums = np.zeros(self._p.shape[1])
+        self._kernels.curvature(self._matrix, self._p, self._fetch(self._p), self._q, sums)
+        return global_sum(self._comm, sums)
+
+    def _advance(self, step: Scalars) -> None:
+        self._kernels.advance(self._rows, step, self._q, self._r, self._cycle.rhs)
+
+    def _usable(self, products: Scalars) -> npt.NDArray[np.bool_]:
+        return products > 0
 
 
 def column_sizes(comm: MPI.Intracomm, rhs: Array, what: str) -> Array:
@@ -134,8 +132,3 @@ def column_sizes(comm: MPI.Intracomm, rhs: Array, what: str) -> Array:
             raise ConvergenceError(f"The solve with {what} was given NaN or infinity")
         sizes = column_maxima(comm, rhs)
     return np.where(sizes > np.finfo(np.float64).tiny, sizes, 0.0)
-
-
-def masked_ratio[T: npt.NDArray[Any]](top: T, bottom: T, where: npt.NDArray[np.bool_]) -> T:
-    """Divide in some places, and give zero in the others."""
-    return np.divide(top, bottom, out=np.zeros_like(top), where=where)

@@ -14,8 +14,11 @@ from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.linalg.solvers.blocked_cg import MAX_ITERATIONS, TOLERANCE, BlockedCG
 from hdsa_dolfinx.linalg.solvers.cholesky import MAX_ENTRIES, PanelCholesky
 from hdsa_dolfinx.linalg.solvers.ksp import KspSolver
-from hdsa_dolfinx.linalg.solvers.redundant import RedundantSolver
-from hdsa_dolfinx.linalg.solvers.replicated import MAX_REPLICATED_ROWS, ReplicatedSolver
+from hdsa_dolfinx.linalg.solvers.replicated import (
+    MAX_REPLICATED_ROWS,
+    ReplicatedSolver,
+    factorise_on_each_rank,
+)
 from hdsa_dolfinx.linalg.sparse import SparseMatrix, release_dropped_objects
 
 CG_WITH_GAMG = {
@@ -71,7 +74,7 @@ def elliptic_solver(
         logger.debug("Factorising %s on each rank", what)
         if comm.size == 1:
             return factorise(matrix.mat)
-        return RedundantSolver(matrix.mat, lambda whole: factorise(whole).solve)
+        return factorise_on_each_rank(matrix.mat, lambda whole: factorise(whole).solve)
     if dimension == 1 and PETSc.Sys.hasExternalPackage("mumps"):
         return KspSolver(matrix.mat, MUMPS, options, what)
     logger.debug("Building multigrid for %s", what)

@@ -4,23 +4,16 @@ import numpy as np
 import numpy.typing as npt
 from petsc4py import PETSc
 
-from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.linalg.blocks import Array, global_sum
 from hdsa_dolfinx.linalg.panels import new_panel, panels, recycling
-from hdsa_dolfinx.linalg.solvers.blocked_cg import (
-    MAX_ITERATIONS,
-    BlockedCG,
-    column_sizes,
-    masked_ratio,
-)
-from hdsa_dolfinx.linalg.solvers.multigrid import Hierarchy, VCycle
+from hdsa_dolfinx.linalg.solvers.blocked_cg import MAX_ITERATIONS, BlockedCG, column_sizes
+from hdsa_dolfinx.linalg.solvers.multigrid import Hierarchy
+from hdsa_dolfinx.linalg.solvers.recurrence import Recurrence, Scalars
 from hdsa_dolfinx.linalg.sparse import SparseMatrix, SplitRows
 
 TOLERANCE = 1e-10
 _WHAT = "M + isE"
-
-type _Complex = npt.NDArray[np.complex128]
 
 
 class ComplexCG:
@@ -83,34 +76,39 @@ class ComplexCG:
         return solution
 
     def _iterate(self, hierarchy: Hierarchy, s: Array, r: Array) -> Array:
-        (rows, width), half = r.shape, len(s)
-        kernels, fetch = self._solver.kernels[width], self._mass.halo.fetch
-        cycle = VCycle(hierarchy, kernels, width)
-        x, q, p = new_panel(rows, half), new_panel(rows, width), new_panel(rows, width, np.float32)
-        x[:], p[:], cycle.rhs[:] = 0.0, 0.0, r
-        step, previous_rz = np.zeros((2, half), dtype=complex)
-        crossed, sums = np.empty(half), np.empty(width)
-        for self.iterations in range(MAX_ITERATIONS + 1):
-            with event("VCycle"):
-                straight = cycle.run()[0]
-            kernels.complex_cross(rows, cycle.rhs, cycle.solution, crossed)
-            totals = global_sum(self._comm, [*straight.reshape(2, half), crossed])
-            squares, rz = totals[0] + totals[1], totals[0] - totals[1] + 1j * totals[2]
-            if self.iterations == 0:
-                target, active = TOLERANCE**2 * squares, np.ones(half, dtype=bool)
-            active &= ~(np.abs(squares) <= target)
-            keep = masked_ratio(rz, previous_rz, active & (self.iterations > 0))
-            kernels.complex_turn(rows, _parts(step), _parts(keep), cycle.solution, p, x)
-            if not active.any():
-                return x
-            kernels.complex_curvature(*self._structs, s, p, fetch(p), q, sums)
-            pq = np.array([1, 1j]) @ global_sum(self._comm, sums).reshape(2, half)
-            if not np.all((np.abs(pq[active]) > 0) & (np.abs(rz[active]) > 0)):
-                break
-            step, previous_rz = masked_ratio(rz, pq, active), rz
-            kernels.complex_advance(rows, _parts(step), q, r, cycle.rhs)
-        raise ConvergenceError(f"CG on {_WHAT} broke down after {self.iterations} iterations")
+        recurrence = _ComplexRecurrence(self, hierarchy, s, r)
+        solution = recurrence.solve(TOLERANCE, MAX_ITERATIONS)
+        self.iterations = recurrence.iterations
+        return solution
 
 
-def _parts(values: _Complex) -> Array:
+class _ComplexRecurrence(Recurrence):
+    def __init__(self, solver: ComplexCG, hierarchy: Hierarchy, s: Array, r: Array) -> None:
+        super().__init__(hierarchy, solver._solver.kernels[r.shape[1]], r, len(s), _WHAT)
+        self._comm, self._s = solver._comm, s
+        self._matrices, self._fetch = solver._structs, solver._mass.halo.fetch
+
+    def _products(self, sums: Array) -> tuple[Scalars, Array]:
+        crossed = np.empty(len(self._s))
+        self._kernels.complex_cross(self._rows, self._cycle.rhs, self._cycle.solution, crossed)
+        real, imaginary, mixed = global_sum(self._comm, [*sums[0].reshape(2, -1), crossed])
+        return real - imaginary + 1j * mixed, real + imaginary
+
+    def _turn(self, step: Scalars, keep: Scalars) -> None:
+        vectors = self._cycle.solution, self._p, self._x
+        self._kernels.complex_turn(self._rows, _parts(step), _parts(keep), *vectors)
+
+    def _curvature(self) -> Scalars:
+        p, sums = self._p, np.empty(2 * len(self._s))
+        self._kernels.complex_curvature(*self._matrices, self._s, p, self._fetch(p), self._q, sums)
+        return np.array([1, 1j]) @ global_sum(self._comm, sums).reshape(2, -1)
+
+    def _advance(self, step: Scalars) -> None:
+        self._kernels.complex_advance(self._rows, _parts(step), self._q, self._r, self._cycle.rhs)
+
+    def _usable(self, products: Scalars) -> npt.NDArray[np.bool_]:
+        return np.abs(products) > 0
+
+
+def _parts(values: Scalars) -> Array:
     return np.concatenate([values.real, values.imag])

@@ -1,5 +1,7 @@
 """PETSc's Krylov methods on matrix-free operators, for all the columns of a block at once."""
 
+from contextlib import closing
+
 from mpi4py import MPI
 
 import numpy as np
@@ -7,38 +9,12 @@ from petsc4py import PETSc
 
 from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx.linalg.blocks import Array, Operator, column_dots
+from hdsa_dolfinx.linalg.failures import IndefiniteOperatorError
 from hdsa_dolfinx.linalg.options import SolverOptions
-from hdsa_dolfinx.linalg.shell import python_cause, set_shell_preconditioner, shell_matrix
+from hdsa_dolfinx.linalg.shell import shell_matrix
+from hdsa_dolfinx.linalg.solvers.ksp import KspSolver
 
-_Reason = PETSc.KSP.ConvergedReason
-_REASON_NAMES = {code: name for name, code in vars(_Reason).items() if name.isupper()}
-
-
-class IndefiniteOperatorError(ConvergenceError):
-    """CG met a direction of negative curvature."""
-
-
-class IndefinitePreconditionerError(ConvergenceError):
-    """A method that needs a positive definite preconditioner was given another."""
-
-
-def require_converged(ksp: PETSc.KSP, what: str) -> None:
-    """Raise ``ConvergenceError`` unless the last solve of ``ksp`` converged."""
-    reason = ksp.getConvergedReason()
-    error = {
-        # PETSc counts these two as success, which they are for a trust-region method.
-        _Reason.CONVERGED_NEG_CURVE: IndefiniteOperatorError,
-        _Reason.CONVERGED_STEP_LENGTH: ConvergenceError,
-        _Reason.DIVERGED_INDEFINITE_MAT: IndefiniteOperatorError,
-        _Reason.DIVERGED_INDEFINITE_PC: IndefinitePreconditionerError,
-    }.get(reason, None if reason > 0 else ConvergenceError)
-    if error is None:
-        return
-    raise error(
-        f"The solve with {what} did not converge: {_REASON_NAMES.get(reason, reason)} after "
-        f"{ksp.getIterationNumber()} iterations of {ksp.getType()} "
-        f"(PETSc options prefix {ksp.getOptionsPrefix()!r})"
-    )
+_TOLERANCES = {"ksp_atol": 0.0, "ksp_divtol": 1e30}
 
 
 def _positive_at_first(comm: MPI.Intracomm, operator: Operator, what: str) -> Operator:
@@ -90,26 +66,16 @@ def krylov_solve(
     if method == PETSc.KSP.Type.CG:
         operator = _positive_at_first(comm, operator, what)
     mat = shell_matrix(comm, rows, lambda x: unit * operator(x), columns)
-    x, b = mat.createVecs()
-    b.array_w[:] = (rhs / scale).ravel()
-    ksp = PETSc.KSP().create(comm)
+    defaults = _TOLERANCES | {"ksp_type": method, "ksp_rtol": rtol, "ksp_max_it": max_iterations}
+    if (options.get("ksp_type") or method) == PETSc.KSP.Type.CG:
+        defaults["ksp_norm_type"] = "natural"
+
+    def precondition(residual: Array) -> Array:
+        return preconditioner(residual.reshape(rows, columns)).reshape(-1, 1) / unit
+
     try:
-        ksp.setOptionsPrefix(options.prefix)
-        ksp.setOperators(mat)
-        ksp.setType(method)
-        if (options.get("ksp_type") or method) == PETSc.KSP.Type.CG:
-            ksp.setNormType(PETSc.KSP.NormType.NATURAL)
-        ksp.setTolerances(rtol=rtol, atol=0.0, divtol=1e30, max_it=max_iterations)
-        set_shell_preconditioner(ksp.getPC(), lambda r: preconditioner(r) / unit, columns)
-        with options.applied({}):
-            ksp.setFromOptions()
-        # The reason says more than PETSc's error would.
-        ksp.setErrorIfNotConverged(False)
-        ksp.solve(b, x)
-        require_converged(ksp, what)
-        return x.array_r.reshape(rows, columns) * (unit * scale)
-    except PETSc.Error as error:
-        raise python_cause(error) from None
+        with closing(KspSolver(mat, defaults, options, what, precondition)) as solver:
+            solution = solver.solve((rhs / scale).reshape(-1, 1))
     finally:
-        for item in (ksp, mat, x, b):
-            item.destroy()
+        mat.destroy()
+    return solution.reshape(rows, columns) * (unit * scale)

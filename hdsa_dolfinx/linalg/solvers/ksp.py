@@ -1,4 +1,4 @@
-"""Solves with an assembled matrix through a PETSc KSP."""
+"""Solves through a PETSc KSP."""
 
 from collections.abc import Callable
 
@@ -6,36 +6,46 @@ import numpy as np
 from petsc4py import PETSc
 
 from hdsa_dolfinx._core.collective import ConvergenceError
-from hdsa_dolfinx.linalg.blocks import Array
-from hdsa_dolfinx.linalg.failures import failed_solves
+from hdsa_dolfinx.linalg.blocks import Array, Operator
+from hdsa_dolfinx.linalg.failures import failed_solves, require_converged
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
 from hdsa_dolfinx.linalg.panels import copy_in_tiles, new_panel
-from hdsa_dolfinx.linalg.solvers.krylov import require_converged
+from hdsa_dolfinx.linalg.shell import set_shell_preconditioner
 
 
 class KspSolver:
     """A KSP that is set up once, and raises when it does not converge. Collective.
 
     Args:
-        mat: The assembled matrix.
+        mat: The matrix, assembled or a shell.
         defaults: The options that hold where the user has set none.
         options: The user's options.
         what: The matrix's name in error messages.
+        preconditioner: A symmetric one, which holds where the user has chosen none.
 
     Attributes:
         direct: Whether it is a factorisation, which solves for all the columns together.
     """
 
     def __init__(
-        self, mat: PETSc.Mat, defaults: Options, options: SolverOptions, what: str
+        self,
+        mat: PETSc.Mat,
+        defaults: Options,
+        options: SolverOptions,
+        what: str,
+        preconditioner: Operator | None = None,
     ) -> None:
         self.ksp = PETSc.KSP().create(mat.comm)
         self.ksp.setOptionsPrefix(options.prefix)
         self.ksp.setOperators(mat)
         self._what = what
+        if preconditioner is not None:
+            set_shell_preconditioner(self.ksp.getPC(), preconditioner)
         # Nested solvers read their options as late as their first set-up.
         with options.applied(defaults), failed_solves(f"The set-up for {what}"):
             self.ksp.setFromOptions()
+            # The reason says more than PETSc's error would, and is the same on every rank.
+            self.ksp.setErrorIfNotConverged(False)
             self.ksp.setUp()
             self.ksp.setUpOnBlocks()
         # matSolve would go on with a failed factor, and report convergence.
@@ -66,6 +76,11 @@ class KspSolver:
             return self.solve(rhs)
         # PC.matApply crashes with GAMG in parallel.
         return self._by_column(self.ksp.getPC().apply, rhs, check=False)
+
+    def close(self) -> None:
+        """Free the solver now. In parallel, petsc4py would wait for a clean-up. Collective."""
+        for item in (self.ksp, self._x, self._b):
+            item.destroy()
 
     def _by_column(
         self, apply: Callable[[PETSc.Vec, PETSc.Vec], None], rhs: Array, check: bool = True

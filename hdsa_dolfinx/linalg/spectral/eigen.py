@@ -13,10 +13,11 @@ from slepc4py import SLEPc
 from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.linalg.blocks import Array, Operator, inner, unit_columns
+from hdsa_dolfinx.linalg.failures import python_cause
 from hdsa_dolfinx.linalg.noise import Keys, make_stream_ids, standard_normal
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.linalg.panels import recycling
-from hdsa_dolfinx.linalg.shell import python_cause, shell_matrix
+from hdsa_dolfinx.linalg.shell import shell_matrix
 from hdsa_dolfinx.linalg.spectral.basis import entries, new_vectors
 from hdsa_dolfinx.linalg.spectral.lanczos import WIDTH, BlockLanczos, largest_basis
 

@@ -7,8 +7,9 @@ from petsc4py import PETSc
 
 from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx.linalg.blocks import Array, Operator, column_maxima
+from hdsa_dolfinx.linalg.failures import python_cause
 from hdsa_dolfinx.linalg.options import SolverOptions
-from hdsa_dolfinx.linalg.shell import python_cause, set_shell_preconditioner, shell_matrix
+from hdsa_dolfinx.linalg.shell import set_shell_preconditioner, shell_matrix
 from hdsa_dolfinx.problems.forms.jacobian import Jacobian
 from hdsa_dolfinx.spaces.base import Space
 

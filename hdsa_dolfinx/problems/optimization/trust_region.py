@@ -6,8 +6,9 @@ from petsc4py import PETSc
 
 from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.linalg.failures import python_cause
 from hdsa_dolfinx.linalg.options import SolverOptions
-from hdsa_dolfinx.linalg.shell import Shell, python_cause, set_shell_preconditioner, shell_matrix
+from hdsa_dolfinx.linalg.shell import Shell, set_shell_preconditioner, shell_matrix
 from hdsa_dolfinx.problems.optimization.iterate import Iterate
 
 _Reason = PETSc.TAO.ConvergedReason

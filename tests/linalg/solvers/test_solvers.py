@@ -19,7 +19,11 @@ from hdsa_dolfinx.linalg.solvers.blocked_cg import BlockedCG
 from hdsa_dolfinx.linalg.solvers.choice import CG_WITH_GAMG, MUMPS, elliptic_solver, factor_pays
 from hdsa_dolfinx.linalg.solvers.cholesky import PanelCholesky
 from hdsa_dolfinx.linalg.solvers.ksp import KspSolver
-from hdsa_dolfinx.linalg.solvers.redundant import RedundantSolver
+from hdsa_dolfinx.linalg.solvers.replicated import (
+    RedundantSolver,
+    ReplicatedSolver,
+    factorise_on_each_rank,
+)
 from hdsa_dolfinx.linalg.sparse import SparseMatrix, owned_rows
 from hdsa_dolfinx.spaces.assembly import assemble
 from hdsa_dolfinx.spaces.factory import wrap_function_space
@@ -153,7 +157,7 @@ def test_failures_are_errors(comm, compiled, monkeypatch):
 def direct_solver(E, dimension):
     """Return a factor on each rank: SuperLU's in 2D, and MUMPS's in 3D."""
     factorise = solvers._factorisation(E, dimension, SolverOptions(), "E")
-    return RedundantSolver(E.mat, lambda mat: factorise(mat).solve)
+    return factorise_on_each_rank(E.mat, lambda mat: factorise(mat).solve)
 
 
 @pytest.mark.parametrize("dimension", [2, pytest.param(3, marks=needs_mumps)])
@@ -233,3 +237,17 @@ def test_a_factor_alternates_between_a_matrix_and_its_transpose(comm, package):
         rhs = noise(space, columns)
         for solve, matrix in ((solver.solve_transpose, whole(A).T), (solver.solve, whole(A))):
             assert_close(matrix @ gather(space, solve(rhs)), gather(space, rhs))
+
+
+@pytest.mark.parametrize("columns", [0, 1, 100])
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_a_replicated_factor_with_few_columns_and_with_many(comm, columns, is_complex):
+    space, E = system(unit_mesh(comm, "triangle", 20))
+    M, skewed = space.mass_matrix.matrix, E.mat.copy()
+    skewed.diagonalScale(L=E.mat.getDiagonal())
+    solver = ReplicatedSolver(skewed, "A", M.mat if is_complex else None)
+    rhs, transposed = noise(space, 100)[:, :columns], skewed.copy().transpose()
+    for solve, mat in [(solver.solve, skewed), (solver.solve_transpose, transposed)]:
+        x = solve(rhs)
+        real = SparseMatrix(mat) @ x.real - M @ x.imag if columns else x
+        assert np.allclose(real, rhs, rtol=0, atol=1e-8)
