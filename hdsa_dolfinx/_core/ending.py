@@ -6,6 +6,7 @@ import faulthandler
 import functools
 import gc
 import io
+import os
 import signal
 import sys
 import threading
@@ -31,6 +32,8 @@ def abort(status: int, message: str) -> NoReturn:
     # The launcher may drop output that it has not forwarded when the job dies.
     time.sleep(0.2)
     MPI.COMM_WORLD.Abort(status)
+    # MPICH only asks the launcher to abort, and returns.
+    os._exit(status)
 
 
 def completes(request: MPI.Request, seconds: float) -> bool:

@@ -1,4 +1,4 @@
-"""A home folder that cannot be written. A file in its place stops root too."""
+"""The cache of compiled forms."""
 
 import os
 import stat
@@ -8,10 +8,17 @@ import tempfile
 from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
 
+from mpi4py import MPI
+
+import dolfinx.jit
+import ffcx.compiler
 import pytest
+import ufl
+from dolfinx import mesh
 
 import hdsa_dolfinx as hdsa
 from hdsa_dolfinx._core import cache
+from hdsa_dolfinx._core.jit import compile_form
 
 pytestmark = pytest.mark.serial
 
@@ -24,6 +31,7 @@ print(fem.assemble_scalar(fem.form(2 * ufl.dx(mesh.create_unit_interval(MPI.COMM
 
 
 def test_forms_compile_in_a_private_folder_and_one_line_says_so(tmp_path):
+    # A file in place of the home folder stops root too.
     (tmp_path / "home").touch()
     environment = {key: value for key, value in os.environ.items() if not key.startswith("XDG_")}
     environment |= {"HOME": str(tmp_path / "home"), "TMPDIR": str(tmp_path)}
@@ -62,3 +70,24 @@ def test_finished_forms_of_a_read_only_cache_stay_in_use(tmp_path):
     for _ in range(2):
         cache._link_compiled_forms(tmp_path, tmp_path / "new")
     assert {path.read_text() for path in (tmp_path / "new").iterdir()} == finished
+
+
+@pytest.fixture
+def cold_cache(tmp_path, monkeypatch):
+    monkeypatch.setitem(dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS, "cache_dir", (tmp_path, ""))
+    return tmp_path
+
+
+def test_no_unfinished_compilation_is_left_to_wait_for(cold_cache, monkeypatch):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    kept = {"libffcx_running.c", "libffcx_done.c", "libffcx_done.c.cached"}
+    for name in [*kept, "libffcx_killed.c"]:
+        (cold_cache / name).touch()
+        if "running" not in name:
+            os.utime(cold_cache / name, (0, 0))
+    monkeypatch.setattr(ffcx.compiler, "compile_ufl_objects", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        compile_form(2 * ufl.dx(mesh.create_unit_interval(MPI.COMM_SELF, 2)))
+    assert set(os.listdir(cold_cache)) == kept
