@@ -29,6 +29,7 @@ from hdsa_dolfinx.prior.prior import DiscrepancyPrior
 from hdsa_dolfinx.prior.survey.survey import Survey
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.callbacks import CallbackProblem
+from hdsa_dolfinx.problems.constraints import Constraint
 from hdsa_dolfinx.problems.steady import SteadyProblem
 from hdsa_dolfinx.problems.tape.problem import TapeProblem
 from hdsa_dolfinx.problems.transient import TransientProblem
@@ -43,6 +44,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "CallbackProblem",
+    "Constraint",
     "ConvergenceError",
     "DerivativeReport",
     "Diagnosis",

@@ -17,7 +17,7 @@ from hdsa_dolfinx.covariance.kronecker import KroneckerCovariance
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.spaces.base import Space
-from hdsa_dolfinx.spaces.field import FieldSpace
+from hdsa_dolfinx.spaces.field import FiniteElementSpace
 from hdsa_dolfinx.spaces.finite import FiniteSpace
 from hdsa_dolfinx.spaces.series import SeriesSpace
 
@@ -47,12 +47,15 @@ def unit_covariance(
         return KroneckerCovariance(space, spatial, weights, smoothness.beta_t)
     if isinstance(space, FiniteSpace):
         return FiniteCovariance(space)
-    assert isinstance(space, FieldSpace)
+    assert isinstance(space, FiniteElementSpace)
     return _shared_field_covariance(space, smoothness, fixed, options)
 
 
 def _shared_field_covariance(
-    space: FieldSpace, smoothness: Smoothness, fixed: npt.NDArray[np.bool_], options: SolverOptions
+    space: FiniteElementSpace,
+    smoothness: Smoothness,
+    fixed: npt.NDArray[np.bool_],
+    options: SolverOptions,
 ) -> FieldCovariance:
     """Return a living covariance that is the same, with its solvers, or a new one. Collective."""
     beta, tensor, robin = smoothness.beta, smoothness.anisotropy, smoothness.robin

@@ -17,7 +17,7 @@ from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.linalg.solvers.choice import Solver, elliptic_solver
 from hdsa_dolfinx.linalg.sparse import SparseMatrix
 from hdsa_dolfinx.linalg.spectral.eigen import Eigenpairs, Eigenproblem
-from hdsa_dolfinx.spaces.field import FieldSpace
+from hdsa_dolfinx.spaces.field import FiniteElementSpace
 
 # The Robin coefficient is √β over this (Roininen, Huttunen and Lasanen, 2014).
 _ROBIN_DIVISOR = 1.42
@@ -35,11 +35,11 @@ class FieldCovariance(Covariance):
         options: The options of the solves with E.
     """
 
-    space: FieldSpace
+    space: FiniteElementSpace
 
     def __init__(
         self,
-        space: FieldSpace,
+        space: FiniteElementSpace,
         beta: float,
         anisotropy: Array | None,
         robin: bool,

@@ -2,11 +2,14 @@
 
 from abc import ABC, abstractmethod
 
+import numpy as np
+
 from hdsa_dolfinx._core.checks import positive_number
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
 from hdsa_dolfinx.problems.bounds import Bounds, Limits
 from hdsa_dolfinx.problems.linearization import Linearization
+from hdsa_dolfinx.problems.null_space import NullSpace
 from hdsa_dolfinx.problems.optimization.minimize import minimize
 from hdsa_dolfinx.spaces.base import Space, Value
 
@@ -16,6 +19,8 @@ class Problem(ABC):
 
     state_space: Space
     control_space: Space
+    # The states that the model leaves undetermined. Its own have none of them.
+    null_space: NullSpace | None = None
 
     @abstractmethod
     def initial_control(self) -> Array:
@@ -33,9 +38,18 @@ class Problem(ABC):
     def linearize(self, control: Array, offset: Array | None = None) -> Linearization:
         """Return the derivatives of Φ at one column z and one column w. Collective."""
 
+    def constraint_excess(self, state: Array, control: Array) -> Array:
+        """Return how far each constraint is beyond its limits, for one column of each. Collective.
+
+        It is relative to the constraint's value, and zero where the constraint is met.
+        """
+        return np.empty(0)
+
     def solve(self, control: Value) -> Value:
         """Return the low-fidelity state S̃(z) as a new object. Collective."""
-        state = self.forward(self.control_space.pack([control], "control"))
+        column = self.control_space.pack([control], "control")
+        state = self.forward(column)
+        self._review(state, column)
         return self.state_space.unpack(state[:, 0])
 
     def objective(self, control: Value, state: Value | None = None) -> float:
@@ -61,6 +75,8 @@ class Problem(ABC):
     ) -> Value:
         """Return a local minimiser of J(S̃(z), z), found by TAO, as a new object. Collective.
 
+        It meets the problem's constraints.
+
         Args:
             initial: The first guess. By default, what the problem's control holds.
             bounds: ``(lower, upper)``, each ``None``, a number or a value of the control's kind.
@@ -75,5 +91,11 @@ class Problem(ABC):
         start = self.initial_control() if initial is None else space.pack([initial], "initial")
         options = SolverOptions(petsc_options, petsc_options_prefix)
         rtol = positive_number("rtol", rtol)
-        optimum = minimize(self, start, Bounds.parse(space, bounds), options, rtol)
+        limits = Bounds.parse(space, bounds)
+        optimum = minimize(self, start, limits, options, rtol)
+        limits.warn_if_left(space, optimum.control)
+        self._review(optimum.state, optimum.control)
         return space.unpack(optimum.control[:, 0])
+
+    def _review(self, state: Array, control: Array) -> None:  # noqa: B027
+        """Warn of anything doubtful in a solution that the user asked for. Collective."""

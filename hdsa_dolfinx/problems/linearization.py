@@ -5,9 +5,15 @@ state. The linear update needs the derivatives of Φ at w = 0, and continuation 
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Protocol
 
+import numpy as np
+import numpy.typing as npt
+
 from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.linalg.noise import make_stream_ids
 from hdsa_dolfinx.spaces.base import Space
 
 
@@ -24,9 +30,11 @@ class Linearization(ABC):
         gradient: ∂Φ/∂z, the reduced gradient (dual).
         state_gradient: g = ∂Φ/∂w = ∂J/∂u (dual).
         blocked: Whether a Hessian product with 16 columns costs far less than 16 products.
+        constraints: The problem's constraints, each with its own derivatives at this point.
     """
 
     blocked: bool = False
+    constraints: tuple["LinearizedConstraint", ...] = ()
     control: Array
     state: Array
     value: float
@@ -63,6 +71,35 @@ class Linearization(ABC):
     @abstractmethod
     def precondition(self, dual: Array) -> Array:
         """Apply a fixed symmetric positive definite stand-in for H⁻¹, of any scale."""
+
+
+@dataclass(frozen=True)
+class LinearizedConstraint:
+    """``lower <= c <= upper``, with the derivatives of c(S̃(z) + w, z) in ``point``."""
+
+    point: Linearization
+    lower: float
+    upper: float
+
+
+def wrapped_constraints(
+    point: Linearization, wrap: Callable[[Linearization], Linearization]
+) -> tuple[LinearizedConstraint, ...]:
+    """Return a point's constraints, changed as its objective is by a model that builds on it."""
+    return tuple(replace(each, point=wrap(each.point)) for each in point.constraints)
+
+
+def idle_rows(space: Space, point: Linearization) -> npt.NDArray[np.bool_]:
+    """Mark the dofs of the control that affect nothing, to second order. Collective.
+
+    A control that acts on the boundary alone has them inside the domain.
+    """
+    points = [point, *(each.point for each in point.constraints)]
+    idle = np.all([each.gradient == 0 for each in points], axis=0)
+    for each in points:
+        if space.comm.allreduce(bool(idle.any())):
+            idle &= each.hessian(space.white_noise(make_stream_ids(0, "idle rows", 1))) == 0
+    return idle
 
 
 class Differentiable(Protocol):

@@ -1,6 +1,6 @@
 """A steady PDE and an objective, given as two UFL forms."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -10,24 +10,27 @@ from dolfinx import fem
 from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.linalg.blocks import Array, Operator
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
-from hdsa_dolfinx.problems.forms.compiled import EntityMaps, ScalarForm
-from hdsa_dolfinx.problems.forms.equation import Equation, load
-from hdsa_dolfinx.problems.forms.maps import Blocks
+from hdsa_dolfinx.problems.constraints import Constraint, Integrals, checked_constraints
+from hdsa_dolfinx.problems.forms.blocked import private_residual, require_every_block
+from hdsa_dolfinx.problems.forms.compiled import EntityMaps, load
+from hdsa_dolfinx.problems.forms.conditions import Conditions
+from hdsa_dolfinx.problems.forms.controls import Control, Controls
+from hdsa_dolfinx.problems.forms.equation import Equation, LinearizedEquation
+from hdsa_dolfinx.problems.forms.functional import Functional
+from hdsa_dolfinx.problems.forms.maps import Blocks, Curvature
 from hdsa_dolfinx.problems.forms.perturbation import Perturbation
 from hdsa_dolfinx.problems.forms.regularization import Regularization
 from hdsa_dolfinx.problems.forms.symbolic import (
     depends_on,
-    private_form,
-    require_form,
     substitutions_of,
 )
 from hdsa_dolfinx.problems.forms.variables import (
-    Control,
+    State,
     Variable,
-    control_variable,
     state_variable,
 )
 from hdsa_dolfinx.problems.forms.weak_form import FormLinearization, FormProblem, WeakForm
+from hdsa_dolfinx.spaces.base import Value
 
 
 class SteadyProblem(FormProblem):
@@ -38,133 +41,187 @@ class SteadyProblem(FormProblem):
     ``optimize``. Other coefficients, Constants and boundary values may change between calls.
 
     Args:
-        residual: R, a form with one test function, which is in the state's space.
-        objective: J, a scalar form.
-        state: The Function u in the forms.
+        residual: R, a form whose test function is in the state's space. For a list of states, a
+            form on their ``ufl.MixedFunctionSpace``, or a list of blocks.
+        objective: J, a scalar form, or a pair of a list of them and a function of their values.
+        state: The Function u in the forms, or a list. Values then go in and out as lists.
         control: The Function z in the forms. A Constant or a list of Constants makes a finite
-            control, whose values go in and out as arrays.
-        bcs: Dirichlet conditions on the state.
+            control, whose values go in and out as arrays. A list with a Function stays a list.
+        bcs: Dirichlet conditions on the state. Their values may be the control.
         petsc_options: SNES, KSP and PC options for the PDE and its adjoint.
         petsc_options_prefix: The prefix of those options in PETSc's database.
         entity_maps: The maps to any sub-meshes in the forms.
+        nullspace: The states that the PDE leaves undetermined. Solutions are orthogonal to them.
+        constraints: A ``Constraint`` for each functional that is limited.
     """
 
     def __init__(
         self,
-        residual: ufl.Form,
-        objective: ufl.Form,
-        state: fem.Function,
+        residual: ufl.Form | Sequence[ufl.Form],
+        objective: Integrals,
+        state: State,
         control: Control,
         bcs: Sequence[fem.DirichletBC] | None = None,
         *,
         petsc_options: Options | None = None,
         petsc_options_prefix: str = "hdsa_state_",
         entity_maps: EntityMaps = None,
+        nullspace: Sequence[Value] | None = None,
+        constraints: Sequence[Constraint] | None = None,
     ) -> None:
-        require_form(residual, "residual", 1)
-        require_form(objective, "objective", 0)
         u = self._state = state_variable(state)
-        z = self._control = control_variable(control, u)
-        substitutions = substitutions_of([u, z])
-        residual, objective = (private_form(form, substitutions) for form in (residual, objective))
-        if not depends_on(residual, z) and not depends_on(objective, z):
-            raise ValueError("Neither residual nor objective depends on what was given as control")
-        options = SolverOptions(petsc_options, petsc_options_prefix)
+        z = self._controls = Controls(control, u)
         self.state_space, self.control_space = u.space, z.space
-        self._equation = Equation(residual, u, [z], bcs, options, entity_maps)
-        self.weak_form = WeakForm(residual, u, (), (z,), substitutions, entity_maps)
-        if not depends_on(objective, u):
+        substitutions = substitutions_of([u, *z.variables])
+        private = private_residual(residual, "residual", u, substitutions)
+        require_every_block(residual, u)
+        conditions = Conditions(bcs, nullspace, [u], z.variables)
+        self.null_space, self._constraints = conditions.null_space, checked_constraints(constraints)
+        options = SolverOptions(petsc_options, petsc_options_prefix)
+        self._equation = Equation(private, u, z.variables, conditions, options, entity_maps)
+        self.weak_form = WeakForm(private, u, (), tuple(z.variables), substitutions, entity_maps)
+        given = {f"constraints[{k}]": each.form for k, each in enumerate(self._constraints)}
+        self._functionals = [
+            Functional(form, name, [u, *z.variables], substitutions, entity_maps, self.null_space)
+            for name, form in ({"objective": objective} | given).items()
+        ]
+        self._regularizations = {v: Regularization(v, petsc_options_prefix) for v in z.variables}
+        self._refuse_unused(conditions)
+
+    def _refuse_unused(self, conditions: Conditions) -> None:
+        u, controls = self._state, self._controls.variables
+        if not conditions.boundary.maps and not any(
+            depends_on(self.weak_form.residual, z) or self._functionals[0].depends_on(z)
+            for z in controls
+        ):
+            raise ValueError("Neither residual nor objective depends on what was given as control")
+        if not any(functional.depends_on(u) for functional in self._functionals):
             raise ValueError("objective does not depend on the Function given as state")
-        self._objective = ScalarForm(objective, [u, z], entity_maps)
-        self._regularization = Regularization(z, petsc_options_prefix)
+        for constraint, functional in zip(self._constraints, self._functionals[1:], strict=True):
+            functional.require_any([u, *controls])
+            if constraint.when is not None:
+                raise ValueError(f"{functional.name} has a 'when', but the problem is steady")
+        if self.null_space:
+            self._equation.jacobian_at(self._point(u.current(), self.initial_control()))
 
     def initial_control(self) -> Array:
         """Return what the user's control holds now. Collective."""
-        return self._control.current()
+        return self._controls.current()
 
     def forward(self, controls: Array) -> Array:
         """Solve the PDE for each column. Collective."""
         shape = (self.state_space.size, controls.shape[1])
         guess = 0.0 if self._equation.is_linear else self._first_guess
         guess = self._state.current() if guess is None else guess
-        return self._equation.solve({self._control: controls}, np.broadcast_to(guess, shape))
-
-    def cost(self, state: Array, control: Array) -> float:
-        """Return J. Collective."""
-        load({self._state: state, self._control: control})
-        return self._objective.value()
+        return self._equation.solve(self._controls.split(controls), np.broadcast_to(guess, shape))
 
     @event("Linearize")
     def linearize(self, control: Array, offset: Array | None = None) -> FormLinearization:
         """Solve the PDE and its adjoint, and assemble the second derivatives. Collective."""
-        return _SteadyLinearization(self, control, offset)
+        control, state = control.copy(), self.forward(control)
+        equation = self._equation.linearize(self._point(state, control))
+        observed = self._point(state if offset is None else state + offset, control)
+        return self._with_constraints(
+            [
+                _SteadyLinearization(self, equation, state, control, functional, observed)
+                for functional in self._functionals
+            ]
+        )
 
     def perturbed_states(
         self, control: Array, state: Array, terms: Perturbation, directions: Array
     ) -> Array:
         """Solve with the Jacobian for each column of c. Collective."""
-        jacobian = self._equation.jacobian_at({self._state: state, self._control: control})
+        jacobian = self._equation.jacobian_at(self._point(state, control))
         return jacobian.solve(-terms.residuals(directions))
+
+    def _point(self, state: Array, control: Array) -> Blocks:
+        return {self._state: state, **self._controls.split(control)}
+
+    def _evaluate(self, index: int, state: Array, control: Array) -> float:
+        return self._functionals[index].value(self._point(state, control))
+
+    def _review(self, state: Array, control: Array) -> None:
+        self._equation.warn_if_unbalanced(self._point(state, control))
 
 
 class _SteadyLinearization(FormLinearization):
-    """The derivatives of the Lagrangian J(u + w, z) + λᵀR(u, z)."""
+    """The derivatives of the Lagrangian J(u + w, z) + λᵀR(u, z), where J is any functional."""
 
-    def __init__(self, problem: SteadyProblem, control: Array, offset: Array | None) -> None:
-        u, z = self._u, self._z = problem._state, problem._control
-        self.control = control.copy()
-        self.state = problem.forward(control)
-        self.value = problem.cost(self.state if offset is None else self.state + offset, control)
-        self.state_gradient = problem._objective.gradient(u)
-        self.gradient = problem._objective.gradient(z)
-        self._objective = problem._objective.curvature()
-        point = {u: self.state, z: control}
-        self._equation = problem._equation.linearize(point)
-        multiplier = self._multiplier = self._equation.adjoint(self.state_gradient)
-        self.gradient += self._equation.pull_back(z, multiplier)
-        self._constraint = problem._equation.curvature(point, multiplier)
-        self._regularization = problem._regularization
-        self.blocked = self._equation.jacobian.blocked
+    def __init__(
+        self,
+        problem: SteadyProblem,
+        equation: LinearizedEquation,
+        state: Array,
+        control: Array,
+        functional: Functional,
+        observed: Blocks,
+    ) -> None:
+        u, z = self._u, self._z = problem._state, problem._controls
+        self.state, self.control, self._equation = state, control, equation
+        self._regularizations, self._point = (
+            problem._regularizations,
+            problem._point(state, control),
+        )
+        self._objective = functional.expand(observed)
+        self.value, self.state_gradient = self._objective.value, self._objective.gradient(u)
+        self.gradient = z.join(self._objective.gradient)
+        self._sees_state, self._constraint = functional.depends_on(u), Curvature({})
+        self._multiplier = np.zeros(state.shape)
+        if self._sees_state:
+            self._multiplier = equation.adjoint(self.state_gradient, z.split(self.gradient))
+            self._constraint = problem._equation.curvature(self._point, self._multiplier)
+        self.blocked = equation.jacobian.blocked
 
     def tangent(self, directions: Array) -> Array:
-        return self._equation.tangent({self._z: directions})
+        return self._equation.tangent(self._z.split(directions))
 
     def tangent_transpose(self, dual: Array) -> Array:
-        return self._equation.pull_back(self._z, self._equation.adjoint(dual))
+        total = np.zeros((self._z.space.size, dual.shape[1]))
+        self._equation.adjoint(dual, self._z.split(total))
+        return total
 
     @event("Hessian")
     def hessian(self, directions: Array) -> Array:
-        changes = {self._u: self.tangent(directions), self._z: directions}
-        in_state, in_control = (self._curvature(row, changes) for row in changes)
-        return in_control + self.tangent_transpose(in_state)
+        changes = self._changes(directions)
+        return self._reduce(lambda row: self._curvature(row, changes))
 
     def perturbed(self, terms: Perturbation, directions: Array) -> tuple[Array, Array]:
-        load({self._u: self.state, self._z: self.control})
+        load(self._point)
         states = self._equation.jacobian.solve(-terms.residuals(directions))
-        in_state, in_control = (
-            self._curvature(row, {self._u: states})
-            + terms.pull_back(row, self._multiplier, directions)
-            for row in (self._u, self._z)
-        )
-        return states, in_control + self.tangent_transpose(in_state)
+
+        def partial(row: Variable) -> Array:
+            pulled = terms.pull_back(row, self._multiplier, directions)
+            return pulled + self._curvature(row, {self._u: states})
+
+        return states, self._reduce(partial)
 
     def coupling(self, directions: Array) -> Array:
-        changes = {self._u: self.tangent(directions), self._z: directions}
-        return self._objective.apply(self._u, changes)
+        return self._objective.apply(self._u, self._changes(directions))
 
     def coupling_transpose(self, states: Array) -> Array:
-        direct = self._objective.apply(self._z, {self._u: states})
-        return direct + self.tangent_transpose(self.state_hessian(states))
+        return self._reduce(lambda row: self._objective.apply(row, {self._u: states}))
 
     def state_hessian(self, states: Array) -> Array:
         return self._objective.apply(self._u, {self._u: states})
 
     def precondition(self, dual: Array) -> Array:
-        return self._preconditioner(dual)
+        parts = self._z.split(dual)
+        return self._z.join(lambda z: self._preconditioners[z](parts[z]))
 
     @cached_property
-    def _preconditioner(self) -> Operator:
-        return self._regularization.inverse(self._objective.blocks.get((self._z, self._z)))
+    def _preconditioners(self) -> dict[Variable, Operator]:
+        pairs = self._regularizations.items()
+        return {z: each.inverse(self._objective.regularization(z)) for z, each in pairs}
+
+    def _changes(self, directions: Array) -> Blocks:
+        changes = self._z.split(directions)
+        return {self._u: self.tangent(directions), **changes} if self._sees_state else changes
 
     def _curvature(self, row: Variable, changes: Blocks) -> Array:
         return self._objective.apply(row, changes) + self._constraint.apply(row, changes)
+
+    def _reduce(self, partial: Callable[[Variable], Array]) -> Array:
+        """Return the total derivative in the control, from the partial one in each variable."""
+        direct = self._z.join(partial)
+        return direct + self.tangent_transpose(partial(self._u)) if self._sees_state else direct

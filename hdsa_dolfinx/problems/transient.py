@@ -1,6 +1,6 @@
 """A time-dependent PDE, given as the UFL residual of one step."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import numpy.typing as npt
@@ -11,43 +11,51 @@ from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx._core.versions import prescribed_value
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
+from hdsa_dolfinx.problems.constraints import Constraint, Integrals, checked_constraints
+from hdsa_dolfinx.problems.forms.blocked import private_residual, require_every_block
 from hdsa_dolfinx.problems.forms.clock import Clock
-from hdsa_dolfinx.problems.forms.compiled import EntityMaps, ScalarForm
-from hdsa_dolfinx.problems.forms.equation import Equation, load
+from hdsa_dolfinx.problems.forms.compiled import EntityMaps
+from hdsa_dolfinx.problems.forms.conditions import Conditions
+from hdsa_dolfinx.problems.forms.controls import Control, Controls
+from hdsa_dolfinx.problems.forms.equation import Equation
+from hdsa_dolfinx.problems.forms.functional import Functional
 from hdsa_dolfinx.problems.forms.perturbation import Perturbation
 from hdsa_dolfinx.problems.forms.regularization import Regularization
-from hdsa_dolfinx.problems.forms.stepping import Stepping
-from hdsa_dolfinx.problems.forms.sweeps import TransientLinearization
+from hdsa_dolfinx.problems.forms.stepping import Stepping, old_variables
+from hdsa_dolfinx.problems.forms.sweeps import Terms, Trajectory, TransientLinearization
 from hdsa_dolfinx.problems.forms.symbolic import (
     depends_on,
-    private_form,
-    require_form,
     substitutions_of,
 )
-from hdsa_dolfinx.problems.forms.variables import Control, control_variable, state_variable
+from hdsa_dolfinx.problems.forms.variables import State, state_variable
 from hdsa_dolfinx.problems.forms.weak_form import FormLinearization, FormProblem, WeakForm
+from hdsa_dolfinx.spaces.base import Value
 
 
 class TransientProblem(FormProblem):
-    """Minimise ∫ j(u, z, t) dt + j_T(u(T), z) subject to a one-step scheme. Collective.
+    """Minimise ∫ j(u, z, t) dt + j_T(u(T), z) subject to a time-stepping scheme. Collective.
 
     The state is a ``TimeSeries`` whose first value is the initial state. Tangents, adjoints and
     the full Hessian are those of the discrete scheme. The Functions and Constants that are passed
     in are read but never changed.
 
     Args:
-        residual: The form that vanishes when ``state`` follows ``old_state`` by one step.
-        state: The Function for the state at the end of the step.
-        old_state: The Function for the state at its start.
-        control: A Function, a Constant or a list of Constants.
+        residual: The form that vanishes when ``state`` follows ``old_state`` by one step. As in
+            ``SteadyProblem``, it may be blocked.
+        state: The Function for the state at the end of the step, or a list of them.
+        old_state: The same for the state at its start. In a list, ``None`` is for a field that has
+            no time derivative. For a multi-step scheme, a list of old states, the latest first.
+        control: A Function, a Constant or a list of those.
         times: Increasing times, from the initial to the final one.
         running_cost: j, a scalar form in the state, the control and the time. It is integrated by
             the trapezoidal rule.
-        final_cost: j_T, a scalar form that is evaluated at the last time.
+        final_cost: j_T, a scalar form that is evaluated at the last time. Either cost may be a pair
+            of a list of forms and a function of their values.
         time: The Constant for the time at the end of the step.
         step_size: The Constant for the length of the step.
-        initial_state: A Function. By default, what ``old_state`` holds.
-        bcs: Dirichlet conditions, for every time but the first.
+        initial_state: A state, which may be the control. By default, what ``old_state`` holds. For
+            a multi-step scheme, one for all the old states, or a list like ``old_state``.
+        bcs: Dirichlet conditions, for every time but the first. Their values may be the control.
         control_varies: Whether the control is a ``TimeSeries`` on ``times``. In the forms,
             ``control`` is then its value at the end of the step.
         old_control: For a control that varies, what stands for its value at the start of the step.
@@ -56,21 +64,23 @@ class TransientProblem(FormProblem):
         petsc_options: SNES, KSP and PC options for each step and its adjoint.
         petsc_options_prefix: The prefix of those options in PETSc's database.
         entity_maps: The maps to any sub-meshes in the forms.
+        nullspace: The states that a step leaves undetermined. Solutions are orthogonal to them.
+        constraints: A ``Constraint`` for each functional that is limited.
     """
 
     def __init__(
         self,
-        residual: ufl.Form,
+        residual: ufl.Form | Sequence[ufl.Form],
         *,
-        state: fem.Function,
-        old_state: fem.Function,
+        state: State,
+        old_state: State | Sequence[State],
         control: Control,
         times: npt.ArrayLike,
-        running_cost: ufl.Form | None = None,
-        final_cost: ufl.Form | None = None,
+        running_cost: Integrals | None = None,
+        final_cost: Integrals | None = None,
         time: fem.Constant | None = None,
         step_size: fem.Constant | None = None,
-        initial_state: fem.Function | None = None,
+        initial_state: State | Sequence[State] | None = None,
         bcs: Sequence[fem.DirichletBC] | None = None,
         control_varies: bool = False,
         old_control: Control | None = None,
@@ -78,45 +88,92 @@ class TransientProblem(FormProblem):
         petsc_options: Options | None = None,
         petsc_options_prefix: str = "hdsa_state_",
         entity_maps: EntityMaps = None,
+        nullspace: Sequence[Value] | None = None,
+        constraints: Sequence[Constraint] | None = None,
     ) -> None:
-        require_form(residual, "residual", 1)
-        u, old_u = state_variable(state), state_variable(old_state, "old_state")
-        z = control_variable(control, u)
-        old_z = None if old_control is None else control_variable(old_control, u, "old_control")
-        steps = self._steps = Stepping(
-            Clock(u.mesh, times, time, step_size, at_time), u, old_u, z, old_z, control_varies
-        )
+        u = state_variable(state)
+        olds, initial = old_variables(u, old_state, initial_state)
+        controls = [Controls(control, u)]
+        if old_control is not None:
+            controls.append(Controls(old_control, u, "old_control"))
+        clock = Clock(u.mesh, times, time, step_size, at_time)
+        steps = self._steps = Stepping(clock, u, olds, controls, control_varies, initial)
         self.state_space, self.control_space = steps.state_space, steps.control_space
-        self._initial_state = old_state if initial_state is None else initial_state
-        if self._initial_state is control:
-            raise ValueError("The initial state cannot be the control")
-        u.space.pack([self._initial_state], "initial_state")
+        z = tuple(steps.inputs[len(olds) :])
 
-        substitutions = substitutions_of([u, *steps.inputs], steps.clock.substitutions)
-        residual = private_form(residual, substitutions)
-        if not depends_on(residual, old_u):
-            raise ValueError("residual does not depend on the Function given as old_state")
+        substitutions = substitutions_of([u, *steps.inputs], clock.substitutions)
+        private = private_residual(residual, "residual", u, substitutions)
+        require_every_block(residual, u)
         _require_plain_boundary_values(bcs, [time, step_size])
+        conditions = Conditions(bcs, nullspace, [u, *olds], z)
+        self.null_space, self._constraints = conditions.null_space, checked_constraints(constraints)
         options = SolverOptions(petsc_options, petsc_options_prefix)
-        self._equation = Equation(residual, u, steps.inputs, bcs, options, entity_maps)
-        controls = tuple(steps.inputs[1:])
-        self.weak_form = WeakForm(residual, u, (old_u,), controls, substitutions, entity_maps)
+        self._equation = Equation(private, u, steps.inputs, conditions, options, entity_maps)
+        self.weak_form = WeakForm(private, u, tuple(olds), z, substitutions, entity_maps)
 
-        of_a_step = [old_state, step_size, *(old_z.substitutions if old_z else ())]
-        self._costs: dict[str, ScalarForm] = {}
-        for name, form in (("running_cost", running_cost), ("final_cost", final_cost)):
-            if form is not None:
-                _require_cost(form, name, of_a_step)
-                form = private_form(form, substitutions)
-                self._costs[name] = ScalarForm(form, [u, z], entity_maps)
-        if not self._costs:
+        self._time, self._step_size = time, step_size
+        self._sums = [self._objective_terms(running_cost, final_cost)]
+        self._sums += [self._constraint_terms(*each) for each in enumerate(self._constraints)]
+        parts = steps.control.variables
+        self._regularizations = {v: Regularization(v, petsc_options_prefix) for v in parts}
+        self._refuse_unused(conditions)
+
+    def _functional(self, given: Integrals, name: str) -> Functional:
+        steps, weak = self._steps, self.weak_form
+        variables = [steps.state, *steps.control.variables]
+        functional = Functional(
+            given, name, variables, weak.substitutions, weak.entity_maps, self.null_space
+        )
+        of_a_step = [variable for variable in steps.inputs if variable not in variables]
+        if any(map(functional.depends_on, of_a_step)) or functional.uses(self._step_size):
+            raise ValueError(
+                f"{name} is evaluated at one time, so it cannot contain old_state, old_control or "
+                "step_size. The running cost is integrated over time for you."
+            )
+        return functional
+
+    def _over_time(self, functional: Functional, when: str) -> Terms:
+        weights = self._steps.clock.weights.tolist()
+        if when == "final":
+            return [(len(weights) - 1, 1.0, functional)]
+        return [(step, weight, functional) for step, weight in enumerate(weights)]
+
+    def _objective_terms(self, running: Integrals | None, final: Integrals | None) -> Terms:
+        costs = (("final_cost", final, "final"), ("running_cost", running, "integral"))
+        terms = [
+            term
+            for name, given, when in costs
+            if given is not None
+            for term in self._over_time(self._functional(given, name), when)
+        ]
+        if not terms:
             raise ValueError("Give a running_cost, a final_cost, or both")
-        forms = [residual, *(cost.form for cost in self._costs.values())]
-        if not any(depends_on(form, v) for form in forms for v in steps.inputs[1:]):
+        return sorted(terms, key=lambda term: term[0])
+
+    def _constraint_terms(self, index: int, constraint: Constraint) -> Terms:
+        steps, functional = self._steps, self._functional(constraint.form, f"constraints[{index}]")
+        functional.require_any([steps.state, *steps.control.variables])
+        varies = functional.depends_on(steps.state) or self.control_space.times is not None
+        if constraint.when is None and (varies or functional.uses(self._time)):
+            raise ValueError(
+                f"{functional.name} varies in time, so give its Constraint when='final' or "
+                "when='integral'. To limit it at every time, add a penalty to running_cost."
+            )
+        return self._over_time(functional, constraint.when or "final")
+
+    def _refuse_unused(self, conditions: Conditions) -> None:
+        steps, weak = self._steps, self.weak_form
+        if not depends_on(weak.residual, old := steps.old_states[-1]):
+            raise ValueError(f"residual does not depend on the Function given as {old.name}")
+        costs = [cost for *_, cost in self._sums[0]]
+        used = any(copies.maps for copies in (conditions.boundary, *steps.starts)) or any(
+            depends_on(weak.residual, z) or any(cost.depends_on(z) for cost in costs)
+            for z in weak.controls
+        )
+        if not used:
             raise ValueError("Neither residual nor a cost depends on what was given as control")
-        if not any(depends_on(cost.form, u) for cost in self._costs.values()):
+        if not any(each.depends_on(steps.state) for terms in self._sums for *_, each in terms):
             raise ValueError("No cost depends on the Function given as state")
-        self._regularization = Regularization(z, petsc_options_prefix)
 
     def initial_control(self) -> Array:
         """Return what the user's control holds now, at all times if it varies. Collective."""
@@ -128,26 +185,21 @@ class TransientProblem(FormProblem):
     def forward(self, controls: Array) -> Array:
         """March all the columns through time together. Collective."""
         steps = self._steps
-        states = steps.zeros(steps.state, controls.shape[1])
-        states[0] = steps.state.space.pack([self._initial_state], "initial_state")
         controls = steps.split_controls(controls)
-        for step in range(1, len(states)):
+        states = steps.start(controls)
+        for step in range(1, len(controls)):
             steps.clock.set(step)
             inputs = steps.inputs_of(step, states, controls)
             states[step] = self._equation.solve(inputs, states[step - 1])
         return steps.join_states(states)
 
-    def cost(self, state: Array, control: Array) -> float:
-        """Return J. Collective."""
-        return sum(weight * cost.value() for _, weight, cost in self._cost_terms(state, control))
-
     @event("Linearize")
     def linearize(self, control: Array, offset: Array | None = None) -> FormLinearization:
         """March forwards and backwards, and assemble every step's derivatives. Collective."""
-        state = self.forward(control)
-        terms = self._cost_terms(state if offset is None else state + offset, control)
-        return TransientLinearization(
-            self._steps, self._equation, self._regularization, state, control, terms
+        path = Trajectory(self._steps, self._equation, self.forward(control), control)
+        observed = path.state if offset is None else path.state + offset
+        return self._with_constraints(
+            [TransientLinearization(path, self._regularizations, s, observed) for s in self._sums]
         )
 
     def perturbed_states(
@@ -155,37 +207,29 @@ class TransientProblem(FormProblem):
     ) -> Array:
         """March the change for all the columns of c through time together. Collective."""
         steps = self._steps
-        history = steps.split_states(state), steps.split_controls(control)
-        changes = [steps.zeros(v, directions.shape[1]) for v in (steps.state, steps.control)]
-        for step in range(1, len(changes[0])):
+        history, changes = steps.history(state, control), steps.zeros(directions.shape[1])
+        for step in range(1, len(steps.clock.times)):
             steps.clock.set(step)
             equation = self._equation.linearize(steps.variables_of(step, *history))
             source = terms.residuals(directions)
             changes[0][step] = equation.tangent(steps.inputs_of(step, *changes), source)
         return steps.join_states(changes[0])
 
-    def _cost_terms(self, state: Array, control: Array) -> Iterator[tuple[int, float, ScalarForm]]:
-        """Yield the step, weight and form of each term of J, with the stand-ins set for it."""
-        steps = self._steps
-        states, controls = steps.split_states(state), steps.split_controls(control)
-        last = len(states) - 1
-        for step in range(0 if "running_cost" in self._costs else last, last + 1):
+    def _evaluate(self, index: int, state: Array, control: Array) -> float:
+        steps, total = self._steps, 0.0
+        history = steps.split_states(state), steps.split_controls(control)
+        for step, weight, functional in self._sums[index]:
             steps.clock.set(step)
-            load({steps.state: states[step], steps.control: controls[step]})
-            if step == last and "final_cost" in self._costs:
-                yield step, 1.0, self._costs["final_cost"]
-            if "running_cost" in self._costs:
-                yield step, float(steps.clock.weights[step]), self._costs["running_cost"]
+            total += weight * functional.value(steps.snapshot(step, *history))
+        return total
 
-
-def _require_cost(form: ufl.Form, name: str, of_a_step: Sequence[object]) -> None:
-    require_form(form, name, 0)
-    used = [*form.coefficients(), *form.constants()]
-    if any(symbol is other for symbol in of_a_step for other in used):
-        raise ValueError(
-            f"{name} is evaluated at one time, so it cannot contain old_state, old_control or "
-            "step_size. The running cost is integrated over time for you."
-        )
+    def _review(self, state: Array, control: Array) -> None:
+        if self.null_space:
+            steps, last = self._steps, len(self._steps.clock.times) - 1
+            steps.clock.set(last)
+            self._equation.warn_if_unbalanced(
+                steps.variables_of(last, *steps.history(state, control))
+            )
 
 
 def _require_plain_boundary_values(

@@ -18,7 +18,7 @@ from hdsa_dolfinx.linalg.noise import Keys, standard_normal
 from hdsa_dolfinx.linalg.panels import Pool
 from hdsa_dolfinx.linalg.sparse import kernels_for
 
-# A Function, a TimeSeries or an ndarray: a state or a control as the user knows it.
+# A Function, an ndarray, a list of those or a TimeSeries: the user's state or control.
 type Value = Any
 type Rows = npt.NDArray[np.integer] | slice
 
@@ -117,7 +117,20 @@ class Space(ABC):
 
     def white_noise(self, stream_ids: Keys) -> Array:
         """Return a block of independent N(0, 1) values, with a column per stream id. Collective."""
-        return standard_normal(self.keys, stream_ids, self._kernels)
+        noise = standard_normal(self.keys, stream_ids, self._kernels)
+        return noise if self.signs is None else noise * self.signs[:, None]
+
+    @cached_property
+    def signs(self) -> Array | None:
+        """±1 for each row whose sign depends on the partition, or ``None`` if none does."""
+        if self.spatial is not self:
+            return None if self.spatial.signs is None else np.repeat(self.spatial.signs, self.steps)
+        parts = [part for part in self.components if part.space is not self]
+        signed = [part for part in parts if part.space.signs is not None]
+        signs = np.ones(self.size) if signed else None
+        for part in signed:
+            signs[part.rows] = part.space.signs  # type: ignore[index]
+        return signs
 
     @cached_property
     def _kernels(self) -> dict[int, Kernels] | None:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import zlib
 from collections.abc import Iterable
 from typing import Any
 
@@ -90,6 +91,11 @@ class CellMaps:
         else:
             sizes = edge**self.dimension
         return np.searchsorted(sizes, counts)
+
+
+def geometry_checksum(mesh: dolfinx.mesh.Mesh) -> int:
+    """Return a number that changes when this rank's nodes move, as users move them in place."""
+    return zlib.crc32(mesh.geometry.x.ravel())
 
 
 def runs(count: int, length: int) -> list[slice]:

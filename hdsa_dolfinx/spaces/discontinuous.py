@@ -1,5 +1,7 @@
 """Stiffness matrices of discontinuous spaces, which couple cells through their facets."""
 
+from collections.abc import Callable
+
 from mpi4py import MPI
 
 import dolfinx.mesh
@@ -19,6 +21,20 @@ from hdsa_dolfinx.spaces.assembly import assemble, stiffness
 def discontinuous_stiffness(V: fem.FunctionSpace, tensor: Array) -> SparseMatrix:
     """Return K: two-point fluxes at degree 0, and interior penalties above. Collective."""
     form = _two_point_flux if V.element.basix_element.degree == 0 else _interior_penalty
+    return _assemble_with_facets(form, V, tensor)
+
+
+def broken_stiffness(V: fem.FunctionSpace, tensor: Array) -> SparseMatrix:
+    """Return the stiffness inside the cells plus the two-point fluxes between them. Collective.
+
+    It suits fields that cannot be continuous, which interior penalties would make far too stiff.
+    """
+    return _assemble_with_facets(lambda W, t: stiffness(W, t) + _two_point_flux(W, t), V, tensor)
+
+
+def _assemble_with_facets(
+    form: Callable[[fem.FunctionSpace, Array], ufl.Form], V: fem.FunctionSpace, tensor: Array
+) -> SparseMatrix:
     if V.mesh.comm.size == 1:
         return assemble(form(V, tensor))
     # Facet integrals need ghost cells, which Gmsh meshes and sub-meshes usually lack.

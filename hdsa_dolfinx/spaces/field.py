@@ -1,5 +1,6 @@
-"""Scalar fields."""
+"""Fields in one finite element."""
 
+from abc import abstractmethod
 from functools import cached_property
 
 import basix
@@ -16,23 +17,13 @@ from hdsa_dolfinx.spaces.discontinuous import discontinuous_stiffness
 from hdsa_dolfinx.spaces.functions import FunctionLayout
 from hdsa_dolfinx.spaces.keys import dof_keys
 
-_FAMILY_NAMES = {
-    "N1E": "Nédélec (N1curl, N1E)",
-    "N2E": "Nédélec (N2curl, N2E)",
-    "RT": "Raviart-Thomas (RT)",
-    "BDM": "Brezzi-Douglas-Marini (BDM)",
-    "CR": "Crouzeix-Raviart (CR)",
-}
+_FAMILY_NAMES = {"CR": "Crouzeix-Raviart (CR)"}
 
 
 def require_lagrange(element: ufl.AbstractFiniteElement) -> None:
-    """Raise ``ValueError``, naming the element, unless all its parts are nodal Lagrange."""
-    if element.sub_elements:
-        for part in element.sub_elements:
-            require_lagrange(part)
-        return
+    """Raise ``ValueError``, naming the element, unless it is nodal Lagrange."""
     if element.is_real:
-        name = "Real, inside a mixed space"
+        name = "Real, inside a mixed space (make it a Function of its own, in a list)"
     elif element.is_quadrature:
         name = "quadrature"
     elif element.element_family != basix.ElementFamily.P:
@@ -42,27 +33,22 @@ def require_lagrange(element: ufl.AbstractFiniteElement) -> None:
     else:
         return
     raise ValueError(
-        f"Unsupported element: {name}. The prior is defined on continuous and discontinuous "
-        "Lagrange spaces; interpolate the field into one."
+        f"Unsupported element: {name}. The prior is defined on Lagrange, Raviart-Thomas, BDM and "
+        "Nédélec spaces, and on vectors of Lagrange ones; interpolate the field into one."
     )
 
 
-class FieldSpace(FunctionLayout):
-    """A scalar Lagrange space, continuous or not. Its matrices are assembled on first use."""
+class FiniteElementSpace(FunctionLayout):
+    """A component with a mass and a stiffness matrix, which are assembled on first use."""
 
     def __init__(self, V: fem.FunctionSpace) -> None:
         super().__init__(V)
         self.dimension: int = V.mesh.topology.dim
 
     @cached_property
-    def keys(self) -> Keys:
-        """An identity for each dof that is the same on any number of ranks."""
-        return dof_keys(self.V)
-
-    @cached_property
     def mass_matrix(self) -> MassMatrix:
         """M. Collective."""
-        form = ufl.TrialFunction(self.V) * ufl.TestFunction(self.V) * ufl.dx
+        form = ufl.inner(ufl.TrialFunction(self.V), ufl.TestFunction(self.V)) * ufl.dx
         return MassMatrix(assemble(form), self.keys)
 
     def mass(self, primal: Array) -> Array:
@@ -77,18 +63,16 @@ class FieldSpace(FunctionLayout):
         """Return K, the matrix of ∫ ∇u · Θ ∇v, where Θ is ``anisotropy``. Collective."""
         return self._isotropic_stiffness if anisotropy is None else self._stiffness(anisotropy)
 
+    @abstractmethod
     def boundary_mass(self, anisotropy: Array | None = None) -> SparseMatrix:
         """Return the matrix of ∫ √(n · Θ n) u v over the boundary. Collective."""
-        return assemble(boundary_mass(self.V, self._tensor(anisotropy)))
 
     @cached_property
     def _isotropic_stiffness(self) -> SparseMatrix:
         return self._stiffness(None)
 
-    def _stiffness(self, anisotropy: Array | None) -> SparseMatrix:
-        if self.V.element.basix_element.discontinuous:
-            return discontinuous_stiffness(self.V, self._tensor(anisotropy))
-        return assemble(stiffness(self.V, self._tensor(anisotropy)))
+    @abstractmethod
+    def _stiffness(self, anisotropy: Array | None) -> SparseMatrix: ...
 
     def _tensor(self, anisotropy: Array | None) -> Array:
         size = self.V.mesh.geometry.dim
@@ -100,3 +84,25 @@ class FieldSpace(FunctionLayout):
                 f"{anisotropy.shape}"
             )
         return anisotropy
+
+
+class FieldSpace(FiniteElementSpace):
+    """A scalar Lagrange space, continuous or not."""
+
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        require_lagrange(V.ufl_element())
+        super().__init__(V)
+
+    @cached_property
+    def keys(self) -> Keys:
+        """An identity for each dof that is the same on any number of ranks."""
+        return dof_keys(self.V)
+
+    def boundary_mass(self, anisotropy: Array | None = None) -> SparseMatrix:
+        """Return the matrix of ∫ √(n · Θ n) u v over the boundary. Collective."""
+        return assemble(boundary_mass(self.V, self._tensor(anisotropy)))
+
+    def _stiffness(self, anisotropy: Array | None) -> SparseMatrix:
+        if self.V.element.basix_element.discontinuous:
+            return discontinuous_stiffness(self.V, self._tensor(anisotropy))
+        return assemble(stiffness(self.V, self._tensor(anisotropy)))

@@ -34,3 +34,17 @@ def dof_keys(V: fem.FunctionSpace) -> Keys:
         terms = scramble(node_keys[corners[:, near]] + weight[near])
         keys[V.dofmap.list[:, position]] = terms.sum(axis=1) + cell_keys
     return keys[: index_map.size_local]
+
+
+def moment_keys(V: fem.FunctionSpace) -> Keys:
+    """Return a key for each owned dof, from the vertices of its entity and its place there."""
+    mesh, element = V.mesh, V.element.basix_element
+    node_keys = scramble(mesh.geometry.input_global_indices)[mesh.geometry.dofmaps[0]]
+    index_map = V.dofmap.index_map
+    keys = np.zeros(index_map.size_local + index_map.num_ghosts, dtype=np.uint64)
+    for entities, dofs in zip(basix.topology(element.cell_type), element.entity_dofs, strict=True):
+        for vertices, positions in zip(entities, dofs, strict=True):
+            entity = scramble(node_keys[:, vertices].sum(axis=1))
+            for place, position in enumerate(positions):
+                keys[V.dofmap.list[:, position]] = scramble(entity + np.uint64(place))
+    return keys[: index_map.size_local]

@@ -9,8 +9,9 @@ from dolfinx import fem
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.noise import Keys, derive
 from hdsa_dolfinx.spaces.base import Component
-from hdsa_dolfinx.spaces.field import FieldSpace
+from hdsa_dolfinx.spaces.field import FieldSpace, FiniteElementSpace, require_lagrange
 from hdsa_dolfinx.spaces.functions import FunctionLayout
+from hdsa_dolfinx.spaces.moments import MomentSpace, has_moments
 
 
 class MixedSpace(FunctionLayout):
@@ -18,12 +19,14 @@ class MixedSpace(FunctionLayout):
 
     def __init__(self, V: fem.FunctionSpace) -> None:
         super().__init__(V)
-        scalars: dict[object, FieldSpace] = {}
+        if V.dofmap.bs > 1:
+            require_lagrange(V.sub(0).ufl_element())
+        scalars: dict[object, FiniteElementSpace] = {}
         parts = []
         for leaf in _leaves(V):
             element = leaf.ufl_element()
             if element not in scalars:
-                scalars[element] = FieldSpace(fem.functionspace(V.mesh, element))
+                scalars[element] = component_space(fem.functionspace(V.mesh, element))
             scalar = scalars[element]
             rows = np.empty(scalar.size + scalar.V.dofmap.index_map.num_ghosts, dtype=np.int64)
             rows[scalar.V.dofmap.list] = leaf.dofmap.list
@@ -32,7 +35,7 @@ class MixedSpace(FunctionLayout):
 
     @property
     def components(self) -> tuple[Component, ...]:
-        """The scalar fields, depth first."""
+        """The fields that have no parts, depth first."""
         return self._components
 
     @cached_property
@@ -56,6 +59,11 @@ class MixedSpace(FunctionLayout):
         for part in self.components:
             primal[part.rows] = part.space.mass_solve(dual[part.rows])
         return primal
+
+
+def component_space(V: fem.FunctionSpace) -> FiniteElementSpace:
+    """Return the space of an element that has no parts, or raise ``ValueError``."""
+    return MomentSpace(V) if has_moments(V) else FieldSpace(V)
 
 
 def _leaves(V: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:

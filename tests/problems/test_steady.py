@@ -221,7 +221,7 @@ def test_bad_input(line):
         ({"objective": m.residual}, "objective must have no test"),
         ({"objective": m.z**2 * dx}, "objective does not depend"),
         ({"objective": (m.u + fem.Function(m.V, m.u.x)) * dx}, "view of the state"),
-        ({"state": [m.u]}, "mixed space"),
+        ({"state": [m.u, m.k]}, "Function or a list of them"),
         ({"state": fem.Function(m.V)}, "does not depend on the Function given as state"),
         ({"state": other}, "test function of residual"),
         ({"control": other}, "Neither"),
@@ -229,9 +229,8 @@ def test_bad_input(line):
         ({"control": np.ones(2)}, "control must be"),
         ({"control": [m.k, m.k]}, "twice"),
         ({"bcs": [1.0]}, r"bcs\[0\] must be"),
-        ({"bcs": [fem.dirichletbc(other, dofs)]}, "not on the state's function space"),
-        ({"bcs": [fem.dirichletbc(m.z, dofs)]}, "Nitsche"),
-        ({"bcs": [m.bc], "control": [m.k, m.left]}, "Nitsche"),
+        ({"bcs": [fem.dirichletbc(other, dofs)]}, "different function space"),
+        ({"bcs": [fem.dirichletbc(m.u, dofs)]}, "Nitsche"),
     ]:
         with pytest.raises(ValueError, match=message):
             SteadyProblem(**good | change)

@@ -100,7 +100,7 @@ def test_solvers_past_the_budget_are_set_up_again(m, monkeypatch):
     z = 0.3 * noise(problem.control_space, 1)
     point, expected = problem.linearize(z), midpoint_burgers(m).linearize(z).hessian(z)
     assert_blocks_close(problem.control_space, point.hessian(z), expected, 1e-10)
-    kept = [step.jacobian._solver is not None for step in point._equations.values()]
+    kept = [step.jacobian._solver is not None for step in point._path.equations.values()]
     assert kept == [True, False, False, False]
 
 
@@ -151,7 +151,7 @@ def test_bad_input(m):
         ({"old_state": other}, "same function space"),
         ({"old_state": m.start}, "does not depend on the Function given as old_state"),
         ({"initial_state": other}, "initial_state is in a different"),
-        ({"initial_state": m.z}, "cannot be the control"),
+        ({"initial_state": [m.z, m.z]}, "must be one state"),
         ({"old_control": m.old_z}, "control_varies"),
         ({"control": m.old_z}, "Neither"),
         ({"running_cost": None, "final_cost": None}, "Give a running_cost"),

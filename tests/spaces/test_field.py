@@ -81,9 +81,7 @@ def test_discontinuous_stiffness_follows_a_folded_boundary(comm):
     assert scipy.linalg.eigvalsh(K, M)[:2] == pytest.approx([0, np.pi**2 / 4], abs=0.01)
 
 
-@pytest.mark.parametrize(
-    ("family", "name"), [("N1curl", "Nédélec"), ("RT", "Raviart"), ("CR", "CR")]
-)
+@pytest.mark.parametrize(("family", "name"), [("Regge", "Regge"), ("CR", "CR")])
 def test_other_elements_are_refused_by_name(comm, family, name):
     with pytest.raises(ValueError, match=name):
         lagrange(unit_mesh(comm, "triangle", 2), 1, family)

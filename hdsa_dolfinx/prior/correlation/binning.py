@@ -14,7 +14,7 @@ from dolfinx import fem
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, global_max, global_sum
 from hdsa_dolfinx.linalg.halo import Halo
 from hdsa_dolfinx.prior.correlation.lattice import Lattice, principal_box
-from hdsa_dolfinx.spaces.cells import CellMaps, Indices, runs, sparse_sum
+from hdsa_dolfinx.spaces.cells import CellMaps, Indices, geometry_checksum, runs, sparse_sum
 from hdsa_dolfinx.spaces.field import FieldSpace
 
 # Voxels and reach of each lattice. The finer ones serve short lags only.
@@ -160,7 +160,7 @@ _by_mesh: weakref.WeakKeyDictionary[object, tuple[int, dict[object, Binning]]] =
 def binning_of(space: FieldSpace) -> Binning:
     """Return the space's binning, which is kept while its mesh lives and stays put. Collective."""
     V = space.V
-    geometry = zlib.crc32(V.mesh.geometry.x.ravel())
+    geometry = geometry_checksum(V.mesh)
     if _by_mesh.get(V.mesh, (None,))[0] != geometry:
         _by_mesh[V.mesh] = (geometry, {})
     known = _by_mesh[V.mesh][1]

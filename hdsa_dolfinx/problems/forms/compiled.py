@@ -14,7 +14,13 @@ from petsc4py import PETSc
 from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx._core.jit import EntityMaps, compile_form
 from hdsa_dolfinx.linalg.blocks import Array
-from hdsa_dolfinx.problems.forms.maps import Curvature, FieldMap, FiniteMap, LinearMap
+from hdsa_dolfinx.problems.forms.blocked import blocks_of, joined
+from hdsa_dolfinx.problems.forms.maps import (
+    Blocks,
+    Curvature,
+    LinearMap,
+    linear_map,
+)
 from hdsa_dolfinx.problems.forms.symbolic import compilable_parts, differentiate
 from hdsa_dolfinx.problems.forms.variables import Variable
 from hdsa_dolfinx.spaces.finite import FiniteSpace
@@ -28,9 +34,12 @@ class CompiledForm:
         self.entity_maps = entity_maps
 
     @cached_property
-    def parts(self) -> list[fem.Form]:
-        """The compiled form on each mesh. Collective."""
-        return [compile_form(part, self.entity_maps) for part in compilable_parts(self.form)]
+    def blocks(self) -> dict[tuple[int, ...], list[fem.Form]]:
+        """The compiled parts of each block. Collective."""
+        return {
+            key: [compile_form(part, self.entity_maps) for part in compilable_parts(block)]
+            for key, block in blocks_of(self.form).items()
+        }
 
 
 class VectorForm(CompiledForm):
@@ -41,19 +50,21 @@ class VectorForm(CompiledForm):
         self._rows = rows
 
     @cached_property
-    def _vector(self) -> la.Vector:
-        return fem.Function.copy(self._rows.function).x
+    def _vectors(self) -> list[la.Vector]:
+        return [fem.Function.copy(function).x for function in self._rows.functions]
 
     def assemble(self) -> Array:
         """Return a new column. Collective."""
         if self.form.empty():
             return np.zeros((self._rows.space.size, 1))
-        vector = self._vector
-        vector.array[:] = 0.0
-        for part in self.parts:
-            fem.assemble_vector(vector.array, part)
-        vector.scatter_reverse(la.InsertMode.add)
-        return self._rows.rows(vector.array[: vector.index_map.size_local * vector.block_size])
+        owned = []
+        for index, vector in enumerate(self._vectors):
+            vector.array[:] = 0.0
+            for part in self.blocks.get((index,), []):
+                fem.assemble_vector(vector.array, part)
+            vector.scatter_reverse(la.InsertMode.add)
+            owned.append(vector.array[: vector.index_map.size_local * vector.block_size])
+        return self._rows.rows(np.concatenate(owned))
 
 
 class MatrixForm(CompiledForm):
@@ -63,7 +74,7 @@ class MatrixForm(CompiledForm):
         self, form: ufl.Form, rows: Variable, columns: Variable, entity_maps: EntityMaps
     ) -> None:
         super().__init__(form, entity_maps)
-        self._rows, self._columns = rows.space, columns.space
+        self._rows, self._columns = rows, columns
         self._last: tuple[list[Array], LinearMap] | None = None
 
     def assemble(self) -> LinearMap:
@@ -72,23 +83,39 @@ class MatrixForm(CompiledForm):
         inputs += [constant.value for constant in self.form.constants()]
         inputs += [domain.ufl_cargo().geometry.x for domain in self.form.ufl_domains()]
         same = self._last is not None and all(map(np.array_equal, inputs, self._last[0]))
-        if not self._rows.comm.allreduce(same, op=MPI.LAND) or self._last is None:
+        if not self._rows.space.comm.allreduce(same, op=MPI.LAND) or self._last is None:
             self._last = [array.copy() for array in inputs], self._assemble()
         return self._last[1]
 
     @event("Assemble")
     def _assemble(self) -> LinearMap:
-        total, *others = (dolfinx.fem.petsc.assemble_matrix(part) for part in self.parts)
-        total.assemble()
-        for other in others:
-            other.assemble()
-            total.axpy(1.0, other, structure=PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-            other.destroy()
-        if not isinstance(self._columns, FiniteSpace):
-            return FieldMap(total)
-        matrix = FiniteMap(total, self._rows, self._columns)
-        total.destroy()
-        return matrix
+        rows, columns = self._rows, self._columns
+        mats = {key: _sum_of(parts) for key, parts in self.blocks.items()}
+        if len(rows.functions) > 1 or len(columns.functions) > 1:
+            mat = joined(mats, rows.space, columns.space)
+        else:
+            mat = mats[0, 0]
+        if rows.order is not None or columns.order is not None:
+            orders = rows.order, columns.order
+            own = [o or whole for o, whole in zip(orders, _ranges(mat), strict=True)]
+            mixed, mat = mat, mat.createSubMatrix(*own)
+            mixed.destroy()
+        return linear_map(mat, rows.space, columns.space)
+
+
+def _sum_of(parts: list[fem.Form]) -> PETSc.Mat:
+    total, *others = (dolfinx.fem.petsc.assemble_matrix(part) for part in parts)
+    total.assemble()
+    for other in others:
+        other.assemble()
+        total.axpy(1.0, other, structure=PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        other.destroy()
+    return total
+
+
+def _ranges(mat: PETSc.Mat) -> list[PETSc.IS]:
+    ends = mat.getOwnershipRange(), mat.getOwnershipRangeColumn()
+    return [PETSc.IS().createStride(last - first, first, 1, mat.comm) for first, last in ends]
 
 
 class ScalarForm(CompiledForm):
@@ -96,7 +123,7 @@ class ScalarForm(CompiledForm):
 
     Args:
         form: The functional.
-        variables: What to differentiate by, with finite vectors last.
+        variables: What to differentiate by.
         entity_maps: The maps between the meshes in the form.
     """
 
@@ -104,11 +131,12 @@ class ScalarForm(CompiledForm):
         self, form: ufl.Form, variables: Sequence[Variable], entity_maps: EntityMaps
     ) -> None:
         super().__init__(form, entity_maps)
-        self._variables = variables
+        # No matrix may have the rows of a finite vector and the columns of a field.
+        self._variables = sorted(variables, key=lambda each: isinstance(each.space, FiniteSpace))
 
     def value(self) -> float:
         """Return the functional's value. Collective."""
-        local = sum(float(fem.assemble_scalar(part)) for part in self.parts)
+        local = sum(float(fem.assemble_scalar(part)) for part in self.blocks.get((), []))
         return float(self._variables[0].space.comm.allreduce(local))
 
     def gradient(self, variable: Variable) -> Array:
@@ -135,3 +163,9 @@ class ScalarForm(CompiledForm):
                 if not form.empty():
                     hessians[row, column] = MatrixForm(form, row, column, self.entity_maps)
         return hessians
+
+
+def load(point: Blocks) -> None:
+    """Give several stand-ins a column each. Collective."""
+    for variable, column in point.items():
+        variable.load(column)

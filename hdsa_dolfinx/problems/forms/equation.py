@@ -7,20 +7,28 @@ from typing import cast
 
 import numpy as np
 import ufl
-from dolfinx import fem
 
-from hdsa_dolfinx._core.collective import ConvergenceError
+from hdsa_dolfinx._core.collective import ConvergenceError, warn
 from hdsa_dolfinx._core.events import event
-from hdsa_dolfinx.linalg.blocks import Array, column_maxima
+from hdsa_dolfinx.linalg.blocks import Array, column_maxima, inner
 from hdsa_dolfinx.linalg.options import SolverOptions
-from hdsa_dolfinx.linalg.sparse import SparseMatrix
-from hdsa_dolfinx.problems.forms.compiled import EntityMaps, MatrixForm, ScalarForm, VectorForm
-from hdsa_dolfinx.problems.forms.dirichlet import DirichletConditions
+from hdsa_dolfinx.problems.forms.compiled import (
+    EntityMaps,
+    MatrixForm,
+    ScalarForm,
+    VectorForm,
+    load,
+)
+from hdsa_dolfinx.problems.forms.conditions import Conditions
+from hdsa_dolfinx.problems.forms.controls import Copies
 from hdsa_dolfinx.problems.forms.jacobian import Jacobian
-from hdsa_dolfinx.problems.forms.maps import Blocks, Curvature, LinearMap
+from hdsa_dolfinx.problems.forms.maps import Blocks, Curvature, FieldMap, LinearMap
 from hdsa_dolfinx.problems.forms.newton import Newton
-from hdsa_dolfinx.problems.forms.symbolic import depends_on, differentiate
-from hdsa_dolfinx.problems.forms.variables import Variable, state_variable
+from hdsa_dolfinx.problems.forms.symbolic import depends_on, differentiate, weighted
+from hdsa_dolfinx.problems.forms.variables import Variable
+
+# Interpolated loads balance only to about this share.
+_UNBALANCED = 1e-2
 
 
 @dataclass(frozen=True)
@@ -30,10 +38,12 @@ class LinearizedEquation:
     Attributes:
         jacobian: ∂R/∂u.
         partials: The derivatives by the inputs, where they are not zero.
+        boundary: The Dirichlet values, which may copy inputs.
     """
 
     jacobian: Jacobian
     partials: dict[Variable, LinearMap]
+    boundary: Copies
 
     def tangent(self, changes: Blocks, source: Array | float = 0.0) -> Array:
         """Return the change of the state that follows from changes of the inputs. Collective.
@@ -44,27 +54,35 @@ class LinearizedEquation:
         rhs = np.zeros((rows, next(iter(changes.values())).shape[1])) - source
         for variable, partial in self.partials.items():
             rhs -= partial @ changes[variable]
-        return self.jacobian.solve(rhs)
+        if not self.boundary.maps:
+            return self.jacobian.solve(rhs)
+        lift = np.asarray(self.boundary.changes(changes))
+        return lift + self.jacobian.solve(rhs - self.jacobian.assembled @ lift)
 
-    def adjoint(self, state_gradient: Array) -> Array:
-        """Return the multipliers λ for which (∂R/∂u)ᵀ λ cancels a gradient. Collective."""
-        return self.jacobian.solve_transpose(-state_gradient)
+    def adjoint(self, state_gradient: Array, totals: Blocks) -> Array:
+        """Add to ``totals`` what a gradient in the state is in each input. Collective.
 
-    def pull_back(self, variable: Variable, multipliers: Array) -> Array:
-        """Return (∂R/∂input)ᵀ λ. Collective."""
-        if variable not in self.partials:
-            return np.zeros((variable.space.size, multipliers.shape[1]))
-        return self.partials[variable].transpose_times(multipliers)
+        Returns:
+            The multipliers λ for which (∂R/∂u)ᵀ λ cancels the gradient in the free rows.
+        """
+        multipliers = self.jacobian.solve_transpose(-state_gradient)
+        for variable, partial in self.partials.items():
+            totals[variable][:] += partial.transpose_times(multipliers)
+        if self.boundary.maps:
+            reactions = state_gradient + self.jacobian.assembled.transpose_times(multipliers)
+            for variable, copy in self.boundary.maps.items():
+                totals[variable][:] += copy.transpose_times(reactions)
+        return multipliers
 
 
 class Equation:
     """A residual in terms of stand-ins. Collective.
 
     Args:
-        residual: A form with one test function, in the state's space.
+        residual: A form with the test functions of the state.
         state: The unknown.
-        inputs: The other variables, with finite vectors last.
-        bcs: Dirichlet conditions on the state.
+        inputs: The other variables.
+        conditions: What the user knows of the state beside the residual.
         options: The user's SNES, KSP and PC options.
         entity_maps: The maps between the meshes in the form.
     """
@@ -74,30 +92,27 @@ class Equation:
         residual: ufl.Form,
         state: Variable,
         inputs: Sequence[Variable],
-        bcs: Sequence[fem.DirichletBC] | None,
+        conditions: Conditions,
         options: SolverOptions,
         entity_maps: EntityMaps,
     ) -> None:
-        V = state.function.function_space
-        if residual.arguments()[0].ufl_function_space()._cpp_object is not V._cpp_object:
-            raise ValueError("The test function of residual must be in the state's function space")
         jacobian = differentiate(residual, state)
         if jacobian.empty():
             raise ValueError("residual does not depend on the Function given as state")
-        self._state, self._inputs, self._bcs = state, inputs, bcs
-        self._conditions = DirichletConditions(bcs, state, inputs)
+        self._state, self._inputs, self._conditions = state, inputs, conditions
         self._residual = VectorForm(residual, state, entity_maps)
         self._jacobian_form = MatrixForm(jacobian, state, state, entity_maps)
         self._last_jacobian: Jacobian | None = None
+        self._is_regular = False
         self.is_linear = not depends_on(jacobian, state)
-        values = {key.lstrip("-"): value for key, value in (options.values or {}).items()}
+        values = options.values or {}
         linear = {key: value for key, value in values.items() if not key.startswith("snes_")}
         self._options, self._linear_options = options, SolverOptions(linear, options.prefix)
 
     def with_terms(self, terms: ufl.Form) -> "Equation":
         """Return the equation with a form added to its residual. Collective."""
         residual, maps = self._residual.form + terms, self._residual.entity_maps
-        return Equation(residual, self._state, self._inputs, self._bcs, self._options, maps)
+        return Equation(residual, self._state, self._inputs, self._conditions, self._options, maps)
 
     @event("Forward")
     def solve(self, inputs: Blocks, guesses: Array) -> Array:
@@ -121,7 +136,7 @@ class Equation:
         """Return the first derivatives at a column of each variable. Collective."""
         load(point)
         partials = {variable: form.assemble() for variable, form in self._partials.items()}
-        return LinearizedEquation(self._jacobian(), partials)
+        return LinearizedEquation(self._jacobian(), partials, self._conditions.boundary)
 
     def jacobian_at(self, point: Blocks) -> Jacobian:
         """Return ∂R/∂u alone. Collective."""
@@ -133,26 +148,57 @@ class Equation:
         load({**point, self._multiplier: multiplier})
         return self._weighted_residual.curvature()
 
+    def warn_if_unbalanced(self, point: Blocks) -> None:
+        """Warn if a solution needed more than a trace of a uniform source. Collective."""
+        if (null := self._conditions.null_space) is None:
+            return
+        jacobian, comm = self.jacobian_at(point).assembled, null.space.comm
+        residual = np.where(self._conditions.fixed[:, None], 0.0, self._residual.assemble())
+        # The loads are what remains of the residual without the free dofs' part.
+        state = np.where(self._conditions.fixed[:, None], 0.0, point[self._state])
+        loads = np.abs(residual - jacobian @ state)
+        net, gross = inner(comm, null.vectors, residual), inner(comm, np.abs(null.vectors), loads)
+        rounding = 1e-10 * inner(comm, abs(null.vectors), jacobian.absolute_product(abs(state)))
+        if np.any(np.abs(net) > _UNBALANCED * gross + rounding):
+            warn(
+                "The loads do not balance along the nullspace, so the PDE has no solution as it "
+                "stands. A uniform source makes up the difference. To keep a control balanced, "
+                "give a Constraint on its net source or flux."
+            )
+
     def _solve_linear(self, columns: list[dict[Variable, Array]]) -> Array:
-        boundary = self._conditions.impose(np.zeros((self._state.space.size, 1)))
-        rhs = np.empty((len(boundary), len(columns)))
+        boundary, rhs = np.empty((2, self._state.space.size, len(columns)))
         for index, column in enumerate(columns):
             load(column)
-            rhs[:, [index]] = -self._residual_at(boundary)
+            boundary[:, [index]] = self._conditions.boundary.values(column)
+            rhs[:, [index]] = -self._residual_at(boundary[:, [index]])
         self._require_finite(rhs)
-        jacobian = self._jacobian()
+        jacobian = self._regular(self._jacobian())
         solution = jacobian.solve(rhs)
         jacobian.require_solution(solution, rhs)
         return boundary + solution
 
     def _solve_nonlinear(self, inputs: Blocks, guess: Array) -> Array:
         load(inputs)
-        start = self._conditions.impose(guess)
+        conditions = self._conditions
+        if conditions.null_space:
+            guess = conditions.null_space.remove(guess)
+        start = np.where(conditions.fixed[:, None], conditions.boundary.values(inputs), guess)
         if column_maxima(self._state.space.comm, start - guess)[0] > 0:
             start = self._spread_inwards(guess, start - guess)
         self._require_finite(self._residual_at(start))
         newton = Newton(self._state.space, self._residual_at, self._jacobian_at, self._options)
-        return newton.solve(start)
+        state = newton.solve(start)
+        if not self._is_regular and self._last_jacobian is not None:
+            self._regular(self._last_jacobian)
+        return state
+
+    def _regular(self, jacobian: Jacobian) -> Jacobian:
+        """Look once for a null space that was not given, in which solutions are arbitrary."""
+        if not self._is_regular:
+            jacobian.require_regular()
+            self._is_regular = True
+        return jacobian
 
     def _spread_inwards(self, guess: Array, jump: Array) -> Array:
         """Meet the Dirichlet conditions without a layer one cell wide, which Newton dislikes."""
@@ -175,19 +221,16 @@ class Equation:
         self._state.load(state)
         residual = self._residual.assemble()
         residual[self._conditions.fixed] = 0.0
-        return residual
+        null = self._conditions.null_space
+        return null.balance(residual) if null else residual
 
     def _jacobian_at(self, state: Array) -> Jacobian:
         return self.jacobian_at({self._state: state})
 
     def _jacobian(self) -> Jacobian:
-        matrix = cast(SparseMatrix, self._jacobian_form.assemble())
+        matrix = cast(FieldMap, self._jacobian_form.assemble())
         if self._last_jacobian is None or self._last_jacobian.assembled is not matrix:
-            V = self._state.function.function_space
-            element = V.ufl_element()
-            simple = V.mesh.topology.dim == 3 and not element.is_mixed and not element.discontinuous
-            fixed = self._conditions.fixed
-            self._last_jacobian = Jacobian(matrix, fixed, simple, self._linear_options)
+            self._last_jacobian = Jacobian(matrix, self._conditions, self._linear_options)
         return self._last_jacobian
 
     @cached_property
@@ -201,16 +244,9 @@ class Equation:
 
     @cached_property
     def _multiplier(self) -> Variable:
-        return state_variable(self._state.function, "multiplier")
+        return self._state.twin("multiplier")
 
     @cached_property
     def _weighted_residual(self) -> ScalarForm:
-        residual = self._residual.form
-        form = ufl.replace(residual, {residual.arguments()[0]: self._multiplier.function})
+        form = weighted(self._residual.form, self._multiplier)
         return ScalarForm(form, [self._state, *self._inputs], self._residual.entity_maps)
-
-
-def load(point: Blocks) -> None:
-    """Give several stand-ins a column each. Collective."""
-    for variable, column in point.items():
-        variable.load(column)

@@ -61,6 +61,15 @@ class FiniteMap:
         return global_sum(self._columns.comm, self.rows.T @ block)[: self._columns.size]
 
 
+def linear_map(mat: PETSc.Mat, rows: Space, columns: Space) -> LinearMap:
+    """Take over an assembled matrix. Collective."""
+    if not isinstance(columns, FiniteSpace):
+        return FieldMap(mat)
+    matrix = FiniteMap(mat, rows, columns)
+    mat.destroy()
+    return matrix
+
+
 class Curvature:
     """The second derivatives of a scalar with respect to several variables.
 

@@ -92,7 +92,7 @@ class Newton:
         self._jacobian = self._jacobian_at(x.array_r[:, None])
 
     def _multiply(self, step: Array) -> Array:
-        return self._jacobian.assembled @ step
+        return self._jacobian.multiply(step)
 
     def _newton_step(self, residual: Array) -> Array:
         self._step = self._jacobian.solve(residual)

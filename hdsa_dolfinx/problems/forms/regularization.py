@@ -40,10 +40,15 @@ class Regularization:
             return self._invert_dense(matrix)
         assert isinstance(matrix, SparseMatrix)
         diagonal = matrix.diagonal()
-        if global_sum(matrix.comm, np.count_nonzero(~(diagonal > 0))):
+        counts = [np.count_nonzero(~(diagonal >= 0)), np.count_nonzero(diagonal), diagonal.sum()]
+        negative, positive, total = global_sum(matrix.comm, counts)
+        if negative or not positive:
             return None
         mat, shift = matrix.mat.copy(), matrix.mat.getDiagonal()
-        shift.scale(_SHIFT)
+        # A cost on part of the domain says nothing of the other dofs, which get its mean.
+        shift.array_w[:] = np.where(diagonal > 0, _SHIFT * diagonal, total / positive)
+        diagonal = diagonal + shift.array_r
+        mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         mat.setDiagonal(shift, addv=PETSc.InsertMode.ADD_VALUES)
         shifted = SparseMatrix(mat)
         if self._is_indefinite(shifted, diagonal[:, None]):

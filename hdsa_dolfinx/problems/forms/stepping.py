@@ -1,64 +1,123 @@
 """Which snapshot each variable of a time step stands for."""
 
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
 import numpy as np
+from dolfinx import fem
 
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.problems.forms.clock import Clock
+from hdsa_dolfinx.problems.forms.controls import Controls, Copies
 from hdsa_dolfinx.problems.forms.variables import Variable
-from hdsa_dolfinx.spaces.base import Space
+from hdsa_dolfinx.spaces.base import Space, Value
+from hdsa_dolfinx.spaces.lists import ListSpace
 from hdsa_dolfinx.spaces.series import SeriesSpace
 
 
 class Stepping:
     """Turns blocks into histories, whose axes are (time, row, column), and back. Collective.
 
-    The history of a steady control repeats it at every time.
+    The history of a steady control repeats it at every time. That of the state ends with the
+    states before the first time, latest last, so that negative steps find them.
+
+    Args:
+        clock: The times.
+        state: The unknown of a step.
+        old_states: The states before it, latest first.
+        controls: The control at the end of a step, and maybe that at its start.
+        control_varies: Whether the control is a series.
+        initial: The user's value for each old state at the first step.
 
     Attributes:
-        inputs: The variables that a step is given, the old state first.
+        inputs: The variables that a step is given.
+        starts: The initial states, which may copy the control.
     """
 
     def __init__(
         self,
         clock: Clock,
         state: Variable,
-        old_state: Variable,
-        control: Variable,
-        old_control: Variable | None,
+        old_states: Sequence[Variable],
+        controls: Sequence[Controls],
         control_varies: bool,
+        initial: Sequence[Value],
     ) -> None:
-        self.clock, self.state, self.control = clock, state, control
-        self._old_state, self._old_control = old_state, old_control
-        self.inputs = [old_state, control]
-        _require_same_layout(old_state, state)
-        if old_control is not None:
+        self.clock, self.state, self.old_states = clock, state, tuple(old_states)
+        self.control, self._controls = controls[0], controls
+        self.inputs = [*old_states, *(v for each in controls for v in each.variables)]
+        for old in controls[1:]:
             if not control_varies:
                 raise ValueError("old_control is for a control that varies: set control_varies")
-            _require_same_layout(old_control, control)
-            self.inputs.append(old_control)
+            _require_same_layout(old, self.control)
         self.state_space = SeriesSpace(clock.times, state.space)
         self.control_space: Space = (
-            SeriesSpace(clock.times, control.space) if control_varies else control.space
+            SeriesSpace(clock.times, self.control.space) if control_varies else self.control.space
         )
+        self.starts = [self._start(value) for value in initial]
+
+    def _start(self, value: Value) -> Copies:
+        space = self.state.space
+        read = partial(space.pack, [value], "initial_state")
+        read()
+        sources = value if isinstance(value, list | tuple) else [value]
+        return Copies(space, read, sources, self.control.variables)
 
     def inputs_of(self, step: int, states: Array, controls: Array) -> dict[Variable, Array]:
         """Return views of what the step to ``times[step]`` is given."""
-        inputs = {self._old_state: states[step - 1], self.control: controls[step]}
-        if self._old_control is not None:
-            inputs[self._old_control] = controls[step - 1]
+        inputs = {old: states[step - 1 - lag] for lag, old in enumerate(self.old_states)}
+        for lag, control in enumerate(self._controls):
+            inputs |= control.split(controls[step - lag])
         return inputs
 
     def variables_of(self, step: int, states: Array, controls: Array) -> dict[Variable, Array]:
         """Return views of that step's result and inputs."""
         return {self.state: states[step], **self.inputs_of(step, states, controls)}
 
-    def zeros(self, variable: Variable, columns: int) -> Array:
-        """Return a new history."""
-        return np.zeros((len(self.clock.times), variable.space.size, columns))
+    def snapshot(self, step: int, states: Array, controls: Array) -> dict[Variable, Array]:
+        """Return views of the state and the control at one time."""
+        return {self.state: states[step], **self.control.split(controls[step])}
+
+    def zeros(self, columns: int) -> tuple[Array, Array]:
+        """Return a new history of states, and one of controls."""
+        count = len(self.clock.times)
+        states = np.zeros((count + len(self.old_states) - 1, self.state.space.size, columns))
+        return states, np.zeros((count, self.control.space.size, columns))
+
+    def start(self, controls: Array) -> Array:
+        """Return a new history of states with the initial ones in it."""
+        states = self.zeros(controls.shape[2])[0]
+        for lag, start in enumerate(self.starts):
+            states[-lag] = start.values(self.control.split(controls[0]))
+        return states
+
+    def history(self, state: Array, control: Array) -> tuple[Array, Array]:
+        """Return the histories of a control and of its solution."""
+        controls = self.split_controls(control)
+        states = self.start(controls)
+        states[: len(controls)] = self.split_states(state)[: len(controls)]
+        return states, controls
+
+    def start_changes(self, controls: Array) -> Array:
+        """Return a new history with the changes of the initial states in it."""
+        states = self.zeros(controls.shape[2])[0]
+        for lag, start in enumerate(self.starts):
+            states[-lag] = start.changes(self.control.split(controls[0]))
+        return states
+
+    def add_start_transpose(self, in_states: Array, in_controls: Array) -> None:
+        """Add derivatives in the initial states to those in the controls that they copy."""
+        totals = self.control.split(in_controls[0])
+        for lag, start in enumerate(self.starts):
+            for variable, copy in start.maps.items():
+                totals[variable] += copy.transpose_times(in_states[-lag])
 
     def split_states(self, block: Array) -> Array:
-        """Return the history of a block of states."""
-        return np.ascontiguousarray(self.state_space.by_step(block).transpose(1, 0, 2))
+        """Return a new history of a block of states, with zeros before the first time."""
+        states = self.zeros(block.shape[1])[0]
+        states[: len(self.clock.times)] = self.state_space.by_step(block).transpose(1, 0, 2)
+        return states
 
     def split_controls(self, block: Array) -> Array:
         """Return the history of a block of primal controls."""
@@ -68,7 +127,8 @@ class Stepping:
 
     def join_states(self, history: Array) -> Array:
         """Return the block of a history of states."""
-        return history.transpose(1, 0, 2).reshape(self.state_space.size, history.shape[2])
+        by_step = history[: len(self.clock.times)].transpose(1, 0, 2)
+        return by_step.reshape(self.state_space.size, history.shape[2])
 
     def join_controls(self, history: Array) -> Array:
         """Return the block of a history of dual controls: the transpose of ``split_controls``."""
@@ -77,9 +137,49 @@ class Stepping:
         return history.transpose(1, 0, 2).reshape(self.control_space.size, history.shape[2])
 
 
-def _require_same_layout(old: Variable, new: Variable) -> None:
-    spaces = old.function.function_space, new.function.function_space
-    same = spaces[0]._cpp_object is spaces[1]._cpp_object
-    same |= spaces[0].ufl_element().is_real and spaces[0].ufl_element() == spaces[1].ufl_element()
-    if not same or type(old) is not type(new):
+def old_variables(
+    state: Variable, old_state: Any, initial: Any
+) -> tuple[list[Variable], list[Any]]:
+    """Read ``old_state`` and ``initial_state``, with an entry for each earlier step. Collective."""
+    olds = [_filled(state, each, "old_state") for each in _by_step(state, old_state)]
+    for old in olds:
+        pairs = zip(old if isinstance(old, list) else [old], state.substitutions, strict=True)
+        if not all(isinstance(f, fem.Function) and _share_dofs(f, new) for f, new in pairs):
+            raise ValueError("old_state must be in the same function space as state")
+    starts = olds if initial is None else _by_step(state, initial)
+    if len(starts) not in (1, len(olds)):
+        raise ValueError(f"initial_state must be one state, or {len(olds)}, as old_state is")
+    starts = [_filled(state, each, "initial_state", olds[0]) for each in starts]
+    names = ["old_state"] if len(olds) == 1 else [f"old_state[{k}]" for k in range(len(olds))]
+    variables = [state.like(old, name) for old, name in zip(olds, names, strict=True)]
+    return variables, starts * (len(olds) // len(starts))
+
+
+def _by_step(state: Variable, given: Any) -> list[Any]:
+    if not isinstance(given, list | tuple) or not given:
+        return [given]
+    nested = isinstance(given[0], list | tuple)
+    return list(given) if nested or not isinstance(state.space, ListSpace) else [given]
+
+
+def _filled(state: Variable, given: Any, name: str, defaults: Any = None) -> Any:
+    """Return a state, in which each ``None`` of a list has become a default, or else zero."""
+    if not isinstance(state.space, ListSpace):
+        return given
+    if not isinstance(given, list | tuple) or len(given) != len(state.space.parts):
+        raise ValueError(f"{name} must be a list with an entry for each field of the state")
+    defaults = defaults or [fem.Function(symbol.function_space) for symbol in state.substitutions]
+    return [default if f is None else f for f, default in zip(given, defaults, strict=True)]
+
+
+def _share_dofs(first: fem.Function, second: fem.Function) -> bool:
+    spaces = first.function_space, second.function_space
+    same_real = spaces[0].ufl_element().is_real and first.ufl_element() == second.ufl_element()
+    return spaces[0]._cpp_object is spaces[1]._cpp_object or same_real
+
+
+def _require_same_layout(old: Controls, new: Controls) -> None:
+    pairs = list(zip(old.variables, new.variables, strict=False))
+    same = all(type(a) is type(b) and _share_dofs(a.function, b.function) for a, b in pairs)
+    if not same or len(old.rows) != len(new.rows):
         raise ValueError(f"{old.name} must be in the same function space as {new.name}")

@@ -1,15 +1,16 @@
 """The derivatives of a transient problem, by sweeps forwards and backwards in time."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.linalg.blocks import Array, Operator
-from hdsa_dolfinx.problems.forms.compiled import ScalarForm
-from hdsa_dolfinx.problems.forms.equation import Equation, LinearizedEquation, load
-from hdsa_dolfinx.problems.forms.maps import Curvature
+from hdsa_dolfinx.problems.forms.compiled import load
+from hdsa_dolfinx.problems.forms.equation import Equation, LinearizedEquation
+from hdsa_dolfinx.problems.forms.functional import Expansion, Functional
+from hdsa_dolfinx.problems.forms.maps import Curvature, LinearMap
 from hdsa_dolfinx.problems.forms.perturbation import Perturbation
 from hdsa_dolfinx.problems.forms.regularization import Regularization
 from hdsa_dolfinx.problems.forms.stepping import Stepping
@@ -21,135 +22,165 @@ from hdsa_dolfinx.problems.forms.weak_form import FormLinearization
 KEPT_SOLVERS = 64
 
 
+# The step, the weight and the functional of each term of a sum over time.
+type Terms = Sequence[tuple[int, float, Functional]]
+
+
+class Trajectory:
+    """A solution, and the first derivatives of each step's residual. Collective.
+
+    Attributes:
+        history: The histories of the state and of the control.
+        equations: The derivatives at each step.
+    """
+
+    def __init__(self, steps: Stepping, equation: Equation, state: Array, control: Array) -> None:
+        self.steps, self.equation, self.state, self.control = steps, equation, state, control.copy()
+        self.history = steps.history(state, self.control)
+        self.equations: dict[int, LinearizedEquation] = {}
+        for step in range(1, len(steps.clock.times)):
+            steps.clock.set(step)
+            self.equations[step] = equation.linearize(steps.variables_of(step, *self.history))
+        self.jacobians = list(dict.fromkeys(each.jacobian for each in self.equations.values()))
+        self._unkept = set(self.jacobians[KEPT_SOLVERS:])
+
+    def sweep_forward(self, controls: Array) -> Array:
+        """Return the history of the changes of the state, for changes of the control."""
+        states = self.steps.start_changes(controls)
+        for step, equation in self.visit(list(self.equations)):
+            states[step] = equation.tangent(self.steps.inputs_of(step, states, controls))
+        return states
+
+    def sweep_back(self, in_states: Array, in_controls: Array) -> Iterator[tuple[int, Array]]:
+        """Move derivatives in the states into ``in_controls``, and yield each step's multiplier."""
+        for step, equation in self.visit(list(reversed(self.equations))):
+            totals = self.steps.inputs_of(step, in_states, in_controls)
+            yield step, equation.adjoint(in_states[step], totals)
+        self.steps.add_start_transpose(in_states, in_controls)
+
+    def visit(self, order: list[int]) -> Iterator[tuple[int, LinearizedEquation]]:
+        """Yield the steps, and release the solvers that are not kept."""
+        jacobians = [self.equations[step].jacobian for step in order]
+        for step, jacobian, following in zip(order, jacobians, [*jacobians[1:], None], strict=True):
+            yield step, self.equations[step]
+            if jacobian in self._unkept and following is not jacobian:
+                jacobian.release()
+
+
 class TransientLinearization(FormLinearization):
-    """The derivatives of the Lagrangian J(u + w, z) + Σ_k λ_kᵀ R(u_k, u_k−1, z). Collective.
+    """The derivatives of the Lagrangian J(u + w, z) + Σ_k λ_kᵀ R(u_k, u_k−1, …, z). Collective.
 
     Args:
-        steps: The variables and their histories.
-        equation: R.
-        regularization: The source of the preconditioner.
-        state: S̃(z).
-        control: z.
-        cost_terms: The step, weight and form of each term of J, with the stand-ins set for it.
+        path: The solution.
+        regularizations: The source of the preconditioner of each part of the control.
+        terms: Those of J.
+        observed: u + w.
     """
 
     def __init__(
         self,
-        steps: Stepping,
-        equation: Equation,
-        regularization: Regularization,
-        state: Array,
-        control: Array,
-        cost_terms: Iterable[tuple[int, float, ScalarForm]],
+        path: Trajectory,
+        regularizations: Mapping[Variable, Regularization],
+        terms: Terms,
+        observed: Array,
     ) -> None:
-        self._steps, self._regularization = steps, regularization
-        self.state, self.control, self.value = state, control.copy(), 0.0
-        in_states, in_controls = steps.zeros(steps.state, 1), steps.zeros(steps.control, 1)
-        self._costs: list[tuple[int, float, Curvature]] = []
-        for step, weight, cost in cost_terms:
-            self.value += weight * cost.value()
-            in_states[step] += weight * cost.gradient(steps.state)
-            in_controls[step] += weight * cost.gradient(steps.control)
-            self._costs.append((step, weight, cost.curvature()))
-        self.state_gradient = steps.join_states(in_states).copy()
-
-        history = steps.split_states(state), steps.split_controls(control)
-        self._equations: dict[int, LinearizedEquation] = {}
-        for step in range(1, len(in_states)):
+        steps = self._steps = path.steps
+        self._path, self._regularizations = path, regularizations
+        self.state, self.control, self.value = path.state, path.control, 0.0
+        self._sees_state = any(functional.depends_on(steps.state) for *_, functional in terms)
+        totals, states = steps.zeros(1), steps.split_states(observed)
+        self._costs: list[tuple[int, float, Expansion]] = []
+        for step, weight, functional in terms:
             steps.clock.set(step)
-            self._equations[step] = equation.linearize(steps.variables_of(step, *history))
-        jacobians = dict.fromkeys(linearized.jacobian for linearized in self._equations.values())
-        self._unkept = set(list(jacobians)[KEPT_SOLVERS:])
+            cost = functional.expand(steps.snapshot(step, states, path.history[1]))
+            self.value += weight * cost.value
+            for variable, total in steps.snapshot(step, *totals).items():
+                total += weight * cost.gradient(variable)
+            self._costs.append((step, weight, cost))
+        self.state_gradient = steps.join_states(totals[0]).copy()
+
         self._constraints: dict[int, Curvature] = {}
-        self._multipliers = dict(self._sweep_back(in_states, in_controls))
+        self._multipliers = dict(path.sweep_back(*totals)) if self._sees_state else {}
         for step, multiplier in self._multipliers.items():
             steps.clock.set(step)
-            point = steps.variables_of(step, *history)
-            self._constraints[step] = equation.curvature(point, multiplier)
-        self.gradient = steps.join_controls(in_controls)
-        self.blocked = all(jacobian.blocked for jacobian in jacobians)
+            point = steps.variables_of(step, *path.history)
+            self._constraints[step] = path.equation.curvature(point, multiplier)
+        self.gradient = steps.join_controls(totals[1])
+        self.blocked = all(jacobian.blocked for jacobian in path.jacobians)
 
     def tangent(self, directions: Array) -> Array:
         """Apply S̃_z. Collective."""
         steps = self._steps
-        return steps.join_states(self._sweep_forward(steps.split_controls(directions)))
+        return steps.join_states(self._path.sweep_forward(steps.split_controls(directions)))
 
     def tangent_transpose(self, dual: Array) -> Array:
         """Apply S̃_zᵀ. Collective."""
-        steps = self._steps
-        in_states = steps.split_states(dual).copy()
-        return self._reduce(in_states, steps.zeros(steps.control, dual.shape[1]))
+        return self._pull_back(self._steps.split_states(dual), self._steps.zeros(dual.shape[1])[1])
 
     @event("Hessian")
     def hessian(self, directions: Array) -> Array:
         """Apply H. Collective."""
         product = np.empty(directions.shape)
         for batch in self._steps.state_space.batches(directions.shape[1]):
-            product[:, batch] = self._hessian(directions[:, batch])
+            product[:, batch] = self._reduce(*self._curvature(*self._changes(directions[:, batch])))
         return product
 
     def perturbed(self, terms: Perturbation, directions: Array) -> tuple[Array, Array]:
         """Return the changes of the state and of the gradient. Collective."""
-        steps, count = self._steps, directions.shape[1]
-        history = steps.split_states(self.state), steps.split_controls(self.control)
-        changes = [steps.zeros(variable, count) for variable in (steps.state, steps.control)]
-        pulled = [np.zeros(history.shape) for history in changes]
-        for step, equation in self._visit(list(self._equations)):
+        steps, path = self._steps, self._path
+        changes, pulled = (steps.zeros(directions.shape[1]) for _ in range(2))
+        for step, equation in path.visit(list(path.equations)):
             steps.clock.set(step)
-            load(steps.variables_of(step, *history))
+            load(steps.variables_of(step, *path.history))
             source = terms.residuals(directions)
             changes[0][step] = equation.tangent(steps.inputs_of(step, *changes), source)
             for row, total in steps.variables_of(step, *pulled).items():
-                total += terms.pull_back(row, self._multipliers[step], directions)
+                if self._sees_state:
+                    total += terms.pull_back(row, self._multipliers[step], directions)
         in_states, in_controls = self._curvature(*changes)
         gradients = self._reduce(in_states + pulled[0], in_controls + pulled[1])
         return steps.join_states(changes[0]), gradients
 
     def coupling(self, directions: Array) -> Array:
         """Apply F. Collective."""
-        steps = self._steps
-        controls = steps.split_controls(directions)
-        changes = {steps.state: self._sweep_forward(controls), steps.control: controls}
-        return steps.join_states(self._cost_curvature(steps.state, changes))
+        return self._steps.join_states(self._cost_curvature(*self._changes(directions))[0])
 
     def coupling_transpose(self, states: Array) -> Array:
         """Apply Fᵀ. Collective."""
-        steps = self._steps
-        changes = {steps.state: steps.split_states(states)}
-        return self._reduce(
-            *(self._cost_curvature(v, changes) for v in (steps.state, steps.control))
-        )
+        return self._reduce(*self._cost_curvature(self._steps.split_states(states)))
 
     def state_hessian(self, states: Array) -> Array:
         """Apply J_uu. Collective."""
-        steps = self._steps
-        changes = {steps.state: steps.split_states(states)}
-        return steps.join_states(self._cost_curvature(steps.state, changes))
+        return self._steps.join_states(self._cost_curvature(self._steps.split_states(states))[0])
 
     def precondition(self, dual: Array) -> Array:
         """Invert the cost of the control at one time, weighted by the trapezoids. Collective."""
         space = self._steps.control_space
-        primal = self._spatial_preconditioner(space.snapshots(dual))
+        parts = self._steps.control.split(space.snapshots(dual))
+        primal = self._steps.control.join(lambda z: self._preconditioners[z](parts[z]))
         if space.times is None:
             return primal
         by_step = primal.reshape(len(primal), len(space.times), dual.shape[1])
         return (by_step / self._steps.clock.weights[:, None]).reshape(dual.shape)
 
     @cached_property
-    def _spatial_preconditioner(self) -> Operator:
-        pair = (self._steps.control, self._steps.control)
-        matrices = [cost.blocks[pair] for _, _, cost in self._costs if pair in cost.blocks]
-        return self._regularization.inverse(matrices[-1] if matrices else None)
+    def _preconditioners(self) -> dict[Variable, Operator]:
+        def last(control: Variable) -> LinearMap | None:
+            matrices = (cost.regularization(control) for *_, cost in reversed(self._costs))
+            return next((matrix for matrix in matrices if matrix is not None), None)
 
-    def _hessian(self, directions: Array) -> Array:
+        return {z: each.inverse(last(z)) for z, each in self._regularizations.items()}
+
+    def _changes(self, directions: Array) -> tuple[Array, Array]:
+        """Return the histories of the changes that J sees."""
         controls = self._steps.split_controls(directions)
-        return self._reduce(*self._curvature(self._sweep_forward(controls), controls))
+        sweep = self._path.sweep_forward if self._sees_state else self._steps.start_changes
+        return sweep(controls), controls
 
     def _curvature(self, states: Array, controls: Array) -> tuple[Array, Array]:
         """Apply the Lagrangian's second derivatives to histories of changes."""
         steps = self._steps
-        histories = {steps.state: states, steps.control: controls}
-        in_states, in_controls = (self._cost_curvature(row, histories) for row in histories)
+        in_states, in_controls = self._cost_curvature(states, controls)
         for step, constraint in self._constraints.items():
             if constraint.blocks:
                 changes = steps.variables_of(step, states, controls)
@@ -157,36 +188,24 @@ class TransientLinearization(FormLinearization):
                     total += constraint.apply(row, changes)
         return in_states, in_controls
 
-    def _cost_curvature(self, row: Variable, histories: dict[Variable, Array]) -> Array:
-        total = self._steps.zeros(row, histories[self._steps.state].shape[2])
+    def _cost_curvature(self, states: Array, controls: Array | None = None) -> tuple[Array, Array]:
+        steps = self._steps
+        totals = steps.zeros(states.shape[2])
         for step, weight, cost in self._costs:
-            changes = {variable: history[step] for variable, history in histories.items()}
-            total[step] += weight * cost.apply(row, changes)
-        return total
+            changes = {steps.state: states[step]}
+            if controls is not None:
+                changes = steps.snapshot(step, states, controls)
+            for row, total in steps.snapshot(step, *totals).items():
+                total += weight * cost.apply(row, changes)
+        return totals
 
     def _reduce(self, in_states: Array, in_controls: Array) -> Array:
-        """Return the total derivative in the control, from the partial ones."""
-        for _ in self._sweep_back(in_states, in_controls):
-            pass
+        """Return the total derivative of J in the control, from the partial ones."""
+        if self._sees_state:
+            return self._pull_back(in_states, in_controls)
         return self._steps.join_controls(in_controls)
 
-    def _sweep_forward(self, controls: Array) -> Array:
-        states = self._steps.zeros(self._steps.state, controls.shape[2])
-        for step, equation in self._visit(list(self._equations)):
-            states[step] = equation.tangent(self._steps.inputs_of(step, states, controls))
-        return states
-
-    def _sweep_back(self, in_states: Array, in_controls: Array) -> Iterator[tuple[int, Array]]:
-        """Move derivatives in the states into ``in_controls``, and yield each step's multiplier."""
-        for step, equation in self._visit(list(reversed(self._equations))):
-            multipliers = equation.adjoint(in_states[step])
-            for variable, total in self._steps.inputs_of(step, in_states, in_controls).items():
-                total += equation.pull_back(variable, multipliers)
-            yield step, multipliers
-
-    def _visit(self, order: list[int]) -> Iterator[tuple[int, LinearizedEquation]]:
-        jacobians = [self._equations[step].jacobian for step in order]
-        for step, jacobian, following in zip(order, jacobians, [*jacobians[1:], None], strict=True):
-            yield step, self._equations[step]
-            if jacobian in self._unkept and following is not jacobian:
-                jacobian.release()
+    def _pull_back(self, in_states: Array, in_controls: Array) -> Array:
+        for _ in self._path.sweep_back(in_states, in_controls):
+            pass
+        return self._steps.join_controls(in_controls)

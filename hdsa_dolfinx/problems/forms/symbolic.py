@@ -19,10 +19,11 @@ def require_form(form: Any, name: str, arguments: int) -> None:
             f"{name} must be a UFL form, such as an expression times ufl.dx, "
             f"not {type(form).__name__}"
         )
-    if len(form.arguments()) != arguments:
+    count = len({argument.number() for argument in form.arguments()})
+    if count != arguments:
         wanted = "one test function and no trial" if arguments else "no test or trial"
         raise ValueError(
-            f"{name} must have {wanted} function, but it has {len(form.arguments())} in all. "
+            f"{name} must have {wanted} function, but it has {count} in all. "
             "Write it in terms of the state's Function."
         )
 
@@ -63,9 +64,19 @@ def differentiate(form: ufl.Form, variable: Variable) -> ufl.Form:
     """Return the derivative, which has one argument more, or is empty."""
     if not depends_on(form, variable):
         return ufl.Form([])
-    argument = ufl.Argument(variable.function.function_space, len(form.arguments()))
-    derivative = expand_derivatives(ufl.derivative(form, variable.function, argument))
-    return derivative if isinstance(derivative, ufl.Form) else ufl.Form([])
+    arguments = variable.arguments(len({argument.number() for argument in form.arguments()}))
+    derivatives = [
+        expand_derivatives(ufl.derivative(form, function, argument))
+        for function, argument in zip(variable.functions, arguments, strict=True)
+        if function in form.coefficients()
+    ]
+    return ufl.Form([i for d in derivatives if isinstance(d, ufl.Form) for i in d.integrals()])
+
+
+def weighted(form: ufl.Form, multiplier: Variable) -> ufl.Form:
+    """Return a linear form with a stand-in in place of its test functions."""
+    functions = multiplier.functions
+    return ufl.replace(form, {test: functions[test.part() or 0] for test in form.arguments()})
 
 
 def scaled(form: ufl.Form, factor: Any) -> ufl.Form:
@@ -75,24 +86,28 @@ def scaled(form: ufl.Form, factor: Any) -> ufl.Form:
 
 def depends_on(form: ufl.Form, variable: Variable) -> bool:
     """Whether a variable appears in a form."""
-    return not form.empty() and variable.function in form.coefficients()
+    return not form.empty() and any(f in form.coefficients() for f in variable.functions)
 
 
 def compilable_parts(form: ufl.Form) -> list[ufl.Form]:
     """Split a form into parts that DOLFINx compiles correctly.
 
-    It takes one mesh of integration at a time. And FFCx 0.11 takes a value at a rule's single point
-    for a constant of the cell, which it then uses in the kernel's other rules too.
+    It takes one mesh of integration at a time, with one set of tags for each kind of integral. And
+    FFCx 0.11 takes a value at a rule's single point for a constant of the cell, which it then uses
+    in the kernel's other rules too.
     """
 
     def one_point(integral: ufl.Integral) -> bool:
         return integral.metadata().get("quadrature_degree", 2) < 2
 
     longer = {each.integral_type() for each in form.integrals() if not one_point(each)}
-    parts: dict[tuple[ufl.Mesh, bool], list[ufl.Integral]] = {}
+    parts: dict[tuple[ufl.Mesh, bool, int], list[ufl.Integral]] = {}
+    tags: dict[str, dict[int, int]] = {}
     for integral in form.integrals():
         apart = one_point(integral) and integral.integral_type() in longer
-        parts.setdefault((integral.ufl_domain(), apart), []).append(integral)
+        data, known = integral.subdomain_data(), tags.setdefault(integral.integral_type(), {})
+        tagging = 0 if data is None else known.setdefault(id(data), len(known))
+        parts.setdefault((integral.ufl_domain(), apart, tagging), []).append(integral)
     return [ufl.Form(integrals) for integrals in parts.values()]
 
 

@@ -2,20 +2,22 @@
 
 import copy
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
 import ufl
 
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.problems.base import Problem
+from hdsa_dolfinx.problems.constraints import Constraint, limits_of
+from hdsa_dolfinx.problems.forms.blocked import private_residual
 from hdsa_dolfinx.problems.forms.compiled import EntityMaps
 from hdsa_dolfinx.problems.forms.equation import Equation
 from hdsa_dolfinx.problems.forms.perturbation import Perturbation
-from hdsa_dolfinx.problems.forms.symbolic import private_form, require_form
-from hdsa_dolfinx.problems.forms.variables import Variable
-from hdsa_dolfinx.problems.linearization import Linearization
+from hdsa_dolfinx.problems.forms.variables import MergedVariable, Variable, flattened
+from hdsa_dolfinx.problems.linearization import Linearization, LinearizedConstraint
 
 
 @dataclass(frozen=True)
@@ -23,10 +25,10 @@ class WeakForm:
     """A residual in terms of stand-ins, and the way between those and the user's symbols.
 
     Attributes:
-        residual: One form with one test function.
+        residual: One form. It has one test function, unless the state has several stand-ins.
         state: The unknown.
         old_states: The states of earlier time steps in the residual.
-        controls: The control, at each time at which the residual uses it.
+        controls: Each part of the control, at each time at which the residual uses it.
         substitutions: What replaces each of the user's symbols.
         entity_maps: The maps between the meshes in the form.
     """
@@ -40,18 +42,18 @@ class WeakForm:
 
     def from_user(self, term: Any, name: str) -> ufl.Form:
         """Return a term that the user wrote for the residual, in terms of the stand-ins."""
-        require_form(term, name, 1)
-        if term.arguments()[0].ufl_function_space()._cpp_object is not (
-            self.state.function.function_space._cpp_object
-        ):
-            raise ValueError(f"The test function of {name} must be in the state's function space")
-        return private_form(term, self.substitutions)
+        return private_residual(term, name, self.state, self.substitutions)
 
     def for_user(self, form: ufl.Form) -> ufl.Form:
         """Return a form of the stand-ins in terms of the user's symbols."""
         symbols = {new: old for old, new in self.substitutions.items() if new._ufl_is_terminal_}
-        for control in self.controls:
-            symbols[control.function] = control.expression()
+        for variable in (self.state, *self.old_states, *self.controls):
+            if len(variable.functions) == 1:
+                symbols[variable.function] = variable.expression()
+        if isinstance(self.state, MergedVariable):
+            spaces = [symbol.function_space for symbol in self.state.substitutions]
+            tests = [ufl.Argument(space, 0, part) for part, space in enumerate(spaces)]
+            symbols[self.state.arguments(0)[0]] = flattened(tests)
         return ufl.replace(form, symbols)
 
 
@@ -69,6 +71,7 @@ class FormProblem(Problem):
     weak_form: WeakForm
     _equation: Equation
     _first_guess: Array | None = None
+    _constraints: tuple[Constraint, ...] = ()
 
     def with_terms(self, terms: ufl.Form) -> Self:
         """Return the problem with a form of the stand-ins added to its residual. Collective."""
@@ -81,6 +84,27 @@ class FormProblem(Problem):
         twin = copy.copy(self)
         twin._first_guess = state
         return twin
+
+    def constraint_excess(self, state: Array, control: Array) -> Array:
+        """Return how far each constraint is beyond its limits, relative to its size. Collective."""
+        limits = np.array([limits_of(each) for each in self._constraints]).reshape(-1, 2)
+        values = np.array([self._evaluate(k + 1, state, control) for k in range(len(limits))])
+        nearest = np.clip(values, *limits.T)
+        return np.abs(values - nearest) / np.maximum(np.abs(values) + np.abs(nearest), 1e-300)
+
+    def cost(self, state: Array, control: Array) -> float:
+        """Return J. Collective."""
+        return self._evaluate(0, state, control)
+
+    @abstractmethod
+    def _evaluate(self, index: int, state: Array, control: Array) -> float:
+        """Return the objective for the index 0, and then each constraint. Collective."""
+
+    def _with_constraints(self, points: Sequence[FormLinearization]) -> FormLinearization:
+        """Return the objective's derivatives, given them and those of each constraint."""
+        pairs = zip(points[1:], self._constraints, strict=True)
+        points[0].constraints = tuple(LinearizedConstraint(p, *limits_of(c)) for p, c in pairs)
+        return points[0]
 
     @abstractmethod
     def linearize(self, control: Array, offset: Array | None = None) -> FormLinearization:

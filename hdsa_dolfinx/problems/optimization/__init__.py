@@ -1,1 +1,1 @@
-"""The minimisation of any ``Problem``: TAO finds the basin, and Newton steps reach its floor."""
+"""Trust-region minimisation with TAO, then Newton refinement, within bounds and constraints."""

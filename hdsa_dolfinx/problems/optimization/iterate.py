@@ -1,21 +1,28 @@
 """A control within its bounds, and the local model of the objective there."""
 
 import copy
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
+import numpy.typing as npt
 
 from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, column_maxima
+from hdsa_dolfinx.linalg.noise import make_stream_ids
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.linalg.solvers.krylov import krylov_solve
 from hdsa_dolfinx.problems.bounds import Bounds
-from hdsa_dolfinx.problems.linearization import Differentiable
+from hdsa_dolfinx.problems.linearization import Differentiable, Linearization, idle_rows
 from hdsa_dolfinx.problems.optimization.units import Units
+
+_CURVATURE_ITERATIONS = 200
+# Steps from a saddle, as shares of the control's size. A bound may block either side.
+_SADDLE_STEPS = np.outer(0.25 ** np.arange(1, 9), [1, -1]).ravel()
 
 
 class Iterate:
-    """A problem linearised at a feasible control. Collective.
+    """A problem linearised at a control within its bounds, unless it is given so. Collective.
 
     Attributes:
         point: The derivatives there.
@@ -27,11 +34,19 @@ class Iterate:
     """
 
     def __init__(
-        self, problem: Differentiable, bounds: Bounds, control: Array, units: Units | None = None
+        self,
+        problem: Differentiable,
+        bounds: Bounds,
+        control: Array | Linearization,
+        units: Units | None = None,
     ) -> None:
         self.problem, self.bounds = problem, bounds
         self.comm = problem.control_space.comm
-        self.point = problem.linearize(bounds.clip(control))
+        self.point = (
+            control
+            if isinstance(control, Linearization)
+            else problem.linearize(bounds.clip(control))
+        )
         if not np.isfinite(self.point.value + self.dot(self.point.gradient, self.point.gradient)):
             raise ConvergenceError("The objective or its gradient is NaN or infinite")
         self._free = ~bounds.active(self.point.control, self.point.gradient)
@@ -92,9 +107,57 @@ class Iterate:
             rtol=rtol,
         )
 
+    def below_saddle(self, options: SolverOptions) -> "Iterate | None":
+        """Return a lower iterate along a direction of negative curvature, if there is one."""
+        direction = self._negative_curvature(options)
+        if direction is None:
+            return None
+        control, value = self.point.control, self.point.value
+        direction *= (self.largest(control) or 1.0) / self.largest(direction)
+        for step in _SADDLE_STEPS:
+            with suppress(ConvergenceError):
+                trial = self.at(control + step * direction)
+                if trial.point.value < value - 1e-12 * abs(value) - self.rounding:
+                    return trial
+        return None
+
+    def _negative_curvature(self, options: SolverOptions) -> Array | None:
+        """Run CG on noise. A gradient would keep it among the symmetries of the problem."""
+        space, found = self.problem.control_space, []
+
+        def hessian(direction: Array) -> Array:
+            product = self._free * self.point.hessian(direction)
+            if self.dot(direction, product) < 0:
+                found.append(direction.copy())
+            return product
+
+        noise = space.mass(space.white_noise(make_stream_ids(0, "curvature", 1)))
+        with suppress(ConvergenceError):
+            krylov_solve(
+                self.comm,
+                hessian,
+                self._precondition,
+                self._free * self._live * noise / self.units.lengths,
+                method="cg",
+                what="the reduced Hessian",
+                options=options,
+                # CG cannot reduce the noise in a mode of negative curvature without meeting it.
+                rtol=0.01 / np.sqrt(space.global_size),
+                max_iterations=_CURVATURE_ITERATIONS,
+            )
+        return found[0] if found else None
+
     def precondition(self, dual: Array) -> Array:
-        """Apply the problem's preconditioner, balanced between the parts. Collective."""
-        return self.units.weights * self.point.precondition(self.units.weights * dual)
+        """Apply the problem's preconditioner, balanced between the parts. Collective.
+
+        It is zero in the dofs that affect nothing, so no step moves them.
+        """
+        weights = self._live * self.units.weights
+        return weights * self.point.precondition(weights * dual)
+
+    @cached_property
+    def _live(self) -> npt.NDArray[np.bool_]:
+        return ~idle_rows(self.problem.control_space, self.point)
 
     def _precondition(self, dual: Array) -> Array:
         return self._free * self.precondition(dual)

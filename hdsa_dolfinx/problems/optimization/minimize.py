@@ -9,11 +9,13 @@ from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.problems.bounds import Bounds
 from hdsa_dolfinx.problems.linearization import Differentiable, Linearization
 from hdsa_dolfinx.problems.optimization.iterate import Iterate
+from hdsa_dolfinx.problems.optimization.multipliers import minimize_constrained
 from hdsa_dolfinx.problems.optimization.trust_region import TrustRegion
 
 _Reason = PETSc.TAO.ConvergedReason
 _USER_TOLERANCES = (_Reason.CONVERGED_GATOL, _Reason.CONVERGED_GRTOL, _Reason.CONVERGED_GTTOL)
 _ROUNDS = 6
+_SADDLES = 50
 _NEWTON_STEPS = 50
 _NEWTON_RTOL = 1e-4
 # Noise in the gradient may stop the steps from shrinking. That is accepted below this size.
@@ -32,6 +34,7 @@ def minimize(
 
     A method that compares values of J cannot place the minimum to better than the square root of
     their rounding. So full Newton steps follow TAO, and their length measures the error.
+    With constraints the result is a ``Lagrangian``, whose value is still the objective's.
 
     Args:
         problem: What to minimise.
@@ -44,9 +47,20 @@ def minimize(
         ConvergenceError: If the model fails at the start, or no minimum is found.
     """
     options = options or SolverOptions(prefix="hdsa_optimize_")
-    iterate = Iterate(problem, bounds or Bounds.parse(problem.control_space, None), start)
-    start = iterate.point.control
-    for _ in range(_ROUNDS):
+    limits = bounds or Bounds.parse(problem.control_space, None)
+    point = problem.linearize(limits.clip(start))
+
+    def within_bounds(objective: Differentiable, first: Linearization) -> Linearization:
+        return _minimize_bounded(Iterate(objective, limits, first), options, rtol)
+
+    if point.constraints:
+        return minimize_constrained(problem, point, limits, within_bounds, rtol)
+    return within_bounds(problem, point)
+
+
+def _minimize_bounded(iterate: Iterate, options: SolverOptions, rtol: float) -> Linearization:
+    start, rounds, saddles = iterate.point.control, 0, 0
+    while rounds < _ROUNDS and saddles < _SADDLES:
         before = iterate.remeasured()
         run = TrustRegion(before, options)
         logger.debug("TAO stopped with %s at J = %.12g", run.reason_name, run.best.point.value)
@@ -56,8 +70,13 @@ def minimize(
         if run.reason in _USER_TOLERANCES and run.best is not before:
             return run.best.point
         iterate, obstacle = _finish(run.best.remeasured(), rtol, start, options)
+        if lower := iterate.below_saddle(SolverOptions(prefix=options.prefix + "curvature_")):
+            logger.debug("Left a saddle point, for J = %.12g", lower.point.value)
+            iterate, obstacle, saddles = lower, "the curvature stays negative", saddles + 1
+            continue
         if not obstacle:
             return iterate.point
+        rounds += 1
         if not iterate.point.value < before.point.value:
             break
     raise ConvergenceError(

@@ -52,11 +52,13 @@ class Units:
 
 def _parts(space: Space) -> Array:
     """Return a column for each part, which is one on its rows."""
-    spatial = space.spatial
-    if isinstance(spatial, FiniteSpace) and spatial.global_size <= _MAX_SEPARATE_ENTRIES:
-        steps = space.steps
-        return np.repeat(np.eye(spatial.size, spatial.global_size), steps, axis=0)
-    parts = np.zeros((space.size, len(space.components)))
-    for index, part in enumerate(space.components):
-        parts[part.rows, index] = 1.0
-    return parts
+    columns = []
+    for part in space.components:
+        spatial = part.space.spatial
+        separate = isinstance(spatial, FiniteSpace) and spatial.global_size <= _MAX_SEPARATE_ENTRIES
+        own = np.ones((spatial.size, 1))
+        if separate:
+            own = np.eye(spatial.size, spatial.global_size)
+        columns.append(np.zeros((space.size, own.shape[1])))
+        columns[-1][part.rows] = np.repeat(own, space.steps, axis=0)
+    return np.hstack(columns)
