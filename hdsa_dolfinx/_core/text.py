@@ -18,7 +18,7 @@ def read_text(path: str | os.PathLike[str], *, max_bytes: int, strict: bool = Tr
     Args:
         path: A file in UTF-8 or UTF-16, with or without a byte-order mark.
         max_bytes: The largest size to accept. No more than this is read.
-        strict: Whether bytes that cannot be decoded are an error. If not, they become U+FFFD.
+        strict: Whether any other encoding is an error. If not, it is taken for Windows-1252.
 
     Raises:
         ValueError: If the file is larger than that, or is not such text.
@@ -28,18 +28,27 @@ def read_text(path: str | os.PathLike[str], *, max_bytes: int, strict: bool = Tr
         data = file.read(max_bytes + 1)
     if len(data) > max_bytes:
         raise ValueError(f"{path} is too large: the limit for this kind is {max_bytes:,} bytes")
-    encoding = _encoding(data)
+    encoding = encoding_of(data)
     try:
-        text = data.decode(encoding, "strict" if strict else "replace")
+        text = data.decode(encoding)
     except UnicodeDecodeError as error:
+        text = _in_code_page(path, data, error, strict or encoding != "utf-8")
+    if "\0" in text:
+        raise ValueError(f"{path} is not a text file: it contains NUL bytes")
+    return _unix_lines(text.lstrip("\ufeff").removesuffix("\x1a"))
+
+
+def _in_code_page(
+    path: str | os.PathLike[str], data: bytes, error: UnicodeDecodeError, strict: bool
+) -> str:
+    if strict:
+        encoding = encoding_of(data)
         line = _unix_lines(data[: error.start].decode(encoding, "replace")).count("\n") + 1
         raise ValueError(
             f"{path} is not UTF-8 or UTF-16 text: line {line} has the byte "
             f"0x{data[error.start]:02x}. Save it as UTF-8."
         ) from None
-    if "\0" in text:
-        raise ValueError(f"{path} is not a text file: it contains NUL bytes")
-    return _unix_lines(text.lstrip("\ufeff").removesuffix("\x1a"))
+    return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
 
 
 def printable(name: str) -> str:
@@ -47,7 +56,8 @@ def printable(name: str) -> str:
     return "".join(letter if letter.isprintable() else " " for letter in name)
 
 
-def _encoding(data: bytes) -> str:
+def encoding_of(data: bytes) -> str:
+    """Return the encoding that the start of a text shows."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding

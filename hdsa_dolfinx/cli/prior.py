@@ -4,7 +4,7 @@ import argparse
 import tomllib
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -12,13 +12,15 @@ import dolfinx.mesh
 from dolfinx import fem
 
 from hdsa_dolfinx._core.checks import whole_number
-from hdsa_dolfinx._core.collective import on_root
+from hdsa_dolfinx._core.collective import on_root, warn
 from hdsa_dolfinx._core.events import logger
 from hdsa_dolfinx.interpolation.remap import METHODS
 from hdsa_dolfinx.io.folder import require_writable
-from hdsa_dolfinx.io.formats.inferred import inferred_space
+from hdsa_dolfinx.io.formats.inferred import inferred_space, split_names, stored_times
 from hdsa_dolfinx.io.formats.meshes import read_mesh
 from hdsa_dolfinx.io.formats.read import read_field
+from hdsa_dolfinx.io.formats.root import on_root_quietly
+from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.estimation import estimate_hyperparameters
 from hdsa_dolfinx.prior.hyperparameters import require_known
@@ -27,10 +29,14 @@ from hdsa_dolfinx.prior.survey.survey import compute_survey
 from hdsa_dolfinx.results.write import write_results
 from hdsa_dolfinx.spaces.base import Value
 from hdsa_dolfinx.spaces.factory import space_of
-from hdsa_dolfinx.spaces.series import TimeSeries
 
-# A file, and the names of the fields to read from it.
-type Field = tuple[Path, list[str] | None]
+
+class _Field(NamedTuple):
+    """A file, the names of the fields to read from it, and the times of their steps."""
+
+    path: Path
+    names: list[str] | None
+    times: Array | None
 
 
 def add_parser(subparsers: Any) -> None:
@@ -55,9 +61,10 @@ def add_parser(subparsers: Any) -> None:
     add("--control-degree", type=int, help="of the control (default: that of the first CONTROL)")
     add("--control-mesh", type=Path, metavar="FILE", help="the control's mesh, if it has its own")
     add("--finite-control", action="store_true", help="the controls are vectors, even in 1D")
+    add("--time", type=_time, metavar="T", help="read one step of each series: a time, or 'last'")
     add("--method", choices=METHODS, default=METHODS[0], help="how fields reach the mesh")
     add("--tolerance", type=float, help="how far outside a file's mesh a point may be, in cells")
-    add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',' for doubtful CSV files")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',' for ambiguous CSV files")
     add("--center", action=argparse.BooleanOptionalAction, help="subtract the data's mean")
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="pin a hyper-parameter")
     parser.set_defaults(run=run)
@@ -74,7 +81,8 @@ def run(options: argparse.Namespace) -> None:
     ):
         whole_number(flag, degree or 0)
     pinned = dict(map(_setting, options.set))
-    runs = on_root(comm, lambda: [[_field(text) for text in texts] for texts in options.runs])
+    field = partial(_field, decimal=options.decimal)
+    runs = on_root_quietly(comm, lambda: [[*map(field, texts)] for texts in options.runs])
     folder = require_writable(options.out, comm)
 
     logger.info("Reading %s", options.mesh)
@@ -96,50 +104,86 @@ def _setting(text: str) -> tuple[str, Any]:
         raise ValueError(f"--set needs NAME=NUMBER or NAME=[NUMBER, ...], not {text!r}") from None
 
 
-def _field(text: str) -> Field:
+def _time(text: str) -> float | str:
+    try:
+        return text if text == "last" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor 'last'") from None
+
+
+def _field(text: str, decimal: str | None) -> _Field:
     """Split at the colon that ends a file's name: both paths and names may contain others."""
     if Path(text).is_file():
-        return Path(text), None
+        return _Field(Path(text), None, stored_times(Path(text), None, decimal))
     for index in (k for k, character in enumerate(text) if character == ":"):
-        if Path(text[:index]).is_file():
-            return Path(text[:index]), text[index + 1 :].split(",")
+        if (path := Path(text[:index])).is_file():
+            names = split_names(path, text[index + 1 :], decimal)
+            return _Field(path, names, stored_times(path, names, decimal))
     raise FileNotFoundError(f"No such file: {text}")
 
 
 def _read_runs(
-    runs: list[list[Field]], mesh: dolfinx.mesh.Mesh, options: argparse.Namespace
+    runs: list[list[_Field]], mesh: dolfinx.mesh.Mesh, options: argparse.Namespace
 ) -> DiscrepancyData:
     (control, low, _), comm = runs[0], mesh.comm
-    V, Z = inferred_space(*low, mesh, options.degree, options.decimal), None
+    V, Z = inferred_space(low.path, low.names, mesh, options.degree, options.decimal), None
     if V is None:
-        raise ValueError(f"{low[0]} is not a field on the mesh: a table needs a 1D mesh and its x")
+        raise ValueError(f"{low.path} is not a field on the mesh: a table needs its positions")
     if not options.finite_control:
         own = read_mesh(options.control_mesh, comm) if options.control_mesh else mesh
-        Z = inferred_space(*control, own, options.control_degree, options.decimal)
+        degree = options.control_degree
+        Z = inferred_space(control.path, control.names, own, degree, options.decimal)
+    state_times = _common_times([state for run in runs for state in run[1:]], options.time)
+    steady = isinstance(state_times, str) or state_times is None
+    control_times = _common_times([run[0] for run in runs], options.time, steady)
     controls: list[Value] = []
     discrepancies: list[Value] = []
-    for control, low, high in runs:
-        controls.append(_read(control, Z, controls, options))
-        states = [_read(low, V, discrepancies, options)]
-        states.append(_read(high, V, states, options))
-        space = space_of(states[0], comm, str(low[0]))
-        difference = space.pack(states[1:], str(high[0])) - space.pack(states[:1], str(low[0]))
-        discrepancies.append(space.unpack(difference[:, 0]))
+    for control, *states in runs:
+        controls.append(_read(control, Z, control_times, options))
+        values = [_read(state, V, state_times, options) for state in states]
+        space = space_of(values[0], comm, str(states[0].path))
+        low_column, high_column = space.pack(values, "states").T
+        discrepancies.append(space.unpack(high_column - low_column))
     return DiscrepancyData(controls, discrepancies, center=options.center)
 
 
+def _common_times(
+    fields: list[_Field], asked: float | str | None, steady: bool = False
+) -> Array | float | str | None:
+    """Return the times at which to read files of one kind: those of the first, if all are series.
+
+    A steady run is often saved in two steps, its initial guess and its solution.
+    """
+    series = [field for field in fields if field.times is not None]
+    if asked is not None or not series:
+        return asked
+    longer = [field for field in series if field.times is not None and len(field.times) > 2]
+    if len(series) < len(fields) and longer:
+        raise ValueError(
+            f"{longer[0].path} is a time series, but another file of its kind is not. To read one "
+            "step of each series, add --time last or --time T."
+        )
+    if not longer and (steady or len(series) < len(fields)):
+        warn(f"{series[0].path} has two steps, but the runs are steady, so the last one is read")
+        return "last"
+    if not longer:
+        warn(
+            f"{series[0].path} is read as a series of two steps. If the first is only the initial "
+            "guess of a steady run, add --time last."
+        )
+    return series[0].times
+
+
 def _read(
-    field: Field, V: fem.FunctionSpace | None, like: list[Value], options: argparse.Namespace
+    field: _Field,
+    V: fem.FunctionSpace | None,
+    times: Array | float | str | None,
+    options: argparse.Namespace,
 ) -> Value:
-    """Read a value, on the times of the first of ``like`` if that is a series."""
-    path, names = field
-    logger.info("Reading %s", path)
-    times = like[0].times if like and isinstance(like[0], TimeSeries) else None
-    read = partial(read_field, path, V, names, times=times, decimal=options.decimal)
+    logger.info("Reading %s", field.path)
+    if field.times is None or isinstance(times, str):
+        times = None if field.times is None else field.times[-1]
+    read = partial(read_field, field.path, V, field.names, times=times, decimal=options.decimal)
     if V is None:
-        value = on_root(MPI.COMM_WORLD, read)
-    else:
-        value = read(method=options.method, tolerance=options.tolerance)
-    if like and isinstance(value, TimeSeries) and not isinstance(like[0], TimeSeries):
-        raise ValueError(f"{path} is a time series, but the first file of its kind is not")
-    return value
+        return on_root(MPI.COMM_WORLD, read)
+    return read(method=options.method, tolerance=options.tolerance)

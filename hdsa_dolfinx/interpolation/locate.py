@@ -71,8 +71,7 @@ class Locator:
             for patch, hits in found:
                 reference = hits.reference
                 if probes is not None and patch.basis.degree > 0:
-                    nodes = patch.x[patch.nodes[hits.cells]] - points[run][hits.points, None]
-                    reference = closest(patch.shape, nodes)[0]
+                    reference = _moved_back(patch, hits, points[run], probes[run])
                 weights = patch.basis.tabulate(reference)[0] / counts[hits.points, None]
                 places = (hits.points.repeat(weights.shape[1]), patch.rows[hits.cells].ravel())
                 parts[-1] += scipy.sparse.csr_array((weights.ravel(), places), parts[-1].shape)
@@ -88,6 +87,17 @@ class Locator:
             for s, h in found
             if len(h.points)
         ]
+
+
+def _moved_back(patch: Patch, hits: Hits, points: Array, probes: Array) -> Array:
+    """Return the reference coordinates of points, in the cells that their probes have found."""
+    moved, reference = (probes != points).any(axis=1)[hits.points], hits.reference.copy()
+    nodes = patch.x[patch.nodes[hits.cells[moved]]] - points[hits.points[moved], None]
+    affine = len(patch.shape.nodes) == patch.shape.dimension + 1
+    # Only a point that is far outside its cell needs the slow search for where to evaluate it.
+    inside = affine and not hits.distances.any()
+    reference[moved] = (pull_back if inside else closest)(patch.shape, nodes)[0]
+    return reference
 
 
 class _Search:

@@ -1,55 +1,17 @@
 """A field on some mesh as plain arrays, whether it comes from DOLFINx or from a file."""
 
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Self
 
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
-import basix
 import numpy as np
 from dolfinx import fem
 
+from hdsa_dolfinx.interpolation.basis import Basis
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.spaces.cells import CellMaps, Indices
-
-
-@dataclass(frozen=True)
-class Basis:
-    """The polynomials on a reference cell that are 1 at one node and 0 at the others."""
-
-    cell: str
-    degree: int
-    nodes: tuple[tuple[float, ...], ...]
-    family: str = "P"
-
-    @classmethod
-    def of(cls, element: basix.finite_element.FiniteElement) -> Self:
-        """Describe a nodal Lagrange element."""
-        return cls(element.cell_type.name, element.degree, tuple(map(tuple, element.points)))
-
-    @classmethod
-    def constant(cls, cell: str) -> Self:
-        """Return the basis of data with one value per cell."""
-        return cls(cell, 0, (tuple(basix.geometry(basix.CellType[cell]).mean(axis=0)),))
-
-    def tabulate(self, points: Array, order: int = 0) -> Array:
-        """Return values, and at order 1 slopes, with the axes (derivative, point, node)."""
-        element, change = _spanning_element(self)
-        return element.tabulate(order, np.ascontiguousarray(points))[..., 0] @ change
-
-
-@cache
-def _spanning_element(basis: Basis) -> tuple[basix.finite_element.FiniteElement, Array]:
-    element = basix.create_element(
-        basix.ElementFamily[basis.family],
-        basix.CellType[basis.cell],
-        basis.degree,
-        basix.LagrangeVariant.equispaced,
-        basix.DPCVariant.unset if basis.family == "P" else basix.DPCVariant.simplex_equispaced,
-        discontinuous=basis.degree == 0,
-    )
-    return element, np.linalg.inv(element.tabulate(0, np.array(basis.nodes))[0, :, :, 0])
 
 
 @dataclass(frozen=True)
@@ -75,6 +37,12 @@ class Patch:
         used, nodes = np.unique(self.nodes[cells], return_inverse=True)
         nodes = nodes.reshape(len(cells), self.nodes.shape[1])
         return replace(self, x=self.x[used], nodes=nodes, rows=self.rows[cells])
+
+    def used_points(self) -> Array:
+        """Return the rows of ``x`` that belong to a cell."""
+        used = np.zeros(len(self.x), dtype=bool)
+        used[self.nodes] = True
+        return self.x[used]
 
     def boxes(self, margin: float = 0.0) -> tuple[Array, Array]:
         """Return the corners of each cell's box, widened by ``margin`` times its diagonal."""
@@ -127,7 +95,9 @@ def patches_near(
             cells = np.flatnonzero(np.all((low <= end) & (high >= start), axis=1))
             if len(cells):
                 parcel.append(patch.select(cells))
-    return _merged([patch for parcel in comm.alltoall(outgoing) for patch in parcel])
+    # Plain pickled messages end at 2 GiB with Open MPI.
+    incoming = pkl5.Intracomm(comm).alltoall(outgoing)
+    return _merged([patch for parcel in incoming for patch in parcel])
 
 
 def bounds(points: Array) -> Array:

@@ -5,7 +5,7 @@ from functools import cache
 import basix
 import numpy as np
 
-from hdsa_dolfinx.interpolation.patches import Basis
+from hdsa_dolfinx.interpolation.basis import Basis
 from hdsa_dolfinx.linalg.blocks import Array
 
 # How far outside the reference cell a polynomial is still evaluated.

@@ -10,10 +10,11 @@ import scipy.sparse
 from dolfinx import la
 
 from hdsa_dolfinx._core.checks import positive_number
-from hdsa_dolfinx._core.collective import collective_errors
+from hdsa_dolfinx._core.collective import collective_errors, warn
 from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.interpolation.locate import Locator
 from hdsa_dolfinx.interpolation.patches import Source, bounds, patches_near
+from hdsa_dolfinx.interpolation.sides import probes_of
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.halo import Halo
 from hdsa_dolfinx.spaces.cells import CellMaps, runs, sparse_sum
@@ -24,8 +25,8 @@ METHODS = ("interpolate", "project")
 _CURVED_TOLERANCE, _STRAIGHT_TOLERANCE = 0.15, 0.01
 # However coarse the source is, a gap past this share of its whole size is not a chord's.
 _LARGEST_GAP = 0.02
-# A discontinuous dof looks this far towards its cell's centre to choose its side of a jump.
-_NUDGE = 1e-3
+# Millimetres against centimetres, less a little for a curved boundary.
+_OTHER_UNITS = 9.9
 _MAX_QUADRATURE_POINTS = 1000
 
 type Rule = tuple[Array, Array]
@@ -52,8 +53,12 @@ class Remap:
         if method not in METHODS:
             raise ValueError(f"method must be one of {METHODS}, not {method!r}")
         comm, self._target, self._project = target.comm, target, method == "project"
-        nodes = target.V.mesh.geometry.x
-        box = _global_box(comm, [patch.x for patch in source.patches])
+        box = _global_box(comm, [patch.used_points() for patch in source.patches])
+        own = _global_box(comm, [target.V.mesh.geometry.x])
+        extents = (
+            f"The source's bounding box is {_describe(box)} and the target's is {_describe(own)}. "
+            "Check their units and origins."
+        )
         reach = np.inf
         if tolerance is None:
             reach = _LARGEST_GAP * float(np.linalg.norm(box[1] - box[0]))
@@ -64,11 +69,11 @@ class Remap:
         continuous = comm.allreduce(source.continuous, op=MPI.LAND)
         rule = _quadrature(source, target) if self._project else None
         points = _points(target, rule)
+        probes = probes_of(target, points) if rule is None else None
         patches = patches_near(comm, source.patches, points, tolerance + 1e-6)
         with collective_errors(comm):
             locator = Locator(patches, continuous, tolerance, reach)
             if rule is None:
-                probes = None if continuous else _probes(target, points)
                 matrix, missed = locator.matrix(points, width, probes)
             else:
                 matrix, missed = _loads(target, rule, points, locator, width)
@@ -76,10 +81,11 @@ class Remap:
         if missed:
             raise ValueError(
                 f"{label} does not cover the target mesh: {100 * missed / total:.3g}% of the "
-                f"target's points ({missed:,} of {total:,}) are uncovered. The source's bounding "
-                f"box is {_describe(box)} and the target's is "
-                f"{_describe(_global_box(comm, [nodes]))}. Check their units and origins."
+                f"target's points ({missed:,} of {total:,}) are uncovered. {extents}"
             )
+        ratio = np.ptp(box, axis=0)[: target.V.mesh.geometry.dim].max() / np.ptp(own, axis=0).max()
+        if ratio > _OTHER_UNITS:
+            warn(f"{label} is {ratio:.4g} times as large as the target mesh. {extents}")
         matrix.eliminate_zeros()
         wanted, columns = np.unique(matrix.indices, return_inverse=True)
         shape = (matrix.shape[0], len(wanted))
@@ -101,16 +107,6 @@ def _points(target: FieldSpace, rule: Rule | None) -> Array:
     if rule is None:
         return target.V.tabulate_dof_coordinates()[: target.size]
     return CellMaps(target.V.mesh).push_forward(slice(None), rule[0]).reshape(-1, 3)
-
-
-def _probes(target: FieldSpace, points: Array) -> Array | None:
-    element = target.V.element.basix_element
-    if not element.discontinuous or element.degree == 0:
-        return None
-    dofs = target.V.dofmap.list[: len(CellMaps(target.V.mesh))]
-    probes = points.copy()
-    probes[dofs] += _NUDGE * (points[dofs].mean(axis=1, keepdims=True) - points[dofs])
-    return probes
 
 
 def _quadrature(source: Source, target: FieldSpace) -> Rule:

@@ -2,16 +2,22 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
-import basix
+import basix.ufl
 import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
 from hdsa_dolfinx._core.collective import require
+from hdsa_dolfinx.interpolation.components import (
+    Order,
+    field_count,
+    match_components,
+    stored_entries,
+)
 from hdsa_dolfinx.interpolation.patches import Source
 from hdsa_dolfinx.interpolation.remap import Remap
 from hdsa_dolfinx.linalg.blocks import Array
@@ -22,6 +28,14 @@ from hdsa_dolfinx.spaces.series import TimeSeries, checked_times
 
 # Times that were stored in single precision or with six digits still match.
 _TIME_ROUNDING = 5e-6
+
+
+class SourceField(NamedTuple):
+    """A field on some mesh, with a column of values per component."""
+
+    source: Source
+    values: Array
+    order: Order = "rows"
 
 
 def transfer(
@@ -64,8 +78,10 @@ def transfer(
     describe = cache(lambda origin: Source.of(origin.V))
 
     def column(step: int) -> Array:
-        columns = [block[part.rows, step] for part in space.components]
-        return target.column([describe(origin) for origin in origins], columns)
+        parts = zip(origins, space.components, strict=True)
+        return target.column(
+            [SourceField(describe(o), block[p.rows, step, None]) for o, p in parts]
+        )
 
     return resample(known, times, column, target.unpack, "The source")
 
@@ -82,11 +98,21 @@ class Target:
         self.fields = [_scalar_field(part.space, "V") for part in self.space.components]
         self._remaps: dict[tuple[int, int], tuple[Source, Remap]] = {}
 
-    def column(self, sources: Sequence[Source], columns: Sequence[Array]) -> Array:
-        """Return the space's rows, given each component's mesh and values. Collective."""
+    def per_cell(self, count: int) -> list[bool]:
+        """Say for each of a number of fields whether it goes to discontinuous elements."""
+        broken = [field.V.element.basix_element.discontinuous for field in self.fields]
+        if count == len(broken):
+            return broken
+        sizes = np.cumsum([field_count(element) for element in self._elements(count)])
+        return [bool(part.all()) for part in np.split(broken, sizes[:-1])] * (count // len(sizes))
+
+    def column(self, fields: Sequence[SourceField]) -> Array:
+        """Return the space's rows, given fields that fill its components in turn. Collective."""
+        sources = [field.source for field in fields for _ in field.values.T]
+        columns = [column for field in fields for column in field.values.T]
         result, remaps = np.empty(self.space.size), {}
         for part, field, index in zip(
-            self.space.components, self.fields, self._matching(columns), strict=True
+            self.space.components, self.fields, self._matching(fields), strict=True
         ):
             source, key = sources[index], (id(sources[index]), id(field))
             if key not in self._remaps:
@@ -108,30 +134,43 @@ class Target:
         result.x.scatter_forward()
         return result
 
-    def _matching(self, columns: Sequence[Array]) -> list[int]:
-        """Return the source's component for each of ours. Files pad vectors and tensors to 3D."""
-        have, want = len(columns), len(self.fields)
-        if have == want:
-            return list(range(want))
-        shape = tuple(self._V.value_shape)
-        kept = {(3, (1,)): [0], (3, (2,)): [0, 1], (9, (2, 2)): [0, 1, 3, 4]}.get((have, shape))
-        message = f"{self._label} has {have} components, but the target space has {want}"
-        if kept is None or len(kept) != want:
-            raise ValueError(message)
-        peaks = np.max(self.space.comm.allgather([np.abs(c).max(initial=0) for c in columns]), 0)
-        if np.delete(peaks, kept).max() > 1e-6 * peaks.max():
-            raise ValueError(f"{message}, and the others are not zero")
-        return kept
+    def _elements(self, count: int) -> list[Any]:
+        """Return an element for each of a number of fields, or else one for them all."""
+        element = self.space.V.ufl_element()  # type: ignore[attr-defined]
+        one_each = element.is_mixed and len(element.sub_elements) == count
+        return list(element.sub_elements) if one_each else [element]
+
+    def _matching(self, fields: Sequence[SourceField]) -> list[int]:
+        """Return the source's component for each of ours."""
+        groups = [(list(field.values.T), field.order) for field in fields]
+        elements, matched, start = self._elements(len(fields)), [], 0
+        if len(fields) > 1 and sum(len(columns) for columns, _ in groups) == len(self.fields):
+            return list(range(len(self.fields)))
+        if len(elements) != len(groups):
+            groups = [([column for columns, _ in groups for column in columns], "rows")]
+        for (columns, order), element in zip(groups, elements, strict=True):
+            kept = match_components(self.space.comm, columns, order, element, self._label)
+            matched += [start + index for index in kept]
+            start += len(columns)
+        return matched
 
 
 def as_lagrange(function: fem.Function) -> fem.Function:
-    """Return the same field in a nodal Lagrange space that is not a view. Collective."""
+    """Return the same field in a nodal Lagrange space with no view or symmetry. Collective."""
     if function.function_space.component():
         function = function.collapse()
-    if not _needs_stand_in(function.function_space):
+    V = function.function_space
+    if _needs_stand_in(V):
+        result = fem.Function(_lagrange_space(V))
+        result.interpolate(function)
+        return result
+    element = V.ufl_element()
+    if element.is_mixed or not element.is_symmetric:
         return function
-    result = fem.Function(_lagrange_space(function.function_space))
-    result.interpolate(function)
+    full = basix.ufl.blocked_element(element.sub_elements[0], element.reference_value_shape)
+    result, entries = fem.Function(fem.functionspace(V.mesh, full)), stored_entries(element).ravel()
+    by_cell = function.x.array.reshape(-1, V.dofmap.bs)[:, entries][V.dofmap.list]
+    result.x.array.reshape(-1, len(entries))[result.function_space.dofmap.list] = by_cell
     return result
 
 

@@ -10,6 +10,7 @@ from hdsa_dolfinx._core.checks import whole_number
 from hdsa_dolfinx._core.collective import collective_errors, require
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.noise import Keys
+from hdsa_dolfinx.linalg.route import Route
 
 _SAME_SPACE = "Every group of ranks must build the same mesh and the same space"
 
@@ -61,26 +62,10 @@ class RankGroups:
             rows: Their values.
             merge: Maps an array with the axes (row, group, column) to one without the group.
         """
-        comm = self.everyone
-        hosts = (keys % np.uint64(comm.size)).astype(np.intp)
-        by_host, sent = np.argsort(hosts, kind="stable"), np.bincount(hosts, minlength=comm.size)
-        received = np.array(comm.alltoall(sent.tolist()))
-        met_keys = _exchange(comm, keys[by_host, None], sent, received)[:, 0]
-        met = _exchange(comm, rows[by_host], sent, received)
-        copies = np.unique(met_keys, return_counts=True)[1]
-        require(comm, np.all(copies == self.count), _SAME_SPACE)
+        route = Route(self.everyone, keys)
+        met, copies = route.forward(rows), np.unique(route.keys, return_counts=True)[1]
+        require(self.everyone, np.all(copies == self.count), _SAME_SPACE)
         # Messages arrive by rank, so a stable sort leaves each row's copies in the groups' order.
-        places = np.argsort(met_keys, kind="stable").reshape(-1, self.count)
+        places = np.argsort(route.keys, kind="stable").reshape(-1, self.count)
         met[places] = merge(met[places])[:, None]
-        merged = np.empty(rows.shape)
-        merged[by_host] = _exchange(comm, met, received, sent)
-        return merged
-
-
-def _exchange[T: np.ndarray](
-    comm: MPI.Intracomm, rows: T, sent: np.ndarray, received: np.ndarray
-) -> T:
-    width = rows.shape[1]
-    arrived = np.empty_like(rows, shape=(received.sum(), width), order="C")
-    comm.Alltoallv((np.ascontiguousarray(rows), sent * width), (arrived, received * width))
-    return arrived
+        return route.back(met)

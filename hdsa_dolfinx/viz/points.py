@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdsa_dolfinx.io.formats.pieces import Indices
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.prior.survey.survey import Survey
+from hdsa_dolfinx.spaces.cells import Indices
 from hdsa_dolfinx.spaces.field import FieldSpace
 
 _BINS, _LEVELS = 10, 48

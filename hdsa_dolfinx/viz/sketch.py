@@ -7,9 +7,11 @@ import numpy as np
 import pyvista
 from vtkmodules.vtkFiltersGeometry import vtkGeometryFilter
 
-from hdsa_dolfinx.io.formats.pieces import Cells, Indices, Piece
+from hdsa_dolfinx.io.formats.pieces import Gathered, gather_rows
+from hdsa_dolfinx.io.formats.straight import Cells, straight_cells
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.spaces.base import Space
+from hdsa_dolfinx.spaces.cells import Indices
 from hdsa_dolfinx.spaces.field import FieldSpace
 
 CUTS = ("slices", "surface", "x", "y", "z")
@@ -101,20 +103,21 @@ class Sketch:
 
     def __init__(self, space: Space) -> None:
         self.comm = space.comm
-        self._piece = Piece(space.V) if isinstance(space, FieldSpace) else None
+        self._field = Gathered(space) if isinstance(space, FieldSpace) else None
         self.canvas: Axis | Scene | None = None
-        if self._piece is None:
-            entries = np.arange(space.global_size)
+        if self._field is not None:
+            cells, self._rows = straight_cells(self._field)
             if self.comm.rank == 0:
-                self.canvas = Axis(entries.astype(float), entries, "entry", discrete=True)
-        elif (parts := self.comm.gather(self._piece.cells)) is not None:
-            cells = _join(parts)
-            self.canvas = _straight_axis(cells) or Scene(cells)
+                self.canvas = _straight_axis(cells) or Scene(cells)
+        elif self.comm.rank == 0:
+            entries = np.arange(space.global_size)
+            self.canvas = Axis(entries.astype(float), entries, "entry", discrete=True)
 
     def gather(self, block: Array) -> Array:
         """Return a block's values for ``canvas`` on rank 0, and no rows elsewhere. Collective."""
-        parts = self.comm.gather(block if self._piece is None else self._piece.values(block))
-        return np.concatenate(parts or [block[:0]])
+        if self._field is None:
+            return gather_rows(self.comm, block)
+        return self._field.values(block)[self._rows]
 
 
 def _surface(grid: pyvista.UnstructuredGrid) -> pyvista.PolyData:
@@ -124,17 +127,6 @@ def _surface(grid: pyvista.UnstructuredGrid) -> pyvista.PolyData:
     surface.MergingOff()
     surface.Update()
     return pyvista.wrap(surface.GetOutput())
-
-
-def _join(parts: list[Cells]) -> Cells:
-    starts = np.cumsum([0] + [len(part.points) for part in parts])
-    return replace(
-        parts[0],
-        points=np.concatenate([part.points for part in parts]),
-        corners=np.concatenate(
-            [p.corners + start for p, start in zip(parts, starts, strict=False)]
-        ),
-    )
 
 
 def _straight_axis(cells: Cells) -> Axis | None:

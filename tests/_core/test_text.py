@@ -30,4 +30,4 @@ def test_refusals(tmp_path, data, message):
 
 def test_a_legacy_code_page_may_be_let_through(tmp_path):
     (tmp_path / "a").write_bytes("a = 1 # débit".encode("cp1252"))
-    assert read_text(tmp_path / "a", max_bytes=100, strict=False) == "a = 1 # d\ufffdbit"
+    assert read_text(tmp_path / "a", max_bytes=100, strict=False) == "a = 1 # débit"

@@ -6,6 +6,7 @@ from dolfinx import fem
 import hdsa_dolfinx as hdsa
 from hdsa_dolfinx._core.collective import on_root
 from hdsa_dolfinx.cli import main
+from support.exodus import SQUARE, write_exodus
 from support.fields import linear, space
 from support.meshes import field
 
@@ -66,6 +67,26 @@ def test_tables_in_1d(comm):
         hdsa.write_field(name, value)
     assert prior("--mesh", "m.vtu", "--run", "z.csv", "l.npy", "h.csv", "--no-center") == 0
     assert_same(comm, hdsa.DiscrepancyData([z], [high], center=False))
+
+
+@pytest.mark.parametrize(
+    ("low", "times", "options"),
+    [
+        ("zero.vtu", [0, 1], []),
+        ("zero.e", [0, 1], ["--time", "last"]),
+        ("zero.vtu", [0, 1, 2], ["--time", "1"]),
+    ],
+)
+def test_a_steady_run_with_its_initial_guess(comm, low, times, options):
+    V = space(comm, "quadrilateral", 2)
+    z, high = field(V, linear), field(V, lambda x: x[0] ** 2 + x[1])
+    steps = np.outer(times, SQUARE[:, 0] ** 2 + SQUARE[:, 1])
+    on_root(comm, lambda: write_exodus("high.e", {"T, wall": steps, "T": 0.0}, times=times))
+    on_root(comm, lambda: write_exodus("zero.e", {"T": 0.0}, times=times))
+    hdsa.write_field("zero.vtu", fem.Function(V))
+    hdsa.write_field("z.csv", z)
+    assert prior("--mesh", "high.e", "--run", "z.csv", low, "high.e:T, wall", *options) == 0
+    assert_same(comm, hdsa.DiscrepancyData([z], [high]))
 
 
 @pytest.mark.parametrize(

@@ -89,7 +89,7 @@ def test_a_full_disk_on_one_rank_leaves_the_old_result(comm, shared_path, monkey
     write_results(shared_path, prior, pictures=False)
     before = {name: (shared_path / name).read_bytes() for name in files_in(shared_path)}
     if comm.rank == comm.size - 1:
-        monkeypatch.setattr(paraview, "_write_piece", full)
+        monkeypatch.setattr(paraview, "write_vtu", full)
     with pytest.raises(OSError, match="No space"):
         write_results(shared_path, prior, seed=1, pictures=False)
     comm.barrier()

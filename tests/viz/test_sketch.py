@@ -4,6 +4,7 @@ import pytest
 from dolfinx import fem, mesh
 
 from hdsa_dolfinx.io.formats.pieces import Piece
+from hdsa_dolfinx.io.formats.straight import straight_cells
 from hdsa_dolfinx.spaces.factory import wrap_function_space
 from hdsa_dolfinx.spaces.finite import FiniteSpace
 from hdsa_dolfinx.viz.sketch import Axis, Scene, Sketch
@@ -26,11 +27,12 @@ def test_cells_fill_the_domain_and_carry_exact_values(comm, shape, family, degre
         return (1 + x[0] + 2 * x[1] - x[2]) ** degree
 
     V = fem.functionspace(unit_mesh(comm, shape, 3), (family, degree))
-    piece = Piece(V)
+    piece = Piece(wrap_function_space(V))
+    cells = straight_cells(piece)[0]
     values = piece.values(field(V, polynomial).x.array[: V.dofmap.index_map.size_local, None])
-    np.testing.assert_allclose(values[:, 0], polynomial(piece.cells.points.T), atol=1e-12)
+    np.testing.assert_allclose(values[:, 0], polynomial(cells.points.T), atol=1e-12)
     measure = ["Length", "Area", "Volume"][V.mesh.topology.dim - 1]
-    sizes = piece.cells.grid({}).compute_cell_sizes()[measure]
+    sizes = cells.grid({}).compute_cell_sizes()[measure]
     assert np.all(sizes > 0)
     assert comm.allreduce(sizes.sum()) == pytest.approx(1)
 

@@ -3,24 +3,20 @@
 import hashlib
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import cast
 
 import numpy as np
-import pyvista
+import numpy.typing as npt
 
-from hdsa_dolfinx.interpolation.patches import Basis, Patch, Source
-from hdsa_dolfinx.io.formats.choice import choose
-from hdsa_dolfinx.io.formats.datasets import field_names, open_steps
-from hdsa_dolfinx.io.formats.vtk_cells import cells_of
+from hdsa_dolfinx.interpolation.basis import Basis
+from hdsa_dolfinx.interpolation.components import Order
+from hdsa_dolfinx.interpolation.patches import Patch, Source
+from hdsa_dolfinx.interpolation.transfer import SourceField
+from hdsa_dolfinx.io.parsers.choice import centring
+from hdsa_dolfinx.io.parsers.grid import Cells, Grid, top_dimension
+from hdsa_dolfinx.io.parsers.process import parse
+from hdsa_dolfinx.io.parsers.steps import list_steps, load_step, require_known
 from hdsa_dolfinx.linalg.blocks import Array
-
-
-class FileComponent(NamedTuple):
-    """A scalar field. Fields with one ``serial`` have the very same ``source``."""
-
-    source: Source
-    serial: int
-    values: Array
 
 
 class FieldFile:
@@ -36,60 +32,76 @@ class FieldFile:
     """
 
     def __init__(self, path: Path, names: Sequence[str] | None, gdim: int) -> None:
-        self._path, self._names, self._gdim = path, names, gdim
-        self._steps = open_steps(path, names)
-        times = [step.time for step in self._steps]
-        if len(times) > 1 and not np.isfinite(np.array(times, dtype=float)).all():
-            raise ValueError(f"{path} has several steps, but not a finite time for each")
-        self.times = np.array(times) if len(times) > 1 else None
+        require_known(path)
+        self._path, self._names, self._gdim = path, names and list(names), gdim
+        self._steps = parse(list_steps, path, self._names)
+        self.times = np.array([step[-1].time for step in self._steps]) if self._steps[1:] else None
         self._known: dict[int, Source] = {}
 
-    def read(self, step: int) -> list[FileComponent]:
-        """Return the components of the fields at a step."""
-        grids = self._steps[step].load()
-        if not grids:
-            raise ValueError(f"{self._path} has no cells")
-        components = []
-        for name in choose(self._names, field_names(grids), self._path):
-            at_points = any(name in grid.point_data for grid in grids)
-            data = [(g, g.point_data if at_points else g.cell_data) for g in grids]
-            holders = [grid for grid, arrays in data if name in arrays]
-            values = [self._numbers(arrays[name], name) for _, arrays in data if name in arrays]
-            source = _source(holders, at_points, self._gdim)
-            if not source.patches:
+    def read(self, step: int, per_cell: Sequence[bool]) -> list[tuple[int, SourceField]]:
+        """Return the fields at a step, each with a number that identifies its mesh.
+
+        Args:
+            step: Its index.
+            per_cell: For each field, whether to take the cell data if there are point data too.
+        """
+        fields = []
+        found = parse(load_step, self._path, self._steps[step], self._names)
+        for index, (name, grids) in enumerate(found):
+            if not (pieces := top_dimension(grids)):
                 raise ValueError(f"{self._path} has no lines, surfaces or volumes with {name!r}")
-            if source.size != sum(map(len, values)):
-                raise ValueError(f"{self._path} has the wrong number of values for {name!r}")
-            serial = _fingerprint(source)
-            source = self._known.setdefault(serial, source)
-            components += [FileComponent(source, serial, c) for c in np.vstack(values).T]
-        self._known = {component.serial: component.source for component in components}
-        return components
+            asked = centring(self._names[index], name) if self._names else None
+            at_points = self._at_points(name, [g for g, _ in pieces], asked, per_cell[index])
+            pieces = [(g, groups) for g, groups in pieces if name in _data(g, at_points)]
+            values = [_data(grid, at_points)[name] for grid, _ in pieces]
+            if len({each.shape[1] for each in values}) > 1:
+                raise ValueError(f"The pieces of {self._path} differ in the components of {name!r}")
+            source = _source(pieces, at_points, self._gdim)
+            source = self._known.setdefault(serial := _fingerprint(source), source)
+            order = cast(Order, pieces[0][0].order)
+            fields.append((serial, SourceField(source, np.vstack(values), order)))
+        self._known = {serial: field.source for serial, field in fields}
+        return fields
 
-    def _numbers(self, array: Array, name: str) -> Array:
-        if array.dtype.kind not in "biuf":
-            raise ValueError(f"{name!r} in {self._path} does not hold real numbers")
-        return np.array(array, dtype=np.float64).reshape(len(array), -1)
+    def _at_points(self, name: str, grids: list[Grid], asked: str | None, per_cell: bool) -> bool:
+        held = {
+            "points": any(name in grid.point_data for grid in grids),
+            "cells": any(name in grid.cell_data for grid in grids),
+        }
+        if asked and not held[asked]:
+            raise ValueError(f"{self._path} has no values of {name!r} at its {asked}")
+        return asked == "points" if asked else held["points"] and not (per_cell and held["cells"])
 
 
-def _source(grids: list[pyvista.DataSet], at_points: bool, gdim: int) -> Source:
-    parts, patches, size = cells_of(grids), [], 0
-    everywhere = np.vstack([x for x, _ in parts])
-    extents = np.ptp(everywhere, axis=0)
-    flat = (np.arange(3) >= gdim) & (extents <= 1e-6 * extents.max())
-    for grid, (x, groups) in zip(grids, parts, strict=True):
-        x[:, flat] = 0.0
+def _data(grid: Grid, at_points: bool) -> dict[str, Array]:
+    return grid.point_data if at_points else grid.cell_data
+
+
+def _source(pieces: list[tuple[Grid, list[Cells]]], at_points: bool, gdim: int) -> Source:
+    everywhere = np.vstack([grid.x for grid, _ in pieces])
+    shift, flat = _plane(everywhere, gdim)
+    patches, size = [], 0
+    for grid, groups in pieces:
+        x = np.where(flat, 0.0, grid.x - shift)
         for shape, nodes, indices in groups:
-            if at_points:
-                patches.append(Patch(shape, x, nodes, shape, size + nodes))
-            else:
-                patches.append(
-                    Patch(shape, x, nodes, Basis.constant(shape.cell), size + indices[:, None])
-                )
-        size += grid.n_points if at_points else grid.n_cells
+            basis = shape if at_points else Basis.constant(shape.cell)
+            rows = size + (nodes if at_points else indices[:, None])
+            patches.append(Patch(shape, x, nodes, basis, rows))
+        size += len(x) if at_points else grid.cell_count
     # Codes write a discontinuous field by repeating points.
     distinct = at_points and np.diff(np.sort(everywhere @ np.sqrt([1, 2, 3]))).all()
     return Source(patches, size, bool(distinct))
+
+
+def _plane(x: Array, gdim: int) -> tuple[Array, npt.NDArray[np.bool_]]:
+    """Return a shift, and the axes that vanish, for a mesh that is flat or one cell thick.
+
+    Finite-volume codes solve a 2D problem on one layer of cells, which may lie at any z.
+    """
+    low, high, beyond = x.min(axis=0), x.max(axis=0), np.arange(3) >= gdim
+    rounding = 1e-6 * (high - low).max()
+    layer = (np.minimum(x - low, high - x) <= rounding).all(axis=0) & ((low > 0) | (high < 0))
+    return np.where(beyond & layer, (low + high) / 2, 0.0), beyond & (high - low <= rounding)
 
 
 def _fingerprint(source: Source) -> int:

@@ -1,9 +1,6 @@
 """Read a mesh from a Gmsh file, or from any file that ``read_field`` reads."""
 
-import codecs
 import os
-import re
-import tempfile
 from pathlib import Path
 
 from mpi4py import MPI
@@ -14,9 +11,15 @@ import dolfinx.mesh
 import numpy as np
 import ufl
 
-from hdsa_dolfinx._core.collective import collective_errors
 from hdsa_dolfinx._core.events import event
+from hdsa_dolfinx.io.formats.joining import joined
+from hdsa_dolfinx.io.formats.root import read_on_root
+from hdsa_dolfinx.io.parsers.gmsh import load_gmsh
+from hdsa_dolfinx.io.parsers.grid import top_dimension
+from hdsa_dolfinx.io.parsers.process import parse
+from hdsa_dolfinx.io.parsers.steps import load_mesh, require_known
 from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.linalg.noise import scramble
 from hdsa_dolfinx.spaces.cells import Indices
 
 _SHAPES = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
@@ -33,28 +36,30 @@ def read_mesh(path: str | os.PathLike[str], comm: MPI.Intracomm) -> dolfinx.mesh
     """Read the cells of the highest dimension in a file, and distribute them. Collective.
 
     Physical groups are neither needed nor read. A mesh in the plane z = 0 gets two coordinates,
-    and one on the x-axis gets one.
+    and one on the x-axis gets one. A slit stays open.
 
     Args:
         path: A Gmsh ``.msh`` file, an XDMF file, or any other that ``read_field`` reads.
         comm: The ranks that will share the mesh.
     """
     path = Path(path)
-    with collective_errors(comm):
+    with read_on_root(comm):
         if comm.rank == 0:
-            x, blocks = (_read_gmsh if path.suffix.lower() == ".msh" else _read_vtk)(path)
-            x, shape, cells = _single_kind(x, blocks, path)
+            x, shape, cells = (_read_gmsh if path.suffix.lower() == ".msh" else _read_grids)(path)
+            x, cells = _compacted(x, shape, cells, path)
             degree = _degree(shape, cells.shape[1], path)
-    layout = (shape, degree, cells.shape[1], x.shape[1]) if comm.rank == 0 else None
-    shape, degree, count, gdim = comm.bcast(layout)
+            layout = shape, degree, cells.shape[1], x.shape[1], _cells_per_facet(shape, cells)
+    shape, degree, count, gdim, links = comm.bcast(layout if comm.rank == 0 else None)
     if comm.rank > 0:
         x, cells = np.empty((0, gdim)), np.empty((0, count), dtype=np.int64)
     variant = basix.LagrangeVariant.equispaced
     element = basix.ufl.element("Lagrange", shape, degree, variant, shape=(gdim,))
-    return dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), x)
+    return dolfinx.mesh.create_mesh(
+        comm, cells, ufl.Mesh(element), x, max_facet_to_cell_links=links
+    )
 
 
-def _single_kind(x: Array, blocks: list[Block], path: Path) -> tuple[Array, str, Indices]:
+def _single_kind(blocks: list[Block], path: Path) -> Block:
     kinds = {(shape, cells.shape[1]) for shape, cells in blocks}
     if len(kinds) != 1 or blocks[0][0] not in _SHAPES:
         found = ", ".join(f"{shape} with {count} nodes" for shape, count in sorted(kinds))
@@ -62,15 +67,33 @@ def _single_kind(x: Array, blocks: list[Block], path: Path) -> tuple[Array, str,
             f"The mesh must have one kind of cell, out of {', '.join(_SHAPES)}, but {path} has "
             f"{found or 'none'}"
         )
-    shape, cells = blocks[0][0], np.vstack([cells for _, cells in blocks])
+    return blocks[0][0], np.vstack([cells for _, cells in blocks])
+
+
+def _compacted(x: Array, shape: str, cells: Indices, path: Path) -> tuple[Array, Indices]:
+    """Drop repeated cells, unused points and unused axes, and refuse what DOLFINx cannot take."""
+    ordered = np.sort(cells, axis=1)
+    if collapsed := np.count_nonzero(~np.diff(ordered).all(axis=1)):
+        raise ValueError(f"{path} has {collapsed:,} collapsed cells, which list a point twice")
     # Gmsh's format 2 repeats a cell for each physical group that it is in.
-    cells = cells[np.sort(np.unique(np.sort(cells, axis=1), axis=0, return_index=True)[1])]
+    cells = cells[np.sort(np.unique(ordered, axis=0, return_index=True)[1])]
     used, renumbered = np.unique(cells, return_inverse=True)
     x, gdim = np.asarray(x[used], dtype=np.float64), 3
-    tdim = basix.geometry(basix.CellType[shape]).shape[1]
+    if not np.isfinite(x).all():
+        raise ValueError(f"The coordinates in {path} contain NaN or infinite values")
+    vertices, tdim = basix.geometry(basix.CellType[shape]).shape
+    if np.isin(cells[:, vertices:], cells[:, :vertices]).any():
+        raise ValueError(f"{path} is damaged or has hanging nodes: a vertex lies on another's edge")
     while gdim > tdim and np.abs(x[:, gdim - 1]).max() <= 1e-12 * np.ptp(x, axis=0).max():
         gdim -= 1
-    return np.ascontiguousarray(x[:, :gdim]), shape, renumbered.reshape(cells.shape)
+    return np.ascontiguousarray(x[:, :gdim]), renumbered.reshape(cells.shape)
+
+
+def _cells_per_facet(shape: str, cells: Indices) -> int:
+    """Return the most cells that share a facet, which is above 2 where the mesh branches."""
+    topology = basix.topology(basix.CellType[shape])
+    facets = scramble(cells[:, : len(topology[0])])[:, topology[-2]].sum(axis=2)
+    return max(2, int(np.unique(facets, return_counts=True)[1].max()))
 
 
 def _degree(shape: str, count: int, path: Path) -> int:
@@ -83,44 +106,21 @@ def _degree(shape: str, count: int, path: Path) -> int:
     raise ValueError(f"{path} has {shape} cells with {count} nodes, which DOLFINx does not support")
 
 
-def _read_vtk(path: Path) -> tuple[Array, list[Block]]:
-    # VTK is slow to import, and only one rank needs it.
-    from hdsa_dolfinx.io.formats.datasets import open_steps
-    from hdsa_dolfinx.io.formats.vtk_cells import cells_of, dolfinx_order
-
-    parts = cells_of(open_steps(path, [])[0].load())
-    blocks, start = [], 0
-    for x, groups in parts:
-        blocks += [(c.shape.cell, start + c.nodes[:, dolfinx_order(c.shape)]) for c in groups]
-        start += len(x)
-    x = np.vstack([np.empty((0, 3)), *(x for x, _ in parts)])
-    # The pieces of a parallel file, and the cells of a discontinuous field, repeat points.
-    _, first, same = np.unique(x, axis=0, return_index=True, return_inverse=True)
-    return x, [(shape, first[same.ravel()][cells]) for shape, cells in blocks]
+def _read_grids(path: Path) -> tuple[Array, str, Indices]:
+    require_known(path)
+    pieces, blocks, start = top_dimension(parse(load_mesh, path)), [], 0
+    for grid, groups in pieces:
+        blocks += [(c.shape.cell, start + c.nodes[:, c.shape.dolfinx_order()]) for c in groups]
+        start += len(grid.x)
+    shape, cells = _single_kind(blocks, path)
+    grids, dimension = [grid for grid, _ in pieces], pieces[0][1][0].shape.dimension
+    x = np.vstack([grid.x for grid in grids])
+    return x, shape, joined(grids, x, cells, dimension, path)
 
 
-def _read_gmsh(path: Path) -> tuple[Array, list[Block]]:
-    import meshio
-
-    with tempfile.TemporaryDirectory() as folder:
-        plain = Path(folder, "plain.msh")
-        plain.write_bytes(_plain_gmsh(path))
-        try:
-            mesh = meshio.gmsh.read(plain)
-        except Exception as error:
-            raise ValueError(f"{path} is a damaged or unsupported Gmsh mesh: {error!r}") from None
-    top = max((block.dim for block in mesh.cells), default=0)
-    return mesh.points, [_from_meshio(b.type, b.data) for b in mesh.cells if b.dim == top]
-
-
-def _plain_gmsh(path: Path) -> bytes:
-    """Return a file without its groups. meshio fails if some cells are in one and others not."""
-    data = path.read_bytes().removeprefix(codecs.BOM_UTF8).lstrip()
-    if not data.startswith((b"$MeshFormat", b"$Comments")):
-        raise ValueError(f"{path} is not a Gmsh mesh: it does not start with $MeshFormat")
-    if b"$EndElements" not in data:
-        raise ValueError(f"{path} is damaged or has no mesh: it lacks $EndElements")
-    return re.sub(rb"(?ms)^\$(Entities|PhysicalNames)\s.*?\$End\1\s*", b"", data, count=2)
+def _read_gmsh(path: Path) -> tuple[Array, str, Indices]:
+    x, blocks = parse(load_gmsh, path)
+    return x, *_single_kind([_from_meshio(*block) for block in blocks], path)
 
 
 def _from_meshio(kind: str, cells: Indices) -> Block:
@@ -129,10 +129,11 @@ def _from_meshio(kind: str, cells: Indices) -> Block:
         return shape or kind, cells
     # meshio puts the nodes of these kinds in VTK's order, and leaves Gmsh's in the others.
     if kind in ("tetra10", "hexahedron27"):
-        from hdsa_dolfinx.io.formats.vtk_cells import basis_of, cell_type, dolfinx_order
+        # VTK is slow to import.
+        from hdsa_dolfinx.io.parsers.vtk.cells import basis_of, cell_type
 
         basis = basis_of(cell_type(shape, 2), cells.shape[1])
         assert basis is not None
-        return shape, cells[:, dolfinx_order(basis)]
+        return shape, cells[:, basis.dolfinx_order()]
     order = dolfinx.io.gmsh.cell_perm_array(dolfinx.mesh.CellType[shape], cells.shape[1])
     return shape, cells[:, order]

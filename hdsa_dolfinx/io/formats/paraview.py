@@ -1,18 +1,16 @@
 """Fields for ParaView. Each rank writes its own cells."""
 
-import csv
 import re
-import xml.etree.ElementTree as xml
 from collections.abc import Sequence
 from pathlib import Path
-from xml.sax.saxutils import quoteattr
 
 import numpy as np
-from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter
 
 from hdsa_dolfinx._core.collective import collective_errors, on_root
 from hdsa_dolfinx._core.text import printable
-from hdsa_dolfinx.io.formats.pieces import Cells, Piece
+from hdsa_dolfinx.io.formats.pieces import Piece, gather_rows
+from hdsa_dolfinx.io.formats.straight import straight_cells
+from hdsa_dolfinx.io.formats.writers import write_csv, write_pvd, write_pvtu, write_vtu
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.spaces.base import Space
 from hdsa_dolfinx.spaces.field import FieldSpace
@@ -65,67 +63,32 @@ def write_fields(stem: Path, space: Space, names: Sequence[str], values: dict[st
 def _write_series(
     stem: Path, space: FieldSpace, times: Array | None, labels: list[str], by_step: Array
 ) -> None:
-    comm, piece = space.comm, Piece(space.V)
-    writers = np.flatnonzero(comm.allgather(len(piece.cells.corners))).tolist()
+    comm, piece = space.comm, Piece(space)
+    cells, rows = straight_cells(piece)
+    writers = np.flatnonzero(comm.allgather(len(cells.corners))).tolist()
     on_root(comm, stem.mkdir)
-    collection = xml.Element("Collection")
-    for step, time in enumerate([0.0] if times is None else times.tolist()):
-        arrays = dict(zip(labels, piece.values(by_step[:, step]).T, strict=True))
-        sources = {rank: f"step{step:04d}_rank{rank}.vtu" for rank in writers}
-        index = f"{stem.name}/step{step:04d}.pvtu"
-        xml.SubElement(collection, "DataSet", timestep=repr(time), part="0", file=index)
+    lists = [f"{stem.name}/step{step:04d}.pvtu" for step in range(by_step.shape[1])]
+    for step, listing in enumerate(lists):
+        arrays = dict(zip(labels, piece.values(by_step[:, step])[rows].T, strict=True))
+        files = {rank: f"step{step:04d}_rank{rank}.vtu" for rank in writers}
         with collective_errors(comm):
-            if comm.rank in sources:
-                _write_piece(stem / sources[comm.rank], piece.cells, arrays)
+            if comm.rank in files:
+                write_vtu(stem / files[comm.rank], cells.grid({}), arrays, piece.per_cell)
             if comm.rank == 0:
-                _write_xml(stem.parent / index, _index(piece.cells, labels, [*sources.values()]))
-    on_root(comm, lambda: _write_xml(stem.with_suffix(".pvd"), collection))
-
-
-def _write_piece(path: Path, cells: Cells, arrays: dict[str, Array]) -> None:
-    # Python writes the file, because VTK only logs a full disk.
-    writer = vtkXMLUnstructuredGridWriter()
-    writer.SetInputData(cells.grid({f"#{j}": array for j, array in enumerate(arrays.values())}))
-    writer.SetDataModeToBinary()
-    writer.WriteToOutputStringOn()
-    writer.Write()
-    # VTK does not escape names either.
-    names = [quoteattr(name) for name in arrays]
-    text = re.sub(r'"#(\d+)"', lambda match: names[int(match[1])], writer.GetOutputString())
-    path.write_text(text, encoding="utf-8")
-
-
-def _index(cells: Cells, labels: list[str], sources: list[str]) -> xml.Element:
-    grid = xml.Element("PUnstructuredGrid", GhostLevel="0")
-    data = xml.SubElement(grid, "PCellData" if cells.cellwise else "PPointData", Scalars=labels[0])
-    for label in labels:
-        xml.SubElement(data, "PDataArray", type="Float64", Name=label)
-    points = xml.SubElement(grid, "PPoints")
-    xml.SubElement(points, "PDataArray", type="Float64", NumberOfComponents="3")
-    for source in sources:
-        xml.SubElement(grid, "Piece", Source=source)
-    return grid
-
-
-def _write_xml(path: Path, content: xml.Element) -> None:
-    root = xml.Element("VTKFile", type=content.tag, version="0.1")
-    root.append(content)
-    xml.indent(root)
-    xml.ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
+                write_pvtu(stem.parent / listing, labels, piece.per_cell, files.values())
+    clock = [0.0] if times is None else times
+    on_root(comm, lambda: write_pvd(stem.with_suffix(".pvd"), clock, lists))
 
 
 def _write_table(
     stem: Path, space: Space, times: Array | None, labels: list[str], by_step: Array
 ) -> None:
-    parts = space.comm.gather(by_step) or []
-
-    def write() -> None:
-        whole = np.concatenate(parts)
-        clock = [[]] if times is None else [[time] for time in times.tolist()]
-        with stem.with_suffix(".csv").open("w", newline="", encoding="utf-8") as file:
-            table = csv.writer(file)
-            table.writerow(["time"] * (times is not None) + ["entry", *labels])
-            for step, time in enumerate(clock):
-                table.writerows([*time, i, *row] for i, row in enumerate(whole[:, step].tolist()))
-
-    on_root(space.comm, write)
+    whole = gather_rows(space.comm, by_step)
+    clock = [[]] if times is None else [[time] for time in times.tolist()]
+    names = ["time"] * (times is not None) + ["entry", *labels]
+    rows = (
+        [*time, entry, *row]
+        for step, time in enumerate(clock)
+        for entry, row in enumerate(whole[:, step].tolist())
+    )
+    on_root(space.comm, lambda: write_csv(stem.with_suffix(".csv"), names, rows))

@@ -1,133 +1,137 @@
-"""A field's cells as straight VTK cells, which every viewer can slice and draw."""
+"""A field on evenly spaced Lagrange nodes: each rank's piece, or all of it on rank 0."""
 
-import itertools
-from dataclasses import dataclass
+from mpi4py import MPI
+from mpi4py.util import pkl5
 
-import basix
+import basix.ufl
 import numpy as np
-import numpy.typing as npt
-import pyvista
 from dolfinx import fem
 
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.halo import Halo
-
-type Indices = npt.NDArray[np.integer]
-
-_CORNERS_OF_BOXES = {
-    "quadrilateral": [(0, 0), (1, 0), (1, 1), (0, 1)],
-    "hexahedron": [(i, j, k) for k in (0, 1) for i, j in [(0, 0), (1, 0), (1, 1), (0, 1)]],
-}
-# Each maps a reference cell onto a union of the simplices of Kuhn's triangulation of the grid.
-_SHEARS = {
-    "interval": [[1]],
-    "triangle": [[1, 1], [0, 1]],
-    "tetrahedron": [[1, 1, 1], [0, 1, 1], [0, 0, 1]],
-    "prism": [[1, 1, 0], [0, 1, 0], [0, 0, 1]],
-    "pyramid": [[1, 0, 1], [0, 1, 1], [0, 0, 1]],
-}
-_VTK_TYPES = {
-    (1, 2): "LINE",
-    (2, 3): "TRIANGLE",
-    (2, 4): "QUAD",
-    (3, 4): "TETRA",
-    (3, 8): "HEXAHEDRON",
-}
-
-
-@dataclass(frozen=True)
-class Cells:
-    """Straight cells of one shape.
-
-    Attributes:
-        points: Coordinates, in three columns.
-        corners: The points of each cell, in VTK's order.
-        dimension: The dimension of the cells.
-        cellwise: Whether values belong to cells, not to points.
-    """
-
-    points: Array
-    corners: Indices
-    dimension: int
-    cellwise: bool
-
-    def grid(self, arrays: dict[str, Array]) -> pyvista.UnstructuredGrid:
-        """Return a new grid that carries some arrays of values."""
-        cell_type = pyvista.CellType[_VTK_TYPES[self.dimension, self.corners.shape[1]]]
-        grid = pyvista.UnstructuredGrid({cell_type: self.corners}, self.points)
-        for name, values in arrays.items():
-            (grid.cell_data if self.cellwise else grid.point_data)[name] = values
-        return grid
+from hdsa_dolfinx.spaces.base import Space
+from hdsa_dolfinx.spaces.cells import CellMaps, Indices
+from hdsa_dolfinx.spaces.field import FieldSpace
+from hdsa_dolfinx.spaces.functions import FunctionLayout
+from hdsa_dolfinx.spaces.keys import dof_keys
 
 
 class Piece:
-    """This rank's part of a scalar Lagrange space. Collective.
+    """This rank's cells, with nodes that hold every component of a space exactly. Collective.
 
-    A cell of degree p is split into straight cells between its equally spaced nodes. Cells of a
-    discontinuous space share no points, so jumps stay sharp.
+    Cells of a discontinuous space share no points, so jumps stay sharp.
+
+    Attributes:
+        cell: The name of the cells' shape.
+        degree: Their degree. The nodes are evenly spaced, in Basix's order.
+        per_cell: Whether there is a value per cell, and not per point.
+        broken: Whether each cell has its own points.
+        gdim: The number of coordinates of the mesh.
+        x: The points, with three columns.
+        nodes: The points of each cell.
     """
 
-    def __init__(self, V: fem.FunctionSpace) -> None:
-        mesh, element = V.mesh, V.element.basix_element
-        owned = mesh.topology.index_map(mesh.topology.dim).size_local
-        degree, self._dofs = element.degree, V.dofmap.list[:owned]
-        nodes = basix.create_element(
-            basix.ElementFamily.P,
-            element.cell_type,
-            max(degree, 1),
-            basix.LagrangeVariant.equispaced,
-        ).points
-        geometry = mesh.geometry.dofmaps[0][:owned]
-        shape = mesh.ufl_domain().ufl_coordinate_element().basix_element
-        coordinates = shape.tabulate(0, nodes)[0, :, :, 0] @ mesh.geometry.x[geometry]
-
-        labels = self._dofs if degree > 0 else geometry[:, : len(nodes)]
-        _, first, numbers = np.unique(labels, return_index=True, return_inverse=True)
-        split = _split(element.cell_type.name, np.rint(nodes * max(degree, 1)).astype(int))
-        corners: Indices = numbers.reshape(labels.shape)[:, split].reshape(-1, split.shape[1])
-        points = coordinates.reshape(-1, 3)[first]
-        if mesh.topology.dim == 3:
-            corners = _right_handed(points, corners)
-        self.cells = Cells(points, corners, mesh.topology.dim, cellwise=degree == 0)
-
-        if degree == 0:
-            self._cell: Indices = np.repeat(np.arange(owned), len(split))
-            self._weights = np.ones((len(self._cell), 1))
-        else:
-            self._cell, node = np.divmod(first, len(nodes))
-            self._weights = element.tabulate(0, nodes)[0, :, :, 0][node]
-        index_map = V.dofmap.index_map
-        self._halo = Halo(mesh.comm, index_map.size_local, index_map.ghosts)
+    def __init__(self, space: Space) -> None:
+        assert isinstance(space, FunctionLayout)
+        self._space, self._mesh, maps = space, space.V.mesh, CellMaps(space.V.mesh)
+        self._fields = [p.space for p in space.components if isinstance(p.space, FieldSpace)]
+        elements = [field.V.element.basix_element for field in self._fields]
+        self.cell, self.gdim = self._mesh.basix_cell().name, self._mesh.geometry.dim
+        self.per_cell = all(element.degree == 0 for element in elements)
+        self.degree = max(maps.element.degree, *(element.degree for element in elements))
+        self.broken = not self.per_cell and any(element.discontinuous for element in elements)
+        self._halos = {field: _ghosts(field.V) for field in dict.fromkeys(self._fields)}
+        names = self._node_names(self.broken)
+        self._cells, first, self.nodes = _numbered(names)
+        self._names = names[self._cells].ravel()[first]
+        # The cell and the node from which each point takes its values.
+        self._origins = self._cells[first // names.shape[1]], first % names.shape[1]
+        self.x = self._evaluate(maps.element, maps.nodes, maps.x, self._origins)
 
     def values(self, block: Array) -> Array:
-        """Evaluate a block at the points, or on the cells if ``cells.cellwise``. Collective."""
-        ghosted = np.concatenate([block, self._halo.fetch(block)])
-        values = np.zeros((len(self._cell), block.shape[1]))
-        for dofs, weights in zip(self._dofs.T, self._weights.T, strict=True):
-            used = np.abs(weights) > 1e-14
-            values[used] += weights[used, None] * ghosted[dofs[self._cell[used]]]
-        return values
+        """Return a row per point or cell, with each component's columns in turn. Collective."""
+        origins = (self._cells, 0 * self._cells) if self.per_cell else self._origins
+        columns = []
+        for part, field in zip(self._space.components, self._fields, strict=True):
+            ghosted = np.concatenate([block[part.rows], self._halos[field].fetch(block[part.rows])])
+            element = field.V.element.basix_element
+            columns.append(self._evaluate(element, field.V.dofmap.list, ghosted, origins))
+        return np.hstack(columns)
+
+    def point_ids(self) -> Indices:
+        """Return a number for each point, which its copies in other cells share. Collective."""
+        return self._node_names(broken=False)[self._origins]
+
+    def _layout(self, broken: bool) -> basix.ufl._ElementBase:
+        variant = basix.LagrangeVariant.equispaced
+        return basix.ufl.element("P", self.cell, self.degree, variant, discontinuous=broken)
+
+    def _node_names(self, broken: bool) -> Indices:
+        """Name each cell's nodes as on any number of ranks. At degree 1, by the mesh's input."""
+        maps = CellMaps(self._mesh)
+        if self.degree == 1 and not broken:
+            return self._mesh.geometry.input_global_indices[maps.nodes]
+        W = fem.functionspace(self._mesh, self._layout(broken))
+        owned = dof_keys(W).view(np.float64)[:, None]
+        ghosted = np.concatenate([owned, _ghosts(W).fetch(owned)]).view(np.int64)[:, 0]
+        return ghosted[W.dofmap.list[: len(maps)]]
+
+    def _evaluate(
+        self,
+        element: basix.finite_element.FiniteElement,
+        dofs: Indices,
+        rows: Array,
+        origins: tuple[Indices, Indices],
+    ) -> Array:
+        basis = element.tabulate(0, self._layout(self.broken).basix_element.points)[0, :, :, 0]
+        # Rounding must not blur numbers that are merely copied.
+        basis = np.where(np.abs(basis - basis.round()) < 1e-13, basis.round(), basis)
+        cells, nodes = origins
+        result = np.zeros((len(cells), rows.shape[1]))
+        for column, weights in zip(dofs.T, basis.T, strict=True):
+            used = np.flatnonzero(weights[nodes])
+            result[used] += weights[nodes[used], None] * rows[column[cells[used]]]
+        return result
 
 
-def _right_handed(points: Array, corners: Indices) -> Indices:
-    """Mirror the solid cells whose volume VTK would take as negative."""
-    box = corners.shape[1] == 8
-    neighbours, mirror = ([1, 3, 4], [4, 5, 6, 7, 0, 1, 2, 3]) if box else ([1, 2, 3], [1, 0, 2, 3])
-    volumes = np.linalg.det(points[corners[:, neighbours]] - points[corners[:, :1]])
-    return np.where(volumes[:, None] < 0, corners[:, mirror], corners)
+class Gathered(Piece):
+    """All the pieces on rank 0, in an order that does not depend on their number. Collective.
+
+    The other ranks get no points and no cells.
+    """
+
+    def __init__(self, space: Space) -> None:
+        super().__init__(space)
+        comm = space.comm
+        nodes = gather_rows(comm, self.nodes + (comm.exscan(len(self.x)) or 0))
+        cells, first, self.nodes = _numbered(gather_rows(comm, self._names)[nodes])
+        self._points = nodes[cells].ravel()[first]
+        self._rows = cells if self.per_cell else self._points
+        self.x = gather_rows(comm, self.x)[self._points]
+
+    def values(self, block: Array) -> Array:
+        """Return ``Piece.values`` for all the cells on rank 0. Collective."""
+        return gather_rows(self._space.comm, super().values(block))[self._rows]
+
+    def point_ids(self) -> Indices:
+        """Return ``Piece.point_ids`` on rank 0, counting from 0. Collective."""
+        names = gather_rows(self._space.comm, super().point_ids())[self._points]
+        return np.unique(names, return_inverse=True)[1]
 
 
-def _split(shape: str, lattice: Indices) -> Indices:
-    """Return the straight cells between the nodes of a reference cell, given as integers."""
-    if shape in _CORNERS_OF_BOXES:
-        patterns = np.array([_CORNERS_OF_BOXES[shape]])
-    else:
-        lattice = lattice @ np.array(_SHEARS[shape]).T
-        steps = np.eye(lattice.shape[1], dtype=int)
-        patterns = np.array(
-            [np.cumsum([0 * steps[0], *path], axis=0) for path in itertools.permutations(steps)]
-        )
-    number = {tuple(node): index for index, node in enumerate(lattice)}
-    candidates = (lattice[:, None, None] + patterns).reshape(-1, *patterns.shape[1:])
-    cells = np.array([[number.get(tuple(node), -1) for node in cell] for cell in candidates])
-    return cells[(cells >= 0).all(axis=1)]
+def gather_rows[T: np.ndarray](comm: MPI.Intracomm, rows: T) -> T:
+    """Return all ranks' rows on rank 0, and none elsewhere. Collective."""
+    # Plain pickled messages end at 2 GiB with Open MPI.
+    return np.concatenate(pkl5.Intracomm(comm).gather(rows) or [rows[:0]])  # type: ignore[return-value]
+
+
+def _numbered(names: Indices) -> tuple[Indices, Indices, Indices]:
+    """Sort cells and points by name. Return the cells, each point's first node, and the nodes."""
+    cells = np.lexsort(np.sort(names, axis=1).T[::-1])
+    _, first, nodes = np.unique(names[cells], return_index=True, return_inverse=True)
+    return cells, first, nodes.reshape(names.shape)
+
+
+def _ghosts(V: fem.FunctionSpace) -> Halo:
+    index_map = V.dofmap.index_map
+    return Halo(V.mesh.comm, index_map.size_local, index_map.ghosts)

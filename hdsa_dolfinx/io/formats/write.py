@@ -1,11 +1,8 @@
 """Write controls, or any other values, for another program to read."""
 
-import csv
 import os
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 from mpi4py import MPI
 
@@ -13,15 +10,20 @@ import dolfinx.io
 import numpy as np
 from dolfinx import fem
 
-from hdsa_dolfinx._core.atomic import replacing
+from hdsa_dolfinx._core.atomic import replacing, staging, write_error
 from hdsa_dolfinx._core.collective import collective_errors, on_root
 from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.interpolation.transfer import as_lagrange
-from hdsa_dolfinx.io.formats.gathered import Gathered
+from hdsa_dolfinx.io.folder import move_files
+from hdsa_dolfinx.io.formats.pieces import Gathered
+from hdsa_dolfinx.io.formats.table_fields import rows_of
+from hdsa_dolfinx.io.formats.writers import write_csv, write_legacy_vtk, write_pvd, write_vtu
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.spaces.base import Space, Value
+from hdsa_dolfinx.spaces.cells import Indices
 from hdsa_dolfinx.spaces.factory import communicator_of, space_of
 from hdsa_dolfinx.spaces.finite import FiniteSpace
+from hdsa_dolfinx.spaces.functions import FunctionLayout
 from hdsa_dolfinx.spaces.series import TimeSeries
 
 _TABLES, _GRIDS, _SERIES = (".csv", ".npy"), (".vtu", ".vtk"), (".pvd", ".xdmf")
@@ -68,59 +70,66 @@ def write_field(
         if series:
             rows, names = np.column_stack([times, rows.T]), ["time", *_names(name, len(rows))]
         on_root(comm, lambda: _write_table(path, names, rows))
-    elif suffix == ".xdmf":
-        _write_xdmf(path, name, times, values)
+    elif suffix in _SERIES:
+        _write_series(path, name, times, values, space, block)
     else:
-        _write_gathered(path, name, times, space, block)
+        _write_gathered([path], name, space, block)
 
 
-def _write_gathered(path: Path, name: str, times: Array, space: Space, block: Array) -> None:
-    gathered, suffix = Gathered(space), path.suffix.lower()
-    files = [path.with_name(f"{path.stem}_{step:06d}.vtu") for step in range(len(times))]
-    for step, file in enumerate(files if suffix == ".pvd" else [path]):
-        values = gathered.values(block[:, step])
+def _write_series(
+    path: Path, name: str, times: Array, values: list[fem.Function], space: Space, block: Array
+) -> None:
+    """Write all the files of a series in a hidden folder, and then move them, the list last."""
+    comm = space.comm
+    try:
+        with staging(path.parent, comm) as drafts:
+            if path.suffix.lower() == ".xdmf":
+                files = [path.with_suffix(".h5").name]
+                _write_xdmf(drafts / path.name, name, times, values)
+            else:
+                files = [f"{path.stem}_{step:06d}.vtu" for step in range(len(times))]
+                _write_gathered([drafts / file for file in files], name, space, block)
+                on_root(comm, lambda: write_pvd(drafts / path.name, times, files))
+            on_root(comm, lambda: move_files([*files, path.name], drafts, path.parent))
+    except OSError as error:
+        raise write_error(path, error) from None
+
+
+def _write_gathered(paths: list[Path], name: str, space: Space, block: Array) -> None:
+    """Write each column of a block to a file of its own."""
+    assert isinstance(space, FunctionLayout)
+    field, element = Gathered(space), space.V.ufl_element()
+    is_table = paths[0].suffix.lower() in _TABLES
+    # Without these, a mesh whose cells share no points would not show its slits.
+    ids = field.point_ids() if field.broken and field.cell != "prism" and not is_table else None
+    for step, path in enumerate(paths):
+        values = field.values(block[:, step, None])
+        if not is_table and not element.is_mixed and element.reference_value_shape == (2,):
+            values = np.pad(values, [(0, 0), (0, 1)])
         with collective_errors(space.comm):
-            if space.comm.rank == 0:
-                (_write_points if suffix in _TABLES else _write_grid)(file, name, gathered, values)
-    if suffix == ".pvd":
-        on_root(space.comm, lambda: _write_collection(path, times, files))
+            if space.comm.rank == 0 and is_table:
+                _write_points(path, name, field, values)
+            elif space.comm.rank == 0:
+                _write_grid(path, name, field, values, ids)
 
 
-def _write_grid(path: Path, name: str, field: Gathered, values: Array) -> None:
+def _write_grid(path: Path, name: str, field: Gathered, values: Array, ids: Indices | None) -> None:
     # VTK is slow to import, and only one rank needs it.
-    from hdsa_dolfinx.io.formats.vtk_cells import make_grid
+    from hdsa_dolfinx.io.parsers.vtk.cells import lagrange_grid
 
-    grid = make_grid(field.cell, field.degree, field.x, field.nodes)
-    if field.value_shape == (2,):
-        values = np.column_stack([values, np.zeros(len(values))])
-    data = grid.cell_data if field.per_cell else grid.point_data
-    data[name] = values[:, 0] if values.shape[1] == 1 else values
-    _replace(path, lambda draft: _save_grid(grid, draft, path.suffix.lower()))
-
-
-def _save_grid(grid: Any, draft: Path, suffix: str) -> None:
-    from vtkmodules.vtkIOLegacy import vtkUnstructuredGridWriter
-    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter
-
-    if suffix == ".vtk":
-        writer = vtkUnstructuredGridWriter()
-        # Programs without a recent VTK parse version 4.2, but it orders Lagrange cells differently.
-        writer.SetFileVersion(51 if grid.GetCell(0).IsA("vtkHigherOrderHexahedron") else 42)
-        writer.SetFileTypeToBinary()
-    else:
-        writer = vtkXMLUnstructuredGridWriter()
-        writer.SetDataModeToBinary()
-    writer.SetFileName(str(draft))
-    writer.SetInputData(grid)
-    if not writer.Write() or writer.GetErrorCode():
-        raise OSError(0, "VTK's writer failed")
+    grid = lagrange_grid(field.cell, field.degree, field.x, field.nodes)
+    arrays: dict[str, Any] = {name: values[:, 0] if values.shape[1] == 1 else values}
+    if ids is not None:
+        arrays.setdefault("vtkOriginalPointIds", ids)
+    write = write_legacy_vtk if path.suffix.lower() == ".vtk" else write_vtu
+    with replacing(path) as draft:
+        write(draft, grid, arrays, field.per_cell)
 
 
 def _write_points(path: Path, name: str, field: Gathered, values: Array) -> None:
-    x = field.x[field.nodes].mean(axis=1) if field.per_cell else field.x
-    rows = np.column_stack([x[:, : field.gdim], values])
-    rows = rows[np.argsort(x[:, 0], kind="stable")] if field.gdim == 1 else rows
-    _write_table(path, [*"xyz"[: field.gdim], *_names(name, values.shape[1])], rows)
+    x, order = rows_of(field)
+    names = [*"xyz"[: field.gdim], *_names(name, values.shape[1])]
+    _write_table(path, names, np.column_stack([x, values])[order])
 
 
 def _names(name: str, count: int) -> list[str]:
@@ -128,31 +137,12 @@ def _names(name: str, count: int) -> list[str]:
 
 
 def _write_table(path: Path, names: list[str], rows: Array) -> None:
-    def write(draft: Path) -> None:
+    with replacing(path) as draft:
         if path.suffix.lower() == ".npy":
             with draft.open("wb") as binary:
                 np.save(binary, rows[:, 0] if len(names) == 1 else rows)
         else:
-            with draft.open("w", encoding="utf-8", newline="") as text:
-                csv.writer(text, lineterminator="\n").writerows([names, *rows.tolist()])
-
-    _replace(path, write)
-
-
-def _write_collection(path: Path, times: Array, files: list[Path]) -> None:
-    root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
-    collection = ElementTree.SubElement(root, "Collection")
-    for time, file in zip(times.tolist(), files, strict=True):
-        ElementTree.SubElement(collection, "DataSet", timestep=repr(time), file=file.name)
-    ElementTree.indent(root)
-    _replace(path, lambda draft: ElementTree.ElementTree(root).write(draft, "utf-8", True))
-
-
-def _replace(path: Path, write: Callable[[Path], None]) -> None:
-    with replacing(path) as draft:
-        # Raises the usual OSError for a folder that cannot be written, which VTK would not.
-        draft.touch()
-        write(draft)
+            write_csv(draft, names, rows.tolist())
 
 
 def _write_xdmf(path: Path, name: str, times: Array, values: list[fem.Function]) -> None:
@@ -164,10 +154,10 @@ def _write_xdmf(path: Path, name: str, times: Array, values: list[fem.Function])
             f"XDMF holds values per cell, or continuous fields of the mesh's degree, {degree}. "
             "Write this one as .vtu or .pvd."
         )
-    if "/" in name or ":" in name:
-        raise ValueError(f"A name in an XDMF file cannot contain '/' or ':', as {name!r} does")
-    for file in (path, path.with_suffix(".h5")):
-        on_root(mesh.comm, lambda file=file: file.open("ab").close())  # type: ignore[misc]
+    if "/" in name or ":" in name or name == ".":
+        raise ValueError(
+            f"A name in an XDMF file cannot be '.' or hold '/' or ':', as {name!r} does"
+        )
     with dolfinx.io.XDMFFile(mesh.comm, path, "w") as xdmf:
         xdmf.write_mesh(mesh)
         for time, value in zip(times, values, strict=True):

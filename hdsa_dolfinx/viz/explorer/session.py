@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from hdsa_dolfinx._core.checks import whole_number
-from hdsa_dolfinx.io.formats.pieces import Indices
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.prior.survey.metrics import step_count
 from hdsa_dolfinx.prior.survey.survey import Survey
+from hdsa_dolfinx.spaces.cells import Indices
 from hdsa_dolfinx.viz.explorer.editors import Editors
 from hdsa_dolfinx.viz.points import Bins
 

@@ -293,3 +293,37 @@ def test_xdmf_without_its_heavy_data(comm, shared_path):
     on_root(comm, (shared_path / "a.h5").unlink)
     with pytest.raises(ValueError, match=r"a\.h5, which is missing"):
         read_field(shared_path / "a.xdmf", space(comm), "débit")
+
+
+def test_cell_data_and_point_data_with_one_name(comm, shared_path):
+    """As foamToVTK writes a 2D run: one layer of cells at any z, with smoothed point data."""
+    grid = pv.ImageData(dimensions=(3, 3, 2), spacing=(0.5, 0.5, 0.1), origin=(0, 0, 4))
+    grid.cell_data["p"], grid.point_data["p"] = [0.0, 1, 0, 1], grid.points[:, 0]
+    grid.cell_data["U"] = np.tile([1.0, 2, 0], (4, 1))
+    path = saved(comm, shared_path / "a.vtu", grid.cast_to_unstructured_grid())
+    D, V = space(comm, n=2, element=("DG", 0)), space(comm, n=2)
+    assert_equals(read_field(path, D, "p"), lambda x: 1.0 * (x[0] > 0.5))
+    assert_equals(read_field(path, D, "p@points"), lambda x: x[0])
+    assert_equals(read_field(path, V, "p"), lambda x: x[0])
+    assert_equals(read_field(path, space(comm, n=3), "p@cells"), lambda x: 1.0 * (x[0] > 0.5))
+    parts = [basix.ufl.element("P", "triangle", 2, shape=(2,)), D.ufl_element()]
+    w = read_field(path, space(comm, n=2, element=basix.ufl.mixed_element(parts)), ["U", "p"])
+    assert_equals(w.sub(0).collapse(), lambda x: np.outer([1, 2], 1 + 0 * x[0]))
+    assert_equals(w.sub(1).collapse(), lambda x: 1.0 * (x[0] > 0.5))
+    with pytest.raises(ValueError, match="no values of 'U' at its points"):
+        read_field(path, V, "U@points")
+
+
+@pytest.mark.parametrize("scale", [10, 25.4, 1000])
+def test_a_source_in_other_units(comm, shared_path, scale):
+    path = saved(comm, shared_path / "a.vtu", grid_of(Type.QUAD).scale(scale))
+    with pytest.warns(UserWarning, match=rf"\[0, {scale}\] × \[0, {scale}\].* \[0, 1\] × \[0, 1\]"):
+        read_field(path, space(comm))
+
+
+@pytest.mark.parametrize("suffix", ["vtu", "vtk"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_file_that_notepad_has_saved(comm, shared_path, suffix, encoding):
+    path = saved(comm, shared_path / f"a.{suffix}", grid_of(Type.QUAD), binary=False)
+    on_root(comm, lambda: path.write_text(path.read_text(), encoding, newline="\r\n"))
+    assert_equals(read_field(path, space(comm)), linear)

@@ -1,0 +1,99 @@
+"""The steps of a mesh file in any format.
+
+A format is a module with two functions. ``outputs(path, names)`` lists what the file holds, in the
+order in which it was written, and ``load(path, key, names)`` returns the grids of one output. If
+the fields do not all stand at each step, ``field_names(path)`` lists them.
+"""
+
+import importlib
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from types import ModuleType
+
+import numpy as np
+
+from hdsa_dolfinx._core.times import same_time_groups
+from hdsa_dolfinx.io.parsers.choice import choose, is_among
+from hdsa_dolfinx.io.parsers.grid import Grid, Output
+from hdsa_dolfinx.io.parsers.guards import admit
+
+_MODULES = {
+    **dict.fromkeys((".vtu", ".pvtu", ".vtk", ".vtp", ".vti", ".vtr", ".vts"), "vtk.files"),
+    **dict.fromkeys((".vtm", ".pvtp", ".pvti", ".pvtr", ".pvts"), "vtk.files"),
+    **dict.fromkeys((".pvd", ".series"), "vtk.series"),
+    **dict.fromkeys((".vtkhdf", ".hdf"), "vtk.hdf"),
+    **dict.fromkeys((".xdmf", ".xmf"), "xdmf"),
+    **dict.fromkeys((".e", ".exo", ".ex2", ".exii", ".g", ".gen"), "exodus"),
+}
+_ADVICE = {
+    r".*\.(e|exo|g|gen|nem)\.\d+\.\d+": "It is one rank's part: join the parts with SEACAS's epu.",
+    r".*\.frd": "Convert CalculiX's results with ccx2paraview.",
+    r".*\.(xlsx?|ods)": "Save the sheet as .csv.",
+    r".*\.foam": "Convert OpenFOAM's results with foamToVTK.",
+}
+
+# The outputs at one time, in the order in which they were written.
+type Step = list[Output]
+
+
+def require_known(path: Path) -> str:
+    """Return the name of the module that reads a file, or raise ``ValueError``."""
+    # Exodus goes on in out.e-s002 once the mesh has changed.
+    suffix = re.sub(r"-s\.?\d+$", "", path.suffix.lower())
+    if suffix not in _MODULES:
+        advice = [text for form, text in _ADVICE.items() if re.fullmatch(form, path.name.lower())]
+        known = f"{path} has an unknown extension. Known ones: {', '.join(_MODULES)}."
+        raise ValueError(" ".join([known, *advice]))
+    return _MODULES[suffix]
+
+
+def list_steps(path: Path, names: Sequence[str] | None) -> list[Step]:
+    """Return the steps at which a file holds some fields, by default its only one, by time."""
+    outputs = _module(path).outputs(path, names)
+    if len(outputs) == 1 or all(output.time is None for output in outputs):
+        return [outputs]
+    times = np.array([output.time for output in outputs], dtype=float)
+    if not np.isfinite(times).all():
+        raise ValueError(f"{path} has several steps, but not a finite time for each")
+    return [[outputs[k] for k in group] for group in same_time_groups(times)]
+
+
+def load_step(path: Path, step: Step, names: Sequence[str] | None) -> list[tuple[str, list[Grid]]]:
+    """Return each field's name in the file, and its grids in the last output that has it."""
+    module = _module(path)
+    loaded: list[list[Grid]] = []
+    present: list[str] = []
+    for output in reversed(step):
+        loaded.append(module.load(path, output.key, names))
+        if not loaded[-1]:
+            raise ValueError(f"{path} has no cells")
+        present += [name for grid in loaded[-1] for name in grid.names]
+        if names is not None and all(is_among(name, present) for name in names):
+            break
+    read = [name for grids in loaded for g in grids for name in (*g.point_data, *g.cell_data)]
+    fields = []
+    for name in choose(names, present, path, also=read):
+        holders = ([grid for grid in grids if grid.has(name)] for grids in loaded)
+        fields.append((name, next(filter(None, holders))))
+    return fields
+
+
+def field_names(path: Path) -> list[str]:
+    """Return the names of the fields in a file's last step."""
+    module = _module(path)
+    if hasattr(module, "field_names"):
+        return module.field_names(path)
+    grids = [g for output in list_steps(path, [])[-1] for g in module.load(path, output.key, [])]
+    return [name for grid in grids for name in grid.names]
+
+
+def load_mesh(path: Path) -> list[Grid]:
+    """Return the grids of a file's first step, with no fields."""
+    return _module(path).load(path, list_steps(path, [])[0][-1].key, [])
+
+
+def _module(path: Path) -> ModuleType:
+    name = require_known(path)
+    admit(path)
+    return importlib.import_module(f"{__package__}.{name}")

@@ -1,0 +1,110 @@
+"""Run VTK's readers, and turn their data sets into checked grids."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
+from vtkmodules.vtkCommonDataModel import vtkUnstructuredGrid
+from vtkmodules.vtkFiltersCore import vtkAppendFilter
+
+from hdsa_dolfinx.io.parsers.choice import wanted
+from hdsa_dolfinx.io.parsers.grid import Grid, Numbers
+from hdsa_dolfinx.io.parsers.vtk.cells import cell_groups
+
+_POINT_IDS = ("vtkOriginalPointIds", "GlobalNodeId", "GlobalNodeID")
+# VTK goes on after these warnings, with values that it has made up.
+_FAULT = re.compile(r"ERROR|rror reading|Unexpected EOF|[Mm]ismatch")
+_ORIGIN = re.compile(r"\A.*?, line \d+\s*(\w+ \(0x\w+\): )?")
+_SYMMETRIC = ("xx", "yy", "zz", "xy", "yz", "xz")
+
+
+@contextmanager
+def vtk_errors(path: Path) -> Iterator[None]:
+    """Raise what VTK only prints, before it goes on with empty or partial data."""
+    window = vtkStringOutputWindow()
+    vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
+    vtkOutputWindow.SetInstance(window)
+    yield
+    output = window.GetOutput()
+    text = output if isinstance(output, str) else output.decode(errors="replace")
+    messages = text.split("\n\n")
+    if any(map(_FAULT.search, messages)):
+        # The pipeline's own message says only that the reader failed.
+        telling = [each.strip() for each in messages if each.strip() and "Algorithm" not in each]
+        cause = "".join(f": {_ORIGIN.sub('', each)[:300]}" for each in telling[:1])
+        raise ValueError(f"{path} is damaged or is not of its extension's kind{cause}")
+
+
+def grids_of(data: Any, names: Sequence[str] | None, path: Path) -> list[Grid]:
+    """Return the pieces of what a reader gave, with the named fields."""
+    if data is None:
+        return []
+    if data.IsA("vtkCompositeDataSet"):
+        blocks, grids = data.NewIterator(), []
+        blocks.InitTraversal()
+        while not blocks.IsDoneWithTraversal():
+            grids += grids_of(blocks.GetCurrentDataObject(), names, path)
+            blocks.GoToNextItem()
+        return grids
+    if not data.IsA("vtkDataSet") or not data.GetNumberOfCells():
+        return []
+    with vtk_errors(path):
+        grid = _bare_grid(data)
+    arrays = [(_arrays(data.GetPointData()), True), (_arrays(data.GetCellData()), False)]
+    grid.names = [name for named, _ in arrays for name in named]
+    for name in wanted(names, grid.names):
+        for named, at_points in arrays:
+            if name in named:
+                grid.add(name, _values(named[name], name), at_points)
+    ids = [arrays[0][0][name] for name in _POINT_IDS if name in arrays[0][0]]
+    if ids and ids[0].GetNumberOfValues() == len(grid.x) and ids[0].IsNumeric():
+        grid.point_ids = vtk_to_numpy(ids[0]).astype(np.int64)
+    return [grid]
+
+
+def _bare_grid(data: Any) -> Grid:
+    ghosts = data.GetCellData().GetArray("vtkGhostType")
+    if not data.IsA("vtkUnstructuredGrid"):
+        data = _unstructured(data)
+    if data.GetPoints() is None:
+        raise ValueError("It is damaged: it has cells but no points")
+    x = np.array(vtk_to_numpy(data.GetPoints().GetData()), dtype=np.float64)
+    groups = cell_groups(data, None if ghosts is None else vtk_to_numpy(ghosts))
+    return Grid(x, groups, data.GetNumberOfCells())
+
+
+def _unstructured(data: Any) -> vtkUnstructuredGrid:
+    bare = data.NewInstance()
+    bare.CopyStructure(data)
+    append = vtkAppendFilter()
+    append.SetOutputPointsPrecision(append.DOUBLE_PRECISION)
+    append.AddInputData(bare)
+    append.Update()
+    return append.GetOutput()
+
+
+def _arrays(attributes: Any) -> dict[str, Any]:
+    arrays = map(attributes.GetAbstractArray, range(attributes.GetNumberOfArrays()))
+    return {_text(array.GetName()): array for array in arrays if array.GetName()}
+
+
+def _text(name: str | bytes) -> str:
+    """VTK gives bytes for a name that is not UTF-8."""
+    return name if isinstance(name, str) else name.decode("latin-1")
+
+
+def _values(array: Any, name: str) -> Numbers:
+    if not array.IsNumeric():
+        raise ValueError(f"{name!r} does not hold real numbers")
+    values = vtk_to_numpy(array)
+    if array.GetNumberOfComponents() != 6:
+        return values
+    # A symmetric tensor that names its entries may list them in an order of its own.
+    labels = [_text(array.GetComponentName(k) or "")[-2:].lower() for k in range(6)]
+    labels = ["".join(sorted(label.translate(str.maketrans("123", "xyz")))) for label in labels]
+    return values[:, [*map(labels.index, _SYMMETRIC)]] if {*labels} == {*_SYMMETRIC} else values

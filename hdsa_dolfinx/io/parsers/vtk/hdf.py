@@ -1,0 +1,34 @@
+"""VTKHDF files."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline
+from vtkmodules.vtkIOHDF import vtkHDFReader
+
+from hdsa_dolfinx.io.parsers.grid import Grid, Output
+from hdsa_dolfinx.io.parsers.vtk.grids import grids_of, vtk_errors
+
+
+def outputs(path: Path, names: Sequence[str] | None) -> list[Output]:
+    """Return the index of each step."""
+    information = _opened(path).GetOutputInformation(0)
+    times = information.Get(vtkStreamingDemandDrivenPipeline.TIME_STEPS())
+    return [Output(time, index) for index, time in enumerate(times or [None])]
+
+
+def load(path: Path, key: int, names: Sequence[str] | None) -> list[Grid]:
+    """Return the grids of a step. Its index tells it from another at the same time."""
+    reader = _opened(path)
+    with vtk_errors(path):
+        reader.SetStep(key)
+        reader.Update()
+    return grids_of(reader.GetOutputDataObject(0), names, path)
+
+
+def _opened(path: Path) -> vtkHDFReader:
+    reader = vtkHDFReader()
+    with vtk_errors(path):
+        reader.SetFileName(str(path))
+        reader.UpdateInformation()
+    return reader

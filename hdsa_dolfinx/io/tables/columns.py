@@ -1,0 +1,157 @@
+"""Which columns of a table hold the positions, the times and the values."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from hdsa_dolfinx._core.collective import warn
+from hdsa_dolfinx._core.times import same_time_groups
+from hdsa_dolfinx.io.parsers.choice import choose
+from hdsa_dolfinx.io.tables.names import axis_of, is_identifier, position_rank, without_unit
+from hdsa_dolfinx.io.tables.table import Table
+from hdsa_dolfinx.linalg.blocks import Array
+
+
+def coordinate_columns(table: Table, gdim: int) -> list[int] | None:
+    """Return the columns named x, y and z, as far as ``gdim``, or the first of unnamed ones."""
+    if not any(table.names):
+        return list(range(gdim)) if len(table.names) > gdim else None
+    axes = [axis_of(name) for name in table.names]
+    exact = [name.lower() for name in table.names]
+    if not set(range(gdim)) <= set(axes) or len(axes) <= gdim:
+        return None
+    # Of x and x_mm, x is meant. A later column with the same name holds values.
+    return [exact.index(a) if a in exact else axes.index(k) for k, a in enumerate("xyz"[:gdim])]
+
+
+def position_column(table: Table, names: Sequence[str] | None, span: Array) -> int:
+    """Return the column of the positions on a line, or raise ``ValueError`` if it is ambiguous.
+
+    Args:
+        table: At least two columns.
+        names: The columns that are asked for as values.
+        span: The ends of the mesh.
+    """
+    asked = [name in (names or ()) or without_unit(name) in (names or ()) for name in table.names]
+    ranks = np.array([position_rank(name) for name in table.names])
+    ranks[(ranks == 1) & (np.array(asked) | (np.ptp(table.values, axis=0) == 0))] = 0
+    best = [int(k) for k in np.flatnonzero(ranks == ranks.max())]
+    free = [k for k, name in enumerate(table.names) if not is_identifier(name)]
+    if ranks.max() > 1:
+        best = [k for k in best if table.names[k].lower() == "x"][:1] or best
+    if (
+        ranks.max()
+        and len(free) > 1
+        and (len(best) == 1 if ranks.max() > 1 else best[0] == free[0])
+    ):
+        return best[0]
+    x = table.values[:, 0]
+    numbering = _counts(x) and not np.allclose(x[[0, -1]], span, atol=0.02 * np.ptp(span))
+    unordered = table.names[0] and len(set(np.sign(np.diff(x)))) > 1
+    if ranks.max() or asked[0] or free[:1] != [0] or numbering or unordered:
+        listing = ", ".join(map(repr, table.names)) if any(table.names) else "unnamed"
+        raise ValueError(
+            f"Which column of {table.path} holds the positions? Its columns are {listing}. Name "
+            "that one x in a header."
+        )
+    if table.names[0]:
+        warn(f"{table.path} has no column x, so its first, {table.names[0]!r}, gives the positions")
+    return 0
+
+
+def value_columns(table: Table, names: Sequence[str] | None, taken: Sequence[int]) -> Array:
+    """Return the named columns, or else the only field that is not among those ``taken``."""
+    rest = [k for k in range(len(table.names)) if k not in taken]
+    if names is not None:
+        return table.values[:, [k for name in names for k in _named(table, name, rest)]]
+    _require_no_faults(table)
+    rest = [k for k in rest if not _is_bookkeeping(table, k)] or rest
+    stem = re.sub(r"[_:]0$", "", table.names[rest[0]])
+    if any(table.names) and len(rest) > 1 and _components(table, stem, rest) != rest:
+        choose(None, [table.names[k] or f"column {k + 1}" for k in rest], table.path)
+        raise ValueError(f"{table.path} has more than one column named {table.names[rest[0]]!r}")
+    return table.values[:, rest]
+
+
+def vectors(table: Table, names: Sequence[str] | None) -> tuple[Array | None, Array]:
+    """Return the times, if the table has a column of them, and a row per finite vector."""
+    if names is None:
+        _require_no_faults(table)
+    if table.is_series:
+        values = table.values[:, 1:] if names is None else value_columns(table, names, [0])
+        last = _last_rows(table, names)
+        return table.values[last, 0] if len(last) > 1 else None, values[last]
+    values = table.values if names is None else value_columns(table, names, [])
+    if min(values.shape) > 1:
+        hint = f" Name one of the columns {table.names}." if any(table.names) else ""
+        raise ValueError(
+            f"{table.path} is not one row or one column: its shape is {values.shape}.{hint}"
+        )
+    return None, values.reshape(1, -1)
+
+
+def _last_rows(table: Table, names: Sequence[str] | None) -> list[int]:
+    """Return the last row of each time, as a restart repeats some."""
+    groups = same_time_groups(table.values[:, 0])
+    indexed = [name for name in table.names[1:] if is_identifier(name) or position_rank(name) > 1]
+    repeated = [group for group in groups if len(group) > 1]
+    blocks = len(repeated) == len(groups) and all(np.ptp(g) == len(g) - 1 for g in groups)
+    if repeated and (indexed or blocks):
+        raise ValueError(
+            f"{table.path} has several rows for the time {table.values[repeated[0][0], 0]:g}. Give "
+            "it a row per time and a column per entry."
+        )
+    counters = [k for k, name in enumerate(table.names) if is_identifier(name)]
+    if (
+        names is None
+        and len(table.names) > 2
+        and any(_counts(table.values[:, k]) for k in counters)
+    ):
+        raise ValueError(f"{table.path} has a column of row numbers: name the columns to read")
+    return [int(group[-1]) for group in groups]
+
+
+def _named(table: Table, name: str, rest: list[int]) -> list[int]:
+    """Return the column with a name, perhaps but for its unit, or those of its components."""
+    if faults := [why for each, why in table.faults.items() if name in (each, without_unit(each))]:
+        raise ValueError(f"{table.path}: {faults[0]}")
+    components = _components(table, name, rest)
+    if components and name.strip() not in (table.names[k] for k in rest):
+        return components
+    present = [each for each in table.names if each]
+    [chosen] = choose([name.strip()], present, table.path, also=[*map(without_unit, present)])
+    for columns in (rest, range(len(table.names))):
+        for spelling in (str, without_unit):
+            if len(found := [k for k in columns if spelling(table.names[k]) == chosen]) > 1:
+                raise ValueError(f"{table.path} has more than one column named {name!r}")
+            if found:
+                return found
+    raise AssertionError(chosen)
+
+
+def _components(table: Table, stem: str, rest: list[int]) -> list[int]:
+    """Return the columns ``v_0``, ``v_1`` and so on, or ``v:0`` as ParaView names them."""
+    columns = {table.names[k]: k for k in rest}
+    found: list[int] = []
+    while more := [columns[n] for s in "_:" if (n := f"{stem}{s}{len(found)}".strip()) in columns]:
+        found.append(more[0])
+    return found
+
+
+def _is_bookkeeping(table: Table, column: int) -> bool:
+    """Whether a column holds node numbers, or a coordinate that does not vary."""
+    name, values = table.names[column], table.values[:, column]
+    if is_identifier(name):
+        return bool((values == values.round()).all())
+    return axis_of(name) is not None and not np.ptp(values)
+
+
+def _require_no_faults(table: Table) -> None:
+    for reason in table.faults.values():
+        raise ValueError(f"{table.path}: {reason}. To leave its column out, name the one to read")
+
+
+def _counts(values: Array) -> bool:
+    """Whether these could be the numbers of the rows."""
+    return bool(len(values) > 2 and values[0] in (0, 1) and (np.diff(values) == 1).all())

@@ -1,0 +1,76 @@
+"""What the name of a column says about it."""
+
+import re
+
+from hdsa_dolfinx.io.tables.numbers import is_faulty_number, is_number
+
+_LENGTH = r"(?:[kcdmuµμn]?m|in|ft|met(?:er|re)s?|inch(?:es)?)"
+_DURATION = r"(?:[muµμn]?s|sec|min|h|d|days?|a|yr|years?)"
+_IN_BRACKETS = r"\s*(?:\[[^\]]*\]|\([^()]*(?:\([^()]*\)[^()]*)*\))"
+_UNIT = re.compile(rf"{_LENGTH}|{_DURATION}|\S+/\S+|\[.*\]|\(.*\)|-")
+_IDENTIFIER = re.compile(
+    r"#|unnamed: 0|nr\.?|no\.?|i|idx|index|row|step|entry|label|"
+    r"((node|point|vertex|elem|element|cell)[ _.]?)?(id|ids|label|number|num|no|nr|index)?",
+    re.IGNORECASE,
+)
+_OTHER_POSITIONS = "y z r s arc_length arclength distance dist depth height radius length location"
+
+
+def escaped(name: str) -> str:
+    """Put an apostrophe before a name that would pass for a formula, a number or a comment."""
+    return f"'{name}" if _needs_escape(name) else name
+
+
+def unescaped(cell: str) -> str:
+    """Undo ``escaped``."""
+    return cell[1:] if cell.startswith("'") and _needs_escape(cell[1:]) else cell
+
+
+def _needs_escape(name: str) -> bool:
+    plain = name[:1].isalpha() or name[:1] == "_"
+    return not plain or is_number(name) or is_faulty_number(name)
+
+
+def without_unit(name: str) -> str:
+    """Return ``T`` for ``T (K)`` or ``T[K]``."""
+    return re.sub(rf"(?<=\S){_IN_BRACKETS}$", "", name)
+
+
+def is_unit(cell: str) -> bool:
+    """Whether a cell could head a row of units."""
+    return _UNIT.fullmatch(cell) is not None
+
+
+def axis_of(name: str) -> int | None:
+    """Return the coordinate that a name stands for: 0 for ``x``, ``x_mm`` or ``Points:0``."""
+    stem = _position_stem(name)
+    affix = r"(?:coord(?:inate)?s?|pos(?:ition)?s?|points?|loc(?:ation)?)"
+    if match := re.fullmatch(rf"(?:{affix}[ _:.-]?)?([xyz])(?:[ _-]?{affix})?", stem):
+        return "xyz".index(match[1])
+    match = re.fullmatch(r"(?:points|coordinates)[:_]([012])", stem)
+    return int(match[1]) if match else None
+
+
+def position_rank(name: str) -> int:
+    """Return how surely a column holds positions on a line: 3 for x, and 0 for not at all."""
+    stem = _position_stem(name)
+    if axis_of(name) == 0:
+        return 3
+    if stem in ("position", "pos", "coordinate", "coord"):
+        return 2
+    return int(axis_of(name) is not None or stem.replace(" ", "_") in _OTHER_POSITIONS.split())
+
+
+def _position_stem(name: str) -> str:
+    unit = rf"(?<=\S)(?:\s*[_/,]\s*|\s+(?:in\s+)?){_LENGTH}$"
+    return re.sub(unit, "", without_unit(name).strip("'").lower())
+
+
+def is_time(name: str) -> bool:
+    """Whether a column holds times. ``T`` is a temperature."""
+    return re.fullmatch(rf"(t|(?i:time))(\W.*|_{_DURATION})?", name) is not None
+
+
+def is_identifier(name: str) -> bool:
+    """Whether a column numbers the rows, as one of node numbers does."""
+    return bool(name) and _IDENTIFIER.fullmatch(name) is not None

@@ -1,0 +1,170 @@
+"""Read a table. No value is dropped or made up: an ambiguous cell is an error."""
+
+import csv
+import io
+import re
+import warnings
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from hdsa_dolfinx._core.text import read_text
+from hdsa_dolfinx.io.tables.header import find_header
+from hdsa_dolfinx.io.tables.names import is_time, unescaped
+from hdsa_dolfinx.io.tables.numbers import (
+    ASCII,
+    decimal_mark,
+    is_faulty_number,
+    is_number,
+    value_of,
+)
+from hdsa_dolfinx.io.tables.rows import COMMENT, Row, find_delimiter, first_data_row, split_rows
+from hdsa_dolfinx.linalg.blocks import Array
+
+SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xy", ".npy")
+MAX_BYTES = 2**28
+# Text that is more than one header and plain numbers is parsed cell by cell.
+MAX_IRREGULAR_CHARACTERS = 2**23
+
+_SUMMARY = re.compile(r"(grand |sub)?total:?|summ?e?:?|gesamt:?|average:?", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns of numbers.
+
+    Attributes:
+        path: Their file.
+        names: A name for each, which is empty if the file gives none.
+        values: The numbers.
+        faults: For each column that is meant to hold values but cannot be read, the reason.
+    """
+
+    path: Path
+    names: list[str]
+    values: Array
+    faults: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def is_series(self) -> bool:
+        """Whether the first of several columns is named as a time."""
+        return is_time(self.names[0]) and min(self.values.shape) > 1
+
+
+def read_table(path: Path, decimal: str | None = None) -> Table:
+    """Read the numeric columns of a file.
+
+    Args:
+        path: A ``.npy`` file, or delimited text.
+        decimal: ``"."`` or ``","``, for text that could be read either way.
+    """
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
+    if path.suffix.lower() == ".npy":
+        return _read_array(path)
+    text = read_text(path, max_bytes=MAX_BYTES, strict=False)
+    if decimal != "," and (table := _read_plain(text, path)) is not None:
+        return table
+    if len(text) > MAX_IRREGULAR_CHARACTERS:
+        raise ValueError(
+            f"{path} is too large: beyond {MAX_IRREGULAR_CHARACTERS:,} characters, a table must be "
+            "one row of names and then finite numbers with decimal points, parted by commas"
+        )
+    try:
+        return _parse(text.translate(ASCII), decimal, path)
+    except (ValueError, csv.Error) as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def _read_array(path: Path) -> Table:
+    if path.stat().st_size > MAX_BYTES:
+        raise ValueError(f"{path} is too large: the limit for .npy is {MAX_BYTES:,} bytes")
+    try:
+        # Mapping checks the header's shape against the file's size, and never unpickles.
+        array = np.lib.format.open_memmap(path, mode="r")
+    except OSError:
+        raise
+    except Exception as error:  # NumPy parses the header as Python, which can fail in many ways.
+        raise ValueError(f"{path} is not a NumPy array of numbers: {error}") from None
+    if array.dtype.kind not in "iuf" or array.ndim > 2 or not array.size:
+        raise ValueError(
+            f"{path} must hold real numbers in one or two dimensions, not {array.dtype} of shape "
+            f"{array.shape}"
+        )
+    if array.offset + array.nbytes != path.stat().st_size:
+        raise ValueError(f"{path} is damaged, or holds more than the array of shape {array.shape}")
+    values = np.array(array, dtype=np.float64).reshape(len(np.atleast_1d(array)), -1)
+    if not np.isfinite(values).all():
+        raise ValueError(f"{path} contains NaN or infinite values")
+    return Table(path, [""] * values.shape[1], values)
+
+
+def _read_plain(text: str, path: Path) -> Table | None:
+    """Read one row of names and then plain numbers, as ``write_field`` writes them, at C speed."""
+    head, _, body = text.partition("\n")
+    try:
+        names = [name.strip() for name in next(csv.reader([head], skipinitialspace=True))]
+        with warnings.catch_warnings(action="ignore"):
+            values = np.loadtxt(io.StringIO(body), delimiter=",", comments=None, ndmin=2)
+    except (ValueError, csv.Error):
+        return None
+    cells = [name.translate(ASCII) for name in names]
+    odd = any(not c or is_number(c) or is_faulty_number(c) or COMMENT.match(c) for c in cells)
+    if odd or len(names) != values.shape[1] or not values.size or not np.isfinite(values).all():
+        return None
+    return Table(path, [unescaped(name) for name in names], values)
+
+
+def _parse(text: str, decimal: str | None, path: Path) -> Table:
+    delimiter = find_delimiter(text, decimal)
+    rows = split_rows(text, delimiter)
+    first = first_data_row(rows)
+    body = [row for row in rows[first:] if not row.is_comment]
+    numeric = sorted({k for row in body for k, cell in enumerate(row.cells) if is_number(cell)})
+    _check_comments(rows, body, numeric)
+    least = 1 + max((k for k in numeric if k < len(body[0].cells)), default=0)
+    most = max(len(row.cells) for row in body) if delimiter == " " else 2**20
+    names, header = find_header(rows[:first], range(least, most + 1), delimiter)
+    # Programs repeat the header when they restart.
+    body = [row for row in body if header is None or row.cells != header.cells]
+    width = max(len(names), len(body[0].cells))
+    body = [_padded(row, width, row is body[-1]) for row in body]
+    names += [""] * (width - len(names))
+    if header and not names[0] and numeric[0] == 0 and numeric[1:] and _are_row_numbers(body):
+        numeric.pop(0)
+    cells = ((row.line, row.cells[k]) for row in body for k in numeric)
+    decimal = decimal or decimal_mark(cells, delimiter)
+    values = [[value_of(row.cells[k], decimal, row.line) for k in numeric] for row in body]
+    faults = {
+        names[k]: f"line {body[0].line}: {body[0].cells[k]!r} is not a number"
+        for k in range(width)
+        if k not in numeric and all(is_faulty_number(row.cells[k]) for row in body)
+    }
+    return Table(path, [names[k] for k in numeric], np.array(values), faults)
+
+
+def _check_comments(rows: list[Row], body: list[Row], numeric: list[int]) -> None:
+    """Refuse a label that passes for a comment, and fewer rows than COMSOL's header states."""
+    for row in (row for row in rows if row.is_comment):
+        filled = len(row.cells) > numeric[-1] and all(is_number(row.cells[k]) for k in numeric)
+        if filled and re.fullmatch(r"#\w+", row.cells[0]):
+            raise ValueError(f"line {row.line} could be a comment or data: remove it or its '#'")
+        stated = re.fullmatch(r"% Nodes[:,]\s*(\d+)[,\s]*", row.text)
+        if stated and len(body) < int(stated[1]):
+            raise ValueError(f"it is cut short: it has {len(body)} of {stated[1]} rows")
+
+
+def _padded(row: Row, width: int, is_last: bool) -> Row:
+    if len(row.cells) > width:
+        raise ValueError(f"line {row.line} has {len(row.cells)} values, but the table has {width}")
+    if is_last and _SUMMARY.fullmatch(row.cells[0]):
+        raise ValueError(
+            f"line {row.line}, {row.cells[0]!r}, looks like a summary: remove or rename it"
+        )
+    return row._replace(cells=row.cells + [""] * (width - len(row.cells)))
+
+
+def _are_row_numbers(body: list[Row]) -> bool:
+    """Whether the first column is the index that pandas and R add."""
+    return all(row.cells[0].isdecimal() for row in body)
