@@ -14,15 +14,17 @@ from hdsa_dolfinx._core.collective import collective_errors, require
 from hdsa_dolfinx.linalg.blocks import Array, global_sum
 from hdsa_dolfinx.prior.restrictions import Restrictions
 from hdsa_dolfinx.problems.base import Problem
+from hdsa_dolfinx.problems.null_space import NullSpace
 from hdsa_dolfinx.spaces.base import Space, Value
 from hdsa_dolfinx.spaces.factory import communicator_of, space_of
+from hdsa_dolfinx.spaces.moments import MomentSpace
 from hdsa_dolfinx.spaces.samples import Samples
 
 
 class DiscrepancyData:
     """The controls z_ℓ at which both models were run, and d_ℓ = S(z_ℓ) - S̃(z_ℓ). Collective.
 
-    The values are copied. Each is a ``Function``, a ``TimeSeries`` or an array.
+    The values are copied. Each is a ``Function``, an array, a list of those or a ``TimeSeries``.
 
     Args:
         controls: The controls. The first must be the low-fidelity optimum z̃.
@@ -35,6 +37,7 @@ class DiscrepancyData:
             Every discrepancy satisfies c(δ) = 0, at every time.
         state_names: A name for each component of the state, for tables, plots and files.
         control_names: The same for the control.
+        nullspace: That of the problem. It is removed from the discrepancies and from their prior.
 
     Attributes:
         controls: The controls, as ``Samples``.
@@ -54,15 +57,18 @@ class DiscrepancyData:
         constraints: Sequence[ufl.Form] | None = None,
         state_names: Sequence[str] | None = None,
         control_names: Sequence[str] | None = None,
+        nullspace: Sequence[Value] | None = None,
     ) -> None:
         comm = _checked_communicator(controls, discrepancies)
         control_space = space_of(controls[0], comm, "controls[0]", control_mass)
         state_space = space_of(discrepancies[0], comm, "discrepancies[0]")
+        restrictions = Restrictions.of(state_space, bcs, constraints)
+        null_space = NullSpace.of(state_space.spatial, nullspace)
         self._set(
             Samples(control_space, control_space.pack(controls, "controls")),
             Samples(state_space, state_space.pack(discrepancies, "discrepancies")),
             center,
-            Restrictions.of(state_space, bcs, constraints),
+            restrictions.leaving_out(null_space),
             state_names,
             control_names,
         )
@@ -91,6 +97,8 @@ class DiscrepancyData:
         state_names: Sequence[str] | None,
         control_names: Sequence[str] | None,
     ) -> None:
+        if (null := restrictions.null_space) is not None:
+            discrepancies = Samples(discrepancies.space, null.remove(discrepancies.array))
         self.controls, self.discrepancies = controls, discrepancies
         self.restrictions, self.fixed = restrictions, restrictions.fixed
         self.control_space, self.state_space = controls.space, discrepancies.space
@@ -157,6 +165,15 @@ class DiscrepancyData:
             self.control_names,
         )
 
+    def for_problem(self, problem: Problem) -> "DiscrepancyData":
+        """Return the data without the null space of a problem that they suit. Collective."""
+        self.require_spaces_of(problem)
+        restrictions = self.restrictions.leaving_out(problem.null_space)
+        if restrictions is self.restrictions:
+            return self
+        names = self.state_names, self.control_names
+        return self.from_samples(self.controls, self.discrepancies, False, restrictions, *names)
+
     def require_spaces_of(self, problem: Problem) -> None:
         """Raise ``ValueError`` unless the runs are in the problem's spaces. Collective."""
         if not isinstance(problem, Problem):
@@ -202,6 +219,9 @@ def _checked_names(
 
 
 def _mean(space: Space, block: Array) -> float:
+    if isinstance(space.spatial, MomentSpace):
+        # Equal dofs are no constant field there.
+        return 0.0
     weights = space.mass(np.ones((space.size, 1)))
     total, volume = global_sum(space.comm, [np.sum(weights.T @ block), weights.sum()])
     return float(total / (volume * block.shape[1]))

@@ -1,7 +1,7 @@
 """What the user knows of every discrepancy: its Dirichlet zeros and its conservation laws."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import numpy.typing as npt
@@ -11,9 +11,12 @@ from dolfinx import fem, la
 from hdsa_dolfinx._core.collective import warn
 from hdsa_dolfinx._core.jit import compile_form
 from hdsa_dolfinx.linalg.blocks import Array, column_maxima, inner
+from hdsa_dolfinx.problems.forms.blocked import blocks_of
+from hdsa_dolfinx.problems.null_space import NullSpace
 from hdsa_dolfinx.spaces.base import Space
 from hdsa_dolfinx.spaces.dirichlet import fixed_rows
 from hdsa_dolfinx.spaces.functions import FunctionLayout
+from hdsa_dolfinx.spaces.lists import pieces_of
 
 # Data that come from another mesh keep a restriction only to about this share.
 _SLACK = 1e-3
@@ -27,11 +30,13 @@ class Restrictions:
         space: The state's space.
         fixed: The rows in which it is zero.
         forms: A column with each dual vector c, in the space of one snapshot, for which cᵀδ = 0.
+        null_space: Directions that are removed from the data. Their duals are among the forms.
     """
 
     space: Space
     fixed: npt.NDArray[np.bool_]
     forms: Array
+    null_space: NullSpace | None = None
 
     @classmethod
     def of(
@@ -46,6 +51,12 @@ class Restrictions:
         for index, form in enumerate(constraints):
             forms[:, index] = _assemble(space.spatial, form, f"constraints[{index}]")
         return cls(space, fixed_rows(space, bcs), forms)
+
+    def leaving_out(self, null_space: NullSpace | None) -> "Restrictions":
+        """Return the conditions with those that keep δ out of a null space."""
+        if null_space is None or self.null_space is not None:
+            return self
+        return replace(self, forms=np.hstack([self.forms, null_space.duals]), null_space=null_space)
 
     def at_every_time(self) -> Array:
         """Return the forms as dual states, with column ``form * steps + step``."""
@@ -74,15 +85,31 @@ class Restrictions:
 
 
 def _assemble(space: Space, form: ufl.Form, name: str) -> Array:
-    if not isinstance(form, ufl.Form) or len(form.arguments()) != 1:
+    if not isinstance(form, ufl.Form) or {test.number() for test in form.arguments()} != {0}:
         raise ValueError(f"{name} must be a UFL form with one test function, such as v * dx")
-    V = form.arguments()[0].ufl_function_space()
-    if not isinstance(space, FunctionLayout):
-        raise ValueError(f"{name} is a form, but the state is not a field")
-    assembled = fem.Function(V)
-    fem.assemble_vector(assembled.x.array, compile_form(form))
-    assembled.x.scatter_reverse(la.InsertMode.add)
-    column = space.pack([assembled], name)
+    column = np.zeros((space.size, 1))
+    for block in blocks_of(form).values():
+        (test,) = block.arguments()
+        part, rows = _field_of(space, test, name)
+        assembled = fem.Function(test.ufl_function_space())
+        fem.assemble_vector(assembled.x.array, compile_form(block))
+        assembled.x.scatter_reverse(la.InsertMode.add)
+        column[rows] += part.pack([assembled], name)
     if not column_maxima(space.comm, column).any():
         raise ValueError(f"{name} is zero for every state")
     return column[:, 0]
+
+
+def _field_of(space: Space, test: ufl.Argument, name: str) -> tuple[Space, slice]:
+    """Return the field of the state that a test function is for, with its rows."""
+    fields = [piece for piece in pieces_of(space) if isinstance(piece[0], FunctionLayout)]
+    if not fields:
+        raise ValueError(f"{name} is a form, but the state is not a field")
+    if len(fields) > 1 and test.part() is not None:
+        fields = fields[test.part() : test.part() + 1]
+    elif len(fields) > 1:
+        V = test.ufl_function_space()._cpp_object
+        fields = [(part, rows) for part, rows in fields if part.V._cpp_object is V]  # type: ignore[attr-defined]
+    if len(fields) != 1:
+        raise ValueError(f"Take the test function of {name} from the state's MixedFunctionSpace")
+    return fields[0]

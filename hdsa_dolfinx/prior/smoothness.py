@@ -13,6 +13,7 @@ from hdsa_dolfinx.prior.correlation.length import correlation_lengths, time_corr
 from hdsa_dolfinx.prior.provenance import Origin
 from hdsa_dolfinx.spaces.base import Space
 from hdsa_dolfinx.spaces.field import FieldSpace
+from hdsa_dolfinx.spaces.moments import MomentSpace
 from hdsa_dolfinx.spaces.series import SeriesSpace
 
 # β = κ² over these, by the dimension of the cells, and in time.
@@ -31,10 +32,12 @@ class ComponentData:
 
     def beta(self) -> Origin:
         """Return β from the mean correlation length of the snapshots. Collective."""
-        spatial = self.space.spatial
+        spatial, snapshots = self.space.spatial, self.space.snapshots(self.block)
+        if isinstance(spatial, MomentSpace):
+            spatial, snapshots = spatial.scalar, np.hstack(spatial.cartesian(snapshots))
         if not isinstance(spatial, FieldSpace):
             return Origin(0.0, "a finite vector has no smoothness")
-        lengths = correlation_lengths(spatial, self.space.snapshots(self.block))
+        lengths = correlation_lengths(spatial, snapshots)
         used = ~lengths.zero
         kappa = lengths.values[used].mean() if used.any() else lengths.domain_size
         source = f"correlation length {kappa:.4g}"

@@ -73,6 +73,10 @@ class MomentSpace(FiniteElementSpace):
         """Return each Cartesian component of a block, as a block of ``scalar``. Collective."""
         return [interpolation @ block for interpolation in self._interpolations]
 
+    def magnitudes(self, block: Array) -> Array:
+        """Return the length of the vectors, as a block of ``scalar``. Collective."""
+        return np.linalg.norm(self.cartesian(block), axis=0)
+
     def boundary_mass(self, anisotropy: Array | None = None) -> SparseMatrix:
         """Return the matrix of ∫ √(n · Θ n) u · v over the boundary. Collective."""
         return _summed(self.scalar.boundary_mass(anisotropy), self._interpolations)

@@ -23,6 +23,10 @@ def describe_element(element: ufl.AbstractFiniteElement) -> dict[str, Any]:
     shape = {"shape": list(element.reference_value_shape), "symmetric": element.is_symmetric}
     if element.is_real:
         return {"real": True, **shape}
+    if element.element_family != basix.ElementFamily.P:
+        family, variant = element.element_family.name, element.lagrange_variant.name
+        broken = element.discontinuous
+        return {"family": family, "degree": element.degree, "variant": variant, "broken": broken}
     return {
         "degree": element.degree,
         "variant": element.lagrange_variant.name,
@@ -35,6 +39,14 @@ def build_element(description: dict[str, Any], cell: str) -> ufl.AbstractFiniteE
     """Return the element that was described, on a type of cell."""
     if "mixed" in description:
         return basix.ufl.mixed_element([build_element(each, cell) for each in description["mixed"]])
+    if "family" in description:
+        return basix.ufl.element(
+            basix.ElementFamily[description["family"]],
+            cell,
+            description["degree"],
+            lagrange_variant=basix.LagrangeVariant[description["variant"]],
+            discontinuous=description["broken"],
+        )
     shape = tuple(description["shape"])
     if "real" in description:
         return basix.ufl.real_element(cell, shape)

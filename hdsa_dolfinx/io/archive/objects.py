@@ -26,6 +26,8 @@ from hdsa_dolfinx.spaces.base import Space
 from hdsa_dolfinx.spaces.factory import wrap_function_space
 from hdsa_dolfinx.spaces.finite import FiniteSpace
 from hdsa_dolfinx.spaces.functions import FunctionLayout
+from hdsa_dolfinx.spaces.lists import ListSpace
+from hdsa_dolfinx.spaces.moments import MomentSpace
 from hdsa_dolfinx.spaces.series import SeriesSpace, same_times
 
 
@@ -51,17 +53,24 @@ class ArchiveWriter:
     def add_space(self, name: str, space: Space) -> None:
         """Add a space, with its mesh."""
         spatial = space.spatial
-        description: dict[str, Any] = {"length": spatial.global_size}
+        description = self._describe(name, spatial)
         if space.times is not None:
             description["times"] = space.times.tolist()
-        if isinstance(spatial, FiniteSpace):
-            self.add_array(f"{name}/mass", spatial.mass_matrix)
-        if isinstance(spatial, FunctionLayout):
-            description["mesh"] = self._add_mesh(spatial.V.mesh)
-            description["element"] = describe_element(spatial.V.ufl_element())
         description["fingerprint"] = _fingerprint(spatial)[0].tolist()
         self._spaces[name] = description
         self._arrays[f"{name}/keys"] = spatial.keys
+
+    def _describe(self, name: str, space: Space) -> dict[str, Any]:
+        description: dict[str, Any] = {"length": space.global_size}
+        if isinstance(space, ListSpace):
+            parts = enumerate(space.parts)
+            description["parts"] = [self._describe(f"{name}/{k}", part) for k, part in parts]
+        if isinstance(space, FiniteSpace):
+            self.add_array(f"{name}/mass", space.mass_matrix)
+        if isinstance(space, FunctionLayout):
+            description["mesh"] = self._add_mesh(space.V.mesh)
+            description["element"] = describe_element(space.V.ufl_element())
+        return description
 
     def _add_mesh(self, mesh: dolfinx.mesh.Mesh) -> str:
         if mesh not in self._meshes:
@@ -73,7 +82,7 @@ class ArchiveWriter:
 
     def add_block(self, name: str, space: Space, block: npt.NDArray[Any]) -> None:
         """Add a block of a space that was added, or of its snapshots."""
-        self._arrays[name] = space.snapshots(block)
+        self._arrays[name] = space.snapshots(_oriented(space, block))
 
     def add_array(self, name: str, array: npt.ArrayLike) -> None:
         """Add a small array, of at least one dimension, that every rank holds."""
@@ -132,13 +141,15 @@ class ArchiveReader:
         require(self._comm, (positions >= 0).all(), f"{mismatch}its mesh or element is another")
         fingerprint, slack = _fingerprint(spatial)
         if np.abs(fingerprint - saved["fingerprint"]).max() > slack:
-            raise ValueError(f"{mismatch}its dofs lie at other points")
+            raise ValueError(f"{mismatch}its dofs lie at other points{_moment_hint(spatial)}")
         if isinstance(spatial, FiniteSpace):
             spatial = spatial.with_mass(self.array(f"{name}/mass"))
         self._halos[spatial] = Halo(self._comm, len(listed), positions)
         return SeriesSpace(saved["times"], spatial) if "times" in saved else spatial
 
     def _build(self, saved: dict[str, Any]) -> Space:
+        if "parts" in saved:
+            return ListSpace([self._build(part) for part in saved["parts"]])
         if "mesh" not in saved:
             return FiniteSpace(self._comm, saved["length"])
         name, description = saved["mesh"], self._content["meshes"][saved["mesh"]]
@@ -150,11 +161,28 @@ class ArchiveReader:
     def block(self, name: str, space: Space) -> npt.NDArray[Any]:
         """Return a block of a space that ``space`` returned, or of its snapshots."""
         snapshots = self._halos[space.spatial].fetch(self._container.share(name))
-        return snapshots.reshape(space.size, snapshots.shape[1] // space.steps)
+        return _oriented(space, snapshots.reshape(space.size, snapshots.shape[1] // space.steps))
 
     def array(self, name: str) -> npt.NDArray[Any]:
         """Return a small array on every rank."""
         return np.concatenate(self._comm.allgather(self._container.share(name)))
+
+
+def _oriented(space: Space, block: npt.NDArray[Any]) -> npt.NDArray[Any]:
+    """Turn dofs to the orientation that files keep, or back. Masks and infinities have none."""
+    if space.signs is None:
+        return block
+    signed = block * space.signs[:, None]
+    return block if block.dtype == bool else np.where(np.isfinite(block), signed, block)
+
+
+def _moment_hint(space: Space) -> str:
+    if space.signs is None:
+        return ""
+    return (
+        ". An H(div) or H(curl) element with several dofs on a face needs the mesh and the number "
+        "of ranks that it was saved with"
+    )
 
 
 def _require_same_times(saved: list[float] | None, given: Array | None, mismatch: str) -> None:
@@ -169,10 +197,18 @@ def _fingerprint(space: Space) -> tuple[Array, float]:
 
     Keys say nothing of geometry, so they alone would accept a mesh that was stretched.
     """
-    scalar = space.components[0].space
+    if isinstance(space, ListSpace):
+        averages, slacks = zip(*map(_fingerprint, space.parts), strict=True)
+        return np.sum(averages, axis=0), sum(slacks)
+    moments = [part.space for part in space.components if isinstance(part.space, MomentSpace)]
+    scalar = moments[0] if moments else space.components[0].space
     if isinstance(scalar, FiniteSpace) or not isinstance(scalar, FunctionLayout):
         return np.zeros(3), 0.0
-    x = scalar.V.tabulate_dof_coordinates()[: scalar.size]
+    if moments:
+        # Moments have no position, but those of a fixed field tell the same.
+        x = np.outer(np.abs(moments[0].probe), np.ones(3))
+    else:
+        x = scalar.V.tabulate_dof_coordinates()[: scalar.size]
     weights = (scalar.keys / 2.0**64) / np.sqrt(scalar.global_size)
     largest = float(global_max(space.comm, np.abs(x).max(initial=0.0)))
     return global_sum(space.comm, weights @ x), 1e-11 * largest * np.sqrt(scalar.global_size)

@@ -14,11 +14,13 @@ from dolfinx import fem
 
 from hdsa_dolfinx._core.collective import warn
 from hdsa_dolfinx._core.events import event
+from hdsa_dolfinx.interpolation.transfer import as_lagrange
 from hdsa_dolfinx.linalg.blocks import Array, column_maxima, global_sum
 from hdsa_dolfinx.prior.correlation.binning import Binning, Bins, binning_of
 from hdsa_dolfinx.spaces.cells import runs
 from hdsa_dolfinx.spaces.factory import wrap_function_space
-from hdsa_dolfinx.spaces.field import FieldSpace
+from hdsa_dolfinx.spaces.field import FieldSpace, FiniteElementSpace
+from hdsa_dolfinx.spaces.moments import has_moments
 from hdsa_dolfinx.spaces.series import SeriesSpace
 
 _THRESHOLD = 0.1
@@ -53,7 +55,7 @@ def correlation_length(f: fem.Function) -> float | Array:
     Collective. The work that depends on the mesh alone is done once, and kept while it lives.
 
     Args:
-        f: A field in a continuous or discontinuous Lagrange space.
+        f: A field in a Lagrange space, continuous or not, or in an H(div) or H(curl) one.
 
     Returns:
         The length, or for a vector or mixed field an array with that of each component.
@@ -64,12 +66,14 @@ def correlation_length(f: fem.Function) -> float | Array:
     """
     if not isinstance(f, fem.Function):
         raise ValueError(f"f must be a dolfinx.fem.Function, not {type(f).__name__}")
+    if has_moments(f.function_space):
+        f = as_lagrange(f)
     space = wrap_function_space(f.function_space)
     block, scalar = space.pack([f], "f"), isinstance(space, FieldSpace)
     values = []
     for index, part in enumerate(space.components):
         if not isinstance(part.space, FieldSpace):
-            raise ValueError("f is in a Real space, so it has no correlation length")
+            raise ValueError("f is in a Real space, or a mixed one that is not all Lagrange")
         lengths = correlation_lengths(part.space, block[part.rows])
         if not lengths.resolved[0]:
             warn(
@@ -152,7 +156,7 @@ def time_correlation_length(space: SeriesSpace, block: Array) -> tuple[float, bo
     """
     spatial, span = space.spatial, float(space.times[-1] - space.times[0])
     volumes = np.ones(spatial.size)
-    if isinstance(spatial, FieldSpace):
+    if isinstance(spatial, FiniteElementSpace):
         volumes = spatial.mass_matrix.matrix.diagonal()
     times = (space.times - space.times[0]) / span
     averages = _interval_averages(times)
