@@ -12,8 +12,7 @@ from hdsa_dolfinx.linalg.blocks import Array, column_maxima
 from hdsa_dolfinx.prior.correlation.length import correlation_lengths, time_correlation_length
 from hdsa_dolfinx.prior.provenance import Origin
 from hdsa_dolfinx.spaces.base import Space
-from hdsa_dolfinx.spaces.field import FieldSpace
-from hdsa_dolfinx.spaces.moments import MomentSpace
+from hdsa_dolfinx.spaces.field import FiniteElementSpace
 from hdsa_dolfinx.spaces.series import SeriesSpace
 
 # β = κ² over these, by the dimension of the cells, and in time.
@@ -32,12 +31,10 @@ class ComponentData:
 
     def beta(self) -> Origin:
         """Return β from the mean correlation length of the snapshots. Collective."""
-        spatial, snapshots = self.space.spatial, self.space.snapshots(self.block)
-        if isinstance(spatial, MomentSpace):
-            spatial, snapshots = spatial.scalar, np.hstack(spatial.cartesian(snapshots))
-        if not isinstance(spatial, FieldSpace):
+        spatial = self.space.spatial
+        if not isinstance(spatial, FiniteElementSpace):
             return Origin(0.0, "a finite vector has no smoothness")
-        lengths = correlation_lengths(spatial, snapshots)
+        lengths = correlation_lengths(spatial, self.space.snapshots(self.block))
         used = ~lengths.zero
         kappa = lengths.values[used].mean() if used.any() else lengths.domain_size
         source = f"correlation length {kappa:.4g}"

@@ -8,7 +8,7 @@ import numpy as np
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.prior.survey.survey import Survey
 from hdsa_dolfinx.spaces.cells import Indices
-from hdsa_dolfinx.spaces.field import FieldSpace
+from hdsa_dolfinx.spaces.field import FiniteElementSpace
 
 _BINS, _LEVELS = 10, 48
 _GOLDEN = (5**0.5 - 1) / 2
@@ -53,7 +53,7 @@ class Bins:
         members = [modes[places == place] for place in np.unique(places)]
         labels = [f"{survey.mode_lengths[m].mean():.3g}" for m in members]
         space = survey.data.control_space.components[control_component].space
-        kind = "length" if isinstance(space.spatial, FieldSpace) else "time"
+        kind = "length" if isinstance(space.spatial, FiniteElementSpace) else "time"
         return cls(members, labels, f"correlation {kind} of Δz (mean of each bin)")
 
     def points(self, survey: Survey, component: int) -> "ControlPoints":

@@ -19,7 +19,7 @@ from hdsa_dolfinx._core.checks import whole_number
 from hdsa_dolfinx._core.collective import collective_errors
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.spaces.base import Space
-from hdsa_dolfinx.spaces.field import FieldSpace
+from hdsa_dolfinx.spaces.field import FiniteElementSpace
 from hdsa_dolfinx.viz.render import extent, render
 from hdsa_dolfinx.viz.sketch import CUTS, Axis, Scene, Sketch
 from hdsa_dolfinx.viz.style import GREY, PALETTE, Scale, literal
@@ -114,7 +114,7 @@ class Sheet:
             self.rows = [("", sketch.gather(block[part.rows]))]
             return
         by_step = block[part.rows].reshape(part.space.spatial.size, len(times), block.shape[1])
-        if isinstance(part.space.spatial, FieldSpace):
+        if isinstance(part.space.spatial, FiniteElementSpace):
             self.rows = [
                 (f"t = {times[step]:.4g}", sketch.gather(by_step[:, step]))
                 for step in _checked_steps(steps, len(times))

@@ -14,13 +14,12 @@ from dolfinx import fem
 
 from hdsa_dolfinx._core.collective import warn
 from hdsa_dolfinx._core.events import event
-from hdsa_dolfinx.interpolation.transfer import as_lagrange
 from hdsa_dolfinx.linalg.blocks import Array, column_maxima, global_sum
 from hdsa_dolfinx.prior.correlation.binning import Binning, Bins, binning_of
 from hdsa_dolfinx.spaces.cells import runs
 from hdsa_dolfinx.spaces.factory import wrap_function_space
 from hdsa_dolfinx.spaces.field import FieldSpace, FiniteElementSpace
-from hdsa_dolfinx.spaces.moments import has_moments
+from hdsa_dolfinx.spaces.moments import MomentSpace
 from hdsa_dolfinx.spaces.series import SeriesSpace
 
 _THRESHOLD = 0.1
@@ -55,7 +54,8 @@ def correlation_length(f: fem.Function) -> float | Array:
     Collective. The work that depends on the mesh alone is done once, and kept while it lives.
 
     Args:
-        f: A field in a Lagrange space, continuous or not, or in an H(div) or H(curl) one.
+        f: A field in a Lagrange space, continuous or not. One in H(div) or H(curl) has the mean
+            length of its Cartesian components.
 
     Returns:
         The length, or for a vector or mixed field an array with that of each component.
@@ -66,14 +66,12 @@ def correlation_length(f: fem.Function) -> float | Array:
     """
     if not isinstance(f, fem.Function):
         raise ValueError(f"f must be a dolfinx.fem.Function, not {type(f).__name__}")
-    if has_moments(f.function_space):
-        f = as_lagrange(f)
     space = wrap_function_space(f.function_space)
-    block, scalar = space.pack([f], "f"), isinstance(space, FieldSpace)
+    block, scalar = space.pack([f], "f"), isinstance(space, FiniteElementSpace)
     values = []
     for index, part in enumerate(space.components):
-        if not isinstance(part.space, FieldSpace):
-            raise ValueError("f is in a Real space, or a mixed one that is not all Lagrange")
+        if not isinstance(part.space, FiniteElementSpace):
+            raise ValueError("f is in a Real space, so it has no correlation length")
         lengths = correlation_lengths(part.space, block[part.rows])
         if not lengths.resolved[0]:
             warn(
@@ -86,8 +84,11 @@ def correlation_length(f: fem.Function) -> float | Array:
 
 
 @event("Correlation")
-def correlation_lengths(space: FieldSpace, block: Array) -> CorrelationLengths:
+def correlation_lengths(space: FiniteElementSpace, block: Array) -> CorrelationLengths:
     """Return the correlation length of each column of a block. Collective."""
+    if isinstance(space, MomentSpace):
+        return _of_vectors(space, block)
+    assert isinstance(space, FieldSpace)
     binning = binning_of(space)
     batches = runs(block.shape[1], 2 * _ENTRIES_AT_ONCE * space.comm.size // space.global_size)
     peaks, values = np.zeros((2, block.shape[1]))
@@ -99,6 +100,17 @@ def correlation_lengths(space: FieldSpace, block: Array) -> CorrelationLengths:
         values[batch] = _lengths(space, binning, scaled)
     resolved, size = np.isfinite(values), binning.box.diameter
     return CorrelationLengths(np.where(resolved, values, size), resolved, zero, size)
+
+
+def _of_vectors(space: MomentSpace, block: Array) -> CorrelationLengths:
+    """Average over the Cartesian components that are not zero."""
+    parts = space.cartesian(block)
+    found, shape = correlation_lengths(space.scalar, np.hstack(parts)), (len(parts), -1)
+    used = ~found.zero.reshape(shape)
+    zero = ~used.any(axis=0)
+    values = np.average(found.values.reshape(shape), axis=0, weights=used | zero)
+    resolved = (used & found.resolved.reshape(shape)).any(axis=0)
+    return CorrelationLengths(values, resolved, zero, found.domain_size)
 
 
 def _lengths(space: FieldSpace, binning: Binning, block: Array) -> Array:

@@ -9,7 +9,7 @@ from hdsa_dolfinx.linalg.blocks import Array, column_dots, global_max
 from hdsa_dolfinx.prior.correlation.length import correlation_lengths
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.spaces.base import Space
-from hdsa_dolfinx.spaces.field import FieldSpace
+from hdsa_dolfinx.spaces.field import FiniteElementSpace
 
 # Every snapshot of a sample has the same smoothness, so a few stand for all.
 _MEASURED_STEPS = 8
@@ -65,7 +65,7 @@ class StateMetrics:
 def mean_lengths(space: Space, block: Array) -> Array:
     """Return each column's correlation length in space, averaged over a few times. Collective."""
     spatial, columns = space.spatial, block.shape[1]
-    if not isinstance(spatial, FieldSpace):
+    if not isinstance(spatial, FiniteElementSpace):
         return np.full(columns, np.nan)
     steps = step_count(space)
     chosen = np.unique(np.linspace(0, steps - 1, _MEASURED_STEPS).round().astype(int))

@@ -19,7 +19,7 @@ from hdsa_dolfinx.prior.prior import DiscrepancyPrior
 from hdsa_dolfinx.prior.survey.metrics import StateMetrics, step_count
 from hdsa_dolfinx.spaces.base import Space
 from hdsa_dolfinx.spaces.distribution import require_room
-from hdsa_dolfinx.spaces.field import FieldSpace
+from hdsa_dolfinx.spaces.field import FiniteElementSpace
 from hdsa_dolfinx.spaces.samples import Samples
 from hdsa_dolfinx.spaces.series import SeriesSpace
 
@@ -155,7 +155,7 @@ class ControlModes:
         space, (old, new) = self.vectors.space, self._betas(hyper)
         if space.times is not None and _in_time(self.found_with) != _in_time(hyper):
             return False
-        if not isinstance(space.components[0].space.spatial, FieldSpace):
+        if not any(isinstance(p.space.spatial, FiniteElementSpace) for p in space.components):
             return True
         # The Robin term grows like √β, and with β = 0 the modes are arbitrary.
         smoother = (new > old) & (old > 0) & (not hyper.robin)
@@ -181,7 +181,7 @@ def _in_time(hyper: Hyperparameters) -> tuple[Any, Any]:
 def _measure(space: Space, modes: Array, anisotropy: Any) -> tuple[Array, Array]:
     """Return λ and the correlation length of the modes of a scalar space. Collective."""
     spatial, count = space.spatial, modes.shape[1]
-    if not isinstance(spatial, FieldSpace):
+    if not isinstance(spatial, FiniteElementSpace):
         lengths = np.full(count, np.nan)
         if isinstance(space, SeriesSpace):
             lengths[:] = [time_correlation_length(space, modes[:, [k]])[0] for k in range(count)]

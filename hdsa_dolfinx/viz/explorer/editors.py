@@ -12,7 +12,7 @@ from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
 from hdsa_dolfinx.prior.provenance import OF_THE_CONTROL
 from hdsa_dolfinx.prior.survey.survey import Survey
 from hdsa_dolfinx.spaces.base import Space
-from hdsa_dolfinx.spaces.field import FieldSpace
+from hdsa_dolfinx.spaces.field import FiniteElementSpace
 
 # The name, symbol, subscript and advice of each, in the order in which the paper settles them.
 _ADVICE = {
@@ -109,7 +109,7 @@ class Editors:
         if name.endswith("_t"):
             return space.times is not None
         if name.startswith(("beta", "anisotropy")):
-            return isinstance(space.components[0].space.spatial, FieldSpace)
+            return any(isinstance(p.space.spatial, FiniteElementSpace) for p in space.components)
         return True
 
     def _entries(self, hyper: Hyperparameters, name: str) -> list[Any]:
