@@ -38,11 +38,8 @@ class Problem(ABC):
     def linearize(self, control: Array, offset: Array | None = None) -> Linearization:
         """Return the derivatives of Φ at one column z and one column w. Collective."""
 
-    def constraint_excess(self, state: Array, control: Array) -> Array:
-        """Return how far each constraint is beyond its limits, for one column of each. Collective.
-
-        It is relative to the constraint's value, and zero where the constraint is met.
-        """
+    def constraint_values(self, state: Array, control: Array) -> Array:
+        """Return the value of each constraint, for one column of each. Collective."""
         return np.empty(0)
 
     def solve(self, control: Value) -> Value:

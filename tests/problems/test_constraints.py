@@ -64,7 +64,7 @@ def test_nonlinear_constraints_on_the_state_and_the_control_against_slsqp(comm):
     found = minimize(problem, problem.initial_control())
     assert found.multipliers[1] < 0 < found.multipliers[0]
     assert_blocks_close(space, found.control, scatter(space, expected.x[:, None]), 1e-5)
-    assert problem.constraint_excess(found.state, found.control).max() < 1e-9
+    assert problem.constraint_values(found.state, found.control) == pytest.approx([1.2, -16], 1e-9)
 
 
 def test_constraints_that_cannot_be_met_raise(comm):

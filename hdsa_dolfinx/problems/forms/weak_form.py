@@ -85,12 +85,10 @@ class FormProblem(Problem):
         twin._first_guess = state
         return twin
 
-    def constraint_excess(self, state: Array, control: Array) -> Array:
-        """Return how far each constraint is beyond its limits, relative to its size. Collective."""
-        limits = np.array([limits_of(each) for each in self._constraints]).reshape(-1, 2)
-        values = np.array([self._evaluate(k + 1, state, control) for k in range(len(limits))])
-        nearest = np.clip(values, *limits.T)
-        return np.abs(values - nearest) / np.maximum(np.abs(values) + np.abs(nearest), 1e-300)
+    def constraint_values(self, state: Array, control: Array) -> Array:
+        """Return the value of each constraint. Collective."""
+        count = len(self._constraints)
+        return np.array([self._evaluate(index + 1, state, control) for index in range(count)])
 
     def cost(self, state: Array, control: Array) -> float:
         """Return J. Collective."""
