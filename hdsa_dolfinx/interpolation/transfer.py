@@ -130,7 +130,7 @@ class Target:
         if not _needs_stand_in(self._V):
             return function
         result = fem.Function(self._V)
-        result.interpolate(function)
+        _interpolate(result, function)
         result.x.scatter_forward()
         return result
 
@@ -162,7 +162,7 @@ def as_lagrange(function: fem.Function) -> fem.Function:
     V = function.function_space
     if _needs_stand_in(V):
         result = fem.Function(_lagrange_space(V))
-        result.interpolate(function)
+        _interpolate(result, function)
         return result
     element = V.ufl_element()
     if element.is_mixed or not element.is_symmetric:
@@ -178,7 +178,9 @@ def _needs_stand_in(V: Any) -> bool:
     if not isinstance(V, fem.FunctionSpace):
         return False
     element = V.ufl_element()
-    if element.is_mixed or element.is_real or element.is_quadrature:
+    if element.is_mixed:
+        return any(_needs_stand_in(V.sub(index)) for index in range(V.num_sub_spaces))
+    if element.is_real or element.is_quadrature:
         return False
     nodal = element.basix_element.interpolation_is_identity
     return element.element_family != basix.ElementFamily.P or not nodal
@@ -188,8 +190,27 @@ def _lagrange_space(V: fem.FunctionSpace) -> fem.FunctionSpace:
     """Return ``V``, or for other elements a discontinuous space that contains them."""
     if not _needs_stand_in(V):
         return V
-    degree, shape = V.ufl_element().embedded_superdegree, tuple(V.value_shape)
-    return fem.functionspace(V.mesh, ("DG", degree, shape))
+    return fem.functionspace(V.mesh, _lagrange_element(V))
+
+
+def _lagrange_element(V: fem.FunctionSpace) -> Any:
+    element = V.ufl_element()
+    if element.is_mixed:
+        parts = [_lagrange_element(V.sub(index)) for index in range(V.num_sub_spaces)]
+        return basix.ufl.mixed_element(parts)
+    if not _needs_stand_in(V):
+        return element
+    degree, shape = element.embedded_superdegree, tuple(V.value_shape)
+    return basix.ufl.element("DG", V.mesh.basix_cell(), degree, shape=shape or None)
+
+
+def _interpolate(result: fem.Function, function: fem.Function) -> None:
+    """DOLFINx interpolates mixed Functions only part by part."""
+    if not result.ufl_element().is_mixed:
+        result.interpolate(function)
+        return
+    for index in range(result.function_space.num_sub_spaces):
+        _interpolate(result.sub(index), function.sub(index))
 
 
 def _scalar_field(space: Space, name: str) -> FieldSpace:

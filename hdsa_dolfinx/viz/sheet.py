@@ -20,6 +20,7 @@ from hdsa_dolfinx._core.collective import collective_errors
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.spaces.base import Space
 from hdsa_dolfinx.spaces.field import FiniteElementSpace
+from hdsa_dolfinx.spaces.moments import MomentSpace
 from hdsa_dolfinx.viz.render import extent, render
 from hdsa_dolfinx.viz.sketch import CUTS, Axis, Scene, Sketch
 from hdsa_dolfinx.viz.style import GREY, PALETTE, Scale, literal
@@ -107,7 +108,8 @@ class Sheet:
     ) -> None:
         index = component_index(names, component)
         part, times = space.components[index], space.times
-        self.name = literal(names[index])
+        vector = isinstance(part.space.spatial, MomentSpace)
+        self.name = literal(f"|{names[index]}|" if vector else names[index])
         sketch = Sketch(part.space.spatial)
         self.canvas = sketch.canvas
         if times is None:

@@ -13,6 +13,7 @@ from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.spaces.base import Space
 from hdsa_dolfinx.spaces.cells import Indices
 from hdsa_dolfinx.spaces.field import FieldSpace
+from hdsa_dolfinx.spaces.moments import MomentSpace
 
 CUTS = ("slices", "surface", "x", "y", "z")
 _FLAT = 1e-7
@@ -96,6 +97,8 @@ class Scene:
 class Sketch:
     """The geometry of a scalar field or of a finite vector, on rank 0. Collective.
 
+    An H(div) or H(curl) field is drawn as its magnitude.
+
     Attributes:
         canvas: On rank 0, an ``Axis`` for a vector or a field on a straight line, and a ``Scene``
             for any other field. ``None`` on the other ranks.
@@ -103,6 +106,8 @@ class Sketch:
 
     def __init__(self, space: Space) -> None:
         self.comm = space.comm
+        self._vectors = space if isinstance(space, MomentSpace) else None
+        space = self._vectors.scalar if self._vectors else space
         self._field = Gathered(space) if isinstance(space, FieldSpace) else None
         self.canvas: Axis | Scene | None = None
         if self._field is not None:
@@ -117,6 +122,7 @@ class Sketch:
         """Return a block's values for ``canvas`` on rank 0, and no rows elsewhere. Collective."""
         if self._field is None:
             return gather_rows(self.comm, block)
+        block = self._vectors.magnitudes(block) if self._vectors else block
         return self._field.values(block)[self._rows]
 
 

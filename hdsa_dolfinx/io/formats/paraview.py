@@ -14,6 +14,7 @@ from hdsa_dolfinx.io.formats.writers import write_csv, write_pvd, write_pvtu, wr
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.spaces.base import Space
 from hdsa_dolfinx.spaces.field import FieldSpace
+from hdsa_dolfinx.spaces.moments import MomentSpace
 
 
 def file_suffixes(names: Sequence[str]) -> list[str]:
@@ -45,13 +46,18 @@ def write_fields(stem: Path, space: Space, names: Sequence[str], values: dict[st
         groups.setdefault(part.space.spatial, []).append(index)
     suffixes = file_suffixes([names[members[0]] for members in groups.values()])
     steps = 1 if space.times is None else len(space.times)
-    for (scalar, members), suffix in zip(groups.items(), suffixes, strict=True):
+    for (shared, members), suffix in zip(groups.items(), suffixes, strict=True):
+        scalar = shared
         labels = [
             label if len(names) == 1 else f"{label} {printable(names[index])}"
             for index in members
             for label in values
         ]
         columns = np.hstack([block[space.components[index].rows] for index in members])
+        if isinstance(scalar, MomentSpace):
+            axes = scalar.cartesian(columns.reshape(scalar.size, steps * len(labels)))
+            labels = [f"{label} {axis}" for label in labels for axis in "xyz"[: len(axes)]]
+            scalar, columns = scalar.scalar, np.stack(axes, axis=-1)
         by_step = columns.reshape(scalar.size, steps, len(labels))
         path = stem.with_name(stem.name + suffix)
         if isinstance(scalar, FieldSpace):

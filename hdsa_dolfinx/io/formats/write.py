@@ -24,6 +24,7 @@ from hdsa_dolfinx.spaces.cells import Indices
 from hdsa_dolfinx.spaces.factory import communicator_of, space_of
 from hdsa_dolfinx.spaces.finite import FiniteSpace
 from hdsa_dolfinx.spaces.functions import FunctionLayout
+from hdsa_dolfinx.spaces.lists import is_list_of_fields
 from hdsa_dolfinx.spaces.series import TimeSeries
 
 _TABLES, _GRIDS, _SERIES = (".csv", ".npy"), (".vtu", ".vtk"), (".pvd", ".xdmf")
@@ -57,6 +58,8 @@ def write_field(
         raise ValueError(f"name must be a string of printable characters, not {name!r}")
     times, values = (value.times, list(value)) if series else (np.zeros(1), [value])
     values = [as_lagrange(v) if isinstance(v, fem.Function) else v for v in values]
+    if is_list_of_fields(values[0]):
+        raise ValueError("value is a list of fields: write each of them to a file of its own")
     space = space_of(values[0], comm, "value")
     block, finite = space.pack(values, "value"), isinstance(space, FiniteSpace)
     if series:
