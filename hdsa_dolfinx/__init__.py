@@ -17,15 +17,18 @@ from hdsa_dolfinx.linalg.groups import RankGroups
 from hdsa_dolfinx.loop.driver import HighFidelityLoop, optimize_high_fidelity
 from hdsa_dolfinx.loop.result import LoopResult
 from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior
+from hdsa_dolfinx.posterior.correction import correct_optimum
 from hdsa_dolfinx.posterior.design import suggest_runs
 from hdsa_dolfinx.posterior.diagnostics import diagnose
 from hdsa_dolfinx.posterior.report import Diagnosis
+from hdsa_dolfinx.posterior.terms.report import LearntTerms
 from hdsa_dolfinx.posterior.update import OptimumUpdate, update_optimum
 from hdsa_dolfinx.prior.correlation.length import correlation_length
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.estimation import estimate_hyperparameters
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
 from hdsa_dolfinx.prior.prior import DiscrepancyPrior
+from hdsa_dolfinx.prior.response import ResponsePrior
 from hdsa_dolfinx.prior.survey.survey import Survey
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.callbacks import CallbackProblem
@@ -54,12 +57,14 @@ __all__ = [
     "Explorer",
     "HighFidelityLoop",
     "Hyperparameters",
+    "LearntTerms",
     "LoopResult",
     "MaternCovariance",
     "Modes",
     "OptimumUpdate",
     "Problem",
     "RankGroups",
+    "ResponsePrior",
     "Samples",
     "Statistics",
     "SteadyProblem",
@@ -69,6 +74,7 @@ __all__ = [
     "TimeSeries",
     "TransientProblem",
     "check_derivatives",
+    "correct_optimum",
     "correlation_length",
     "diagnose",
     "estimate_hyperparameters",

@@ -7,16 +7,21 @@ from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
+
 from hdsa_dolfinx import examples
 from hdsa_dolfinx._core.checks import whole_number
 from hdsa_dolfinx._core.events import logger
 from hdsa_dolfinx.io.folder import require_writable
-from hdsa_dolfinx.posterior.update import update_optimum
+from hdsa_dolfinx.posterior.correction import correct_optimum
+from hdsa_dolfinx.posterior.design import suggest_runs
+from hdsa_dolfinx.posterior.update import OptimumUpdate, update_optimum
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.estimation import estimate_hyperparameters
 from hdsa_dolfinx.prior.prior import DiscrepancyPrior
 from hdsa_dolfinx.prior.survey.survey import Survey, compute_survey
 from hdsa_dolfinx.results.write import write_results
+from hdsa_dolfinx.spaces.base import Value
 
 _EXAMPLES: dict[str, Callable[..., examples.Example]] = {
     "steady-1d": examples.steady_1d,
@@ -33,6 +38,11 @@ def add_parser(subparsers: Any) -> None:
     parser.add_argument("--samples", type=int, default=100, help="prior samples (default: 100)")
     parser.add_argument("--seed", type=int, default=0, help="the seed (default: 0)")
     parser.add_argument("--out", type=Path, help="the result folder (default: results/EXAMPLE)")
+    method = parser.add_mutually_exclusive_group()
+    method.add_argument("--runs", type=int, default=3, help="high-fidelity runs (default: 3)")
+    method.add_argument(
+        "--paper", action="store_true", help="use the paper's runs, prior and linear update"
+    )
     parser.set_defaults(run=run)
 
 
@@ -43,18 +53,20 @@ def run(options: argparse.Namespace) -> None:
         whole_number("--samples", options.samples, 1),
         whole_number("--seed", options.seed),
     )
+    runs = whole_number("--runs", options.runs, 1)
     size = {} if options.cells is None else {"cells": whole_number("--cells", options.cells, 2)}
     folder = require_writable(options.out or Path("results", options.example), comm)
 
     logger.info("Building the models")
     example = _EXAMPLES[options.example](comm, **size)
     optimum = example.problem.optimize()
-    logger.info("Running the high-fidelity model")
-    controls = example.controls(optimum)
-    data = DiscrepancyData(controls, [example.discrepancy(control) for control in controls])
-    prior = DiscrepancyPrior(data, estimate_hyperparameters(data, example.problem, seed))
-    survey = compute_survey(prior, samples, seed)
-    update = update_optimum(example.problem, prior.calibrate())
+    if options.paper:
+        update = _as_in_the_paper(example, optimum, seed)
+    else:
+        update = _corrected(example, optimum, runs)
+    hyper = update.posterior.hyperparameters
+    assert hyper is not None
+    survey = compute_survey(DiscrepancyPrior(update.data, hyper), samples, seed)
 
     logger.info("Optimising the high-fidelity model, only for comparison")
     best = example.truth.optimize(optimum)
@@ -73,11 +85,47 @@ def run(options: argparse.Namespace) -> None:
         references={"high-fidelity optimum": best},
         extra={"example": options.example, "objective": objective},
     )
-    if data.state_space.times is not None:
+    if update.data.state_space.times is not None:
         _compare_time_weights(survey, example, folder / "time_weights.png")
+    controls = _control_table(update, best)
     if comm.rank == 0:
-        print(f"\n{prior.hyperparameters}\n\n{_objective_table(objective)}\n")
-        print(f"Results are in {folder}. To look at the prior: hdsa explore {folder}")
+        learnt = hyper if update.terms is None else update.terms
+        print(f"\n{learnt}\n\n{controls}\n\n{_objective_table(objective)}\n")
+        print(f"The controls are drawn in {folder / 'update.png'}. For more: hdsa explore {folder}")
+
+
+def _as_in_the_paper(example: examples.Example, optimum: Value, seed: int) -> OptimumUpdate:
+    logger.info("Running the high-fidelity model")
+    controls = example.controls(optimum)
+    data = DiscrepancyData(controls, [example.discrepancy(control) for control in controls])
+    prior = DiscrepancyPrior(data, estimate_hyperparameters(data, example.problem, seed))
+    return update_optimum(example.problem, prior.calibrate())
+
+
+def _corrected(example: examples.Example, optimum: Value, runs: int) -> OptimumUpdate:
+    """Make each run at the optimum that the earlier ones give."""
+    logger.info("High-fidelity run 1 of %d", runs)
+    data = DiscrepancyData([optimum], [example.discrepancy(optimum)])
+    update = correct_optimum(example.problem, data)
+    for number in range(2, runs + 1):
+        logger.info("High-fidelity run %d of %d", number, runs)
+        [control] = suggest_runs(example.problem, update)
+        data = data.with_run(control, example.discrepancy(control))
+        update = correct_optimum(example.problem, data)
+    return update
+
+
+def _control_table(update: OptimumUpdate, best: Value) -> str:
+    """Compare the three optima and the band, in the L² norm. Collective."""
+    true, std = np.hsplit(update.space.pack([best, update.std()], "control"), 2)
+    rows = {
+        "norm of the true optimum": true,
+        "error of the low-fidelity optimum": update.data.optimum - true,
+        "error of the corrected optimum": update.center - true,
+        "its standard deviation": std,
+    }
+    norms = update.space.norms(np.hstack(list(rows.values())))
+    return "\n".join(f"{label:<43}{norm:#.4g}" for label, norm in zip(rows, norms, strict=True))
 
 
 def _compare_time_weights(survey: Survey, example: examples.Example, path: Path) -> None:

@@ -10,6 +10,7 @@ from mpi4py import MPI
 from hdsa_dolfinx._core.collective import on_root, warn
 from hdsa_dolfinx.io.archive import study, survey
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
+from hdsa_dolfinx.prior.prior import DiscrepancyPrior
 from hdsa_dolfinx.prior.survey.survey import Survey
 from hdsa_dolfinx.viz.explorer.launch import explore, require_explorer
 
@@ -51,9 +52,9 @@ def _open(folder: Path) -> Survey:
     if not folder.exists():
         raise FileNotFoundError(f"There is no folder {folder}")
     if (folder / study.FILE_NAME).exists():
-        prior = study.load_study(folder, comm=MPI.COMM_SELF).prior
-        if prior is not None:
-            return prior.survey()
+        saved = study.load_study(folder, comm=MPI.COMM_SELF)
+        if saved.hyperparameters is not None:
+            return DiscrepancyPrior(saved.data, saved.hyperparameters).survey()
     raise ValueError(
         f"{folder} holds no survey and no prior. Write them with hdsa.write_results, or try "
         "`hdsa demo steady-2d`."

@@ -13,12 +13,15 @@ from hdsa_dolfinx._core.collective import ConvergenceError, warn
 from hdsa_dolfinx._core.events import logger
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.loop.journal import Journal, agree
+from hdsa_dolfinx.loop.paper import PaperStanding
 from hdsa_dolfinx.loop.result import LoopResult, Run
-from hdsa_dolfinx.loop.strategy import ROUNDED, Settings, Standing
+from hdsa_dolfinx.loop.strategy import CorrectionStanding, Settings, Standing
+from hdsa_dolfinx.posterior.terms.learn import Terms, named_candidates
 from hdsa_dolfinx.posterior.update import checked_rank
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.estimation import estimate_hyperparameters
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters, checked_value, require_known
+from hdsa_dolfinx.prior.runs import ROUNDED
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.bounds import Bounds, Limits
 from hdsa_dolfinx.problems.optimization.minimize import minimize
@@ -36,14 +39,17 @@ class HighFidelityLoop:
         initial: The first control to run. By default it is ``problem.optimize(bounds=bounds)``.
         bounds: ``(lower, upper)``, each ``None``, a number or a value of the control's kind.
         directory: The folder in which each run is saved at once. Runs that it holds are taken up.
-        hyperparameters: Fixed ``Hyperparameters``, or keyword arguments for
-            ``estimate_hyperparameters``, which otherwise estimates them all after each run.
+        hyperparameters: Selects the paper's prior in place of ``correct_optimum``. Fixed
+            ``Hyperparameters``, or keyword arguments for ``estimate_hyperparameters``, which finds
+            the others after each run. ``{}`` leaves them all to it.
         data_options: Keyword arguments for ``DiscrepancyData``, such as ``bcs`` or ``constraints``.
-        radius: The longest step from the best run, in the control's L² norm. By default the first
-            is at most ``control_scale`` or ‖z̃‖, and each that succeeds allows twice its length.
-        rtol: The loop ends when the gain that it expects is below this share of the gain so far.
-        rank: The rank of the projected Hessian, for the spread of the update and for batches.
+        radius: The longest step from the best run, in the control's L² norm. With the paper's
+            prior, the first is by default at most ``control_scale`` or ‖z̃‖.
+        rtol: The loop ends when the best run is expected to be above the true optimum by less than
+            this share of the gain so far. With the paper's prior, when the predicted gain is.
+        rank: With the paper's prior, the rank of the projected Hessian.
         seed: The seed of the estimators and of batches.
+        terms: As in ``correct_optimum``.
     """
 
     def __init__(
@@ -59,16 +65,22 @@ class HighFidelityLoop:
         rtol: float = 1e-3,
         rank: int | None = None,
         seed: int = 0,
+        terms: Terms = "auto",
     ) -> None:
         if not isinstance(problem, Problem):
             raise TypeError(
                 f"Expected a problem, such as SteadyProblem, not {type(problem).__name__}"
             )
+        named = named_candidates(problem, terms)
+        if named and hyperparameters is not None:
+            raise ValueError("hyperparameters selects the paper's prior, which takes no terms")
+        self._standing_of = CorrectionStanding if hyperparameters is None else PaperStanding
         self._problem, self._space = problem, problem.control_space
         self._settings = Settings(
             problem,
             Bounds.parse(self._space, bounds),
             _checked_hyperparameters(hyperparameters),
+            named,
             _checked_data_options(problem, data_options or {}),
             None if radius is None else positive_number("radius", radius),
             positive_number("rtol", rtol, or_zero=True),
@@ -77,7 +89,7 @@ class HighFidelityLoop:
         )
         self._journal = Journal(problem, directory)
         self._initial = None if initial is None else self._checked_initial(initial)
-        self._standing = Standing(self._settings, [])
+        self._standing: Standing = self._standing_of(self._settings, [])
 
     def _checked_initial(self, initial: Value) -> Array:
         column, entries = self._space.pack([initial], "initial"), self._journal.entries
@@ -93,11 +105,11 @@ class HighFidelityLoop:
     def _current(self) -> Standing:
         self._journal.refresh()
         if len(self._standing.entries) != len(self._journal.entries):
-            self._standing = Standing(self._settings, self._journal.entries)
+            self._standing = self._standing_of(self._settings, self._journal.entries)
         return self._standing
 
     def ask(self, count: int | None = None) -> Any:
-        """Return the next control to run, or ``None`` if the expected gain is too small.
+        """Return the next control to run, or ``None`` if the loop has converged.
 
         With ``count``, return a list of at most that many, to be run side by side. The first run
         goes alone, since the others depend on it. Until every control that was handed out has been
@@ -126,7 +138,7 @@ class HighFidelityLoop:
             start = self._problem.initial_control()
             self._initial = minimize(self._problem, start, self._settings.bounds).control
         hyper = self._settings.hyperparameters
-        scaled = isinstance(hyper, Hyperparameters) or {"control_scale", "alpha_z"} & set(hyper)
+        scaled = not isinstance(hyper, Mapping) or {"control_scale", "alpha_z"} & set(hyper)
         if not scaled and not self._space.norms(self._initial).any():
             raise ValueError(
                 "The first control is zero, so it gives no scale for changes of the control. Pass "
@@ -188,7 +200,7 @@ class HighFidelityLoop:
         )
 
     def run(self, high_fidelity: Callable[[Value], Value], runs: int = 8) -> LoopResult:
-        """Ask, run and tell until there are ``runs`` runs in all, or the expected gain is small."""
+        """Ask, run and tell until there are ``runs`` runs in all, or the loop has converged."""
         if not callable(high_fidelity):
             raise TypeError(f"high_fidelity must be callable, not {type(high_fidelity).__name__}")
         runs, model = whole_number("runs", runs, 1), UserCode(self._space.comm, high_fidelity)
@@ -235,7 +247,8 @@ def optimize_high_fidelity(
     """Minimise the high-fidelity objective in a few runs, with no derivative of it. Collective.
 
     The first run is at the low-fidelity optimum. Each later one is at the optimum of the model as
-    all the runs so far correct it, within a trusted distance of the best of them.
+    all the runs so far correct it, as in ``correct_optimum``. If that would gain little beside the
+    expected gap to the true optimum, the run explores where the optimum is least certain.
 
     Args:
         problem: The low-fidelity problem.
@@ -253,22 +266,22 @@ def _columns(block: Array) -> list[Array]:
     return [block[:, [index]] for index in range(block.shape[1])]
 
 
-def _checked_hyperparameters(given: Any) -> Hyperparameters | Mapping[str, Any]:
+def _checked_hyperparameters(given: Any) -> Hyperparameters | Mapping[str, Any] | None:
     """Find a misspelt name or a wrong number now, rather than after the first costly run."""
-    if isinstance(given, Hyperparameters):
+    if isinstance(given, Hyperparameters | None):
         return given
-    if not isinstance(given, Mapping | None):
+    if not isinstance(given, Mapping):
         raise TypeError(
             f"hyperparameters must be Hyperparameters or a dict, not {type(given).__name__}"
         )
     taken = inspect.signature(estimate_hyperparameters).parameters
     options = {name for name, p in taken.items() if p.kind is p.KEYWORD_ONLY}
-    pinned = {name: value for name, value in (given or {}).items() if name not in options}
+    pinned = {name: value for name, value in given.items() if name not in options}
     require_known(pinned)
     for name, value in pinned.items():
         if isinstance(value, numbers.Real):
             checked_value(name, value)
-    return dict(given or {})
+    return dict(given)
 
 
 def _checked_data_options(problem: Problem, options: Mapping[str, Any]) -> Mapping[str, Any]:

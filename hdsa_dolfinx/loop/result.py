@@ -33,7 +33,7 @@ class LoopResult:
         update: The corrected optimum given all the runs. Its mean has not been run.
         history: Each run's ``control``, ``state`` and ``objective``, in order.
         expected_gain: The fall of the objective that is predicted for one more run.
-        converged: Whether that gain is too small to be worth the run.
+        converged: Whether that gain and the update's ``expected_gap`` are too small for a run.
     """
 
     control: Value
@@ -53,7 +53,10 @@ class LoopResult:
             text = "failed" if run.objective is None else f"{run.objective:.8g}"
             lines.append(f"{index:>3}  {text}{'  (best)' if run.control is self.control else ''}")
         verdict = "Converged" if self.converged else "Not converged"
-        return "\n".join([*lines, f"{verdict}: one more run should gain {self.expected_gain:.3g}."])
+        lines.append(f"{verdict}: one more run should gain {self.expected_gain:.3g}.")
+        if self.update.expected_gap is not None:
+            lines.append(f"The true optimum should be {self.update.expected_gap:.3g} lower still.")
+        return "\n".join(lines)
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))

@@ -1,13 +1,16 @@
 """Calibration: the prior, conditioned on the data."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from hdsa_dolfinx._core.events import event
-from hdsa_dolfinx.linalg.blocks import Array, column_dots, inner, orthonormalize
+from hdsa_dolfinx.covariance.base import Covariance
+from hdsa_dolfinx.linalg.blocks import Array, column_dots, inner, orthonormalize, symmetric_root
 from hdsa_dolfinx.linalg.noise import Keys, derive
-from hdsa_dolfinx.prior.prior import DiscrepancyPrior
+from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
+from hdsa_dolfinx.prior.prior import Prior
 from hdsa_dolfinx.prior.process import DiscrepancyProcess
 
 # A run whose features are shorter than this adds less than rounding to the kernel's 1.
@@ -19,8 +22,9 @@ class Fit:
     """All that calibration computes. ``DiscrepancyProcess`` describes the first four.
 
     Attributes:
-        shifts: σ_i, with a row per component of the state.
-        mixing: Vᵀ, with a row per θ_i and a column per run.
+        shifts: σ_i, with a row per component of the state. Any further θ_i keep their prior.
+        mixing: Vᵀ, with a row per observed θ_i and a column per run.
+        gains: What each run, by row, adds to the observation of each θ_i. Files do not hold it.
     """
 
     coefficients: Array
@@ -29,22 +33,24 @@ class Fit:
     origin_weights: Array
     shifts: Array
     mixing: Array
+    gains: Array | None = None
 
 
 @event("Calibrate", "Calibrating")
-def fit_runs(prior: DiscrepancyPrior, runs: list[int] | slice = slice(None)) -> Fit:
+def fit_runs(prior: Prior, runs: list[int] | slice = slice(None)) -> Fit:
     """Condition a prior on its runs, or on some of them. Collective.
 
     If z̃ is no affine combination of those, the θ_i give the mean but only a part of the variance:
     the rest of k(z, z) - Σ ψ_i(z)² keeps its prior.
     """
     comm, data = prior.space.comm, prior.data
-    features = prior.features(data.controls.array[:, runs] - data.optimum)
-    features *= column_dots(comm, features, features) > _NEGLIGIBLE_FEATURE**2
+    features = prior.features(data.controls.array[:, runs] - prior.origin)
+    squares = column_dots(comm, features, features)
+    features *= squares > _NEGLIGIBLE_FEATURE**2
     explored = orthonormalize(comm, features)
     # G = designᵀ design. Its factor has full rank, even with repeated or collinear controls.
     design = np.vstack([np.ones(features.shape[1]), inner(comm, explored, features)])
-    directions, root_mu, mixing = comm.bcast(np.linalg.svd(design, full_matrices=False))
+    directions, root_mu, mixing = comm.bcast(_decompose(design, prior.curvature_variances(squares)))
 
     shifts = prior.noise_variances[:, None] / root_mu**2
     observed = data.centered[:, runs] @ mixing.T / root_mu
@@ -52,11 +58,26 @@ def fit_runs(prior: DiscrepancyPrior, runs: list[int] | slice = slice(None)) -> 
     weight_gradients = prior.features_transpose(explored) @ directions[1:]
     of_all_runs = np.zeros((len(mixing), len(data)))
     of_all_runs[:, runs] = mixing
-    return Fit(coefficients, explored, weight_gradients, directions[0], shifts, of_all_runs)
+    unobserved = ((0, 0), (0, directions.shape[1] - len(mixing)))
+    coefficients, gains = (np.pad(a, unobserved) for a in (coefficients, of_all_runs.T / root_mu))
+    return Fit(coefficients, explored, weight_gradients, directions[0], shifts, of_all_runs, gains)
+
+
+def _decompose(design: Array, curvature: Array) -> tuple[Array, Array, Array]:
+    """Return the SVD of G's factor, with a left vector for each θ_i.
+
+    Curvature is a feature that one run alone has. It hides a part of the explored features from
+    the data, and that part makes up the θ_i that are not observed.
+    """
+    if not curvature.any():
+        return np.linalg.svd(design, full_matrices=False)
+    directions, root_mu, mixing = np.linalg.svd(np.vstack([design, np.diag(np.sqrt(curvature))]))
+    seen, hidden = np.hsplit(directions[: len(design)], [len(root_mu)])
+    return np.hstack([seen, symmetric_root(hidden @ hidden.T)]), root_mu, mixing
 
 
 class DiscrepancyPosterior(DiscrepancyProcess):
-    """The discrepancy after calibration, as ``DiscrepancyPrior.calibrate`` returns it.
+    """The discrepancy after calibration, as a prior's ``calibrate`` returns it.
 
     With the data's Gram matrix G = V diag(μ) Vᵀ, the combination Σ_ℓ V_ℓi d_ℓ / √μ_i observes θ_i
     alone, with the noise covariance σ_i M⁻¹, where σ_i = α_d / μ_i. So each θ_i takes one shifted
@@ -69,17 +90,39 @@ class DiscrepancyPosterior(DiscrepancyProcess):
 
     purpose = "posterior"
 
-    def __init__(self, prior: DiscrepancyPrior, fit: Fit | None = None) -> None:
+    def __init__(self, prior: Prior, fit: Fit | None = None) -> None:
         self.prior, self.data, self.space = prior, prior.data, prior.space
-        self.hyperparameters = prior.hyperparameters
         self.state_covariance = prior.state_covariance
-        self.control_covariance = prior.control_covariance
+        self.corrected_model = prior.corrected_model
+        self.origin, self.feature_space = prior.origin, prior.feature_space
         self.fit = fit = fit or fit_runs(prior)
         self.coefficients, self.explored = fit.coefficients, fit.explored
         self.weight_gradients, self.origin_weights = fit.weight_gradients, fit.origin_weights
 
+    @cached_property
+    def hyperparameters(self) -> Hyperparameters | None:  # type: ignore[override]
+        """The prior's hyper-parameters."""
+        return self.prior.hyperparameters
+
+    @cached_property
+    def control_covariance(self) -> Covariance:  # type: ignore[override]
+        """The prior's C_z."""
+        return self.prior.control_covariance
+
+    def features(self, changes: Array) -> Array:
+        """Return the prior's features. Collective."""
+        return self.prior.features(changes)
+
+    def features_transpose(self, features: Array) -> Array:
+        """Apply their transpose. Collective."""
+        return self.prior.features_transpose(features)
+
     def draw_deviation(self, index: int, tickets: Keys) -> Array:
         """Return samples of N(0, σ_i (M + σ_i C_u⁻¹)⁻¹). Collective."""
+        if index >= len(self.fit.mixing):
+            return self.state_covariance.draw(derive(tickets, f"unobserved {index}"))
+        if not self.fit.shifts.any():
+            return np.zeros((self.space.size, len(tickets)))
         white = (self._mixed_noise(index, derive(tickets, part)) for part in ("data", "prior"))
         return self.state_covariance.shifted_factor(self.fit.shifts[:, [index]], *white)
 
@@ -92,6 +135,10 @@ class DiscrepancyPosterior(DiscrepancyProcess):
 
     def apply_deviation_covariance(self, index: int, dual: Array) -> Array:
         """Apply σ_i (M + σ_i C_u⁻¹)⁻¹. Collective."""
+        if index >= len(self.fit.mixing):
+            return self.state_covariance.apply(dual)
+        if not self.fit.shifts.any():
+            return np.zeros(dual.shape)
         # σ_i comes first: it differs by component, and a constraint may couple those.
         dual = dual.copy()
         for part, shift in zip(self.space.components, self.fit.shifts[:, index], strict=True):

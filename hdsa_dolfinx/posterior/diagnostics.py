@@ -5,15 +5,18 @@ import numpy as np
 from hdsa_dolfinx._core.checks import whole_number
 from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx._core.events import event
+from hdsa_dolfinx._core.memory import require_memory
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, inner
 from hdsa_dolfinx.linalg.noise import make_stream_ids
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior
 from hdsa_dolfinx.posterior.corrected import CorrectedProblem
+from hdsa_dolfinx.posterior.correction import CorrectedOptimum
 from hdsa_dolfinx.posterior.hessian import ProjectedInverse
 from hdsa_dolfinx.posterior.report import Diagnosis
 from hdsa_dolfinx.posterior.update import OptimumUpdate
 from hdsa_dolfinx.posterior.validation import Validation
+from hdsa_dolfinx.prior.prior import DiscrepancyPrior
 from hdsa_dolfinx.problems.optimization.iterate import Iterate
 
 # The mean square of a norm is known to 25% from this many samples, even with a single mode.
@@ -27,7 +30,7 @@ def diagnose(update: OptimumUpdate, samples: int = 200, seed: int = 0) -> Diagno
     """Report how far an update can be trusted. It takes no high-fidelity run. Collective.
 
     Args:
-        update: What ``update_optimum`` returned for a posterior.
+        update: What ``correct_optimum`` returned, or ``update_optimum`` for a posterior.
         samples: The number of discrepancies from which the interval of the gain is found.
         seed: Their seed.
     """
@@ -37,7 +40,9 @@ def diagnose(update: OptimumUpdate, samples: int = 200, seed: int = 0) -> Diagno
     if not isinstance(posterior, DiscrepancyPosterior):
         raise ValueError("The update is that of a prior. Diagnose that of prior.calibrate().")
     data = posterior.data
-    gain, gains = _gains(update, whole_number("samples", samples, 2), seed)
+    needed = 48 * whole_number("samples", samples, 2)
+    require_memory(space.comm, needed, f"The gains of {samples:,} samples", "Ask for fewer.")
+    gain, gains = _gains(update, samples, seed)
     low, high = np.quantile(gains, [0.025, 0.975]).tolist()
     validation = Validation(posterior.prior, make_stream_ids(seed, "validation", _NORM_SAMPLES))
     errors = ratios = None
@@ -46,6 +51,7 @@ def diagnose(update: OptimumUpdate, samples: int = 200, seed: int = 0) -> Diagno
     step, *reaches, size = space.norms(
         np.hstack([np.hstack([update.center, data.controls.array]) - data.optimum, data.optimum])
     ).tolist()
+    paper = isinstance(posterior.prior, DiscrepancyPrior)
     moved = step > _NO_STEP * size
     return Diagnosis(
         gain=gain,
@@ -59,6 +65,8 @@ def diagnose(update: OptimumUpdate, samples: int = 200, seed: int = 0) -> Diagno
         unexplored_share=_unexplored_share(update) if moved else 0.0,
         projected_share=_projected_share(update),
         linear_share=_linear_share(update, gain) if update.method == "linear" and moved else None,
+        band=_band(update, seed),
+        basis="paper" if paper else "terms" if posterior.corrected_model else "response",
     )
 
 
@@ -81,12 +89,20 @@ def _gains(update: OptimumUpdate, samples: int, seed: int) -> tuple[float, Array
     return gain(posterior.expected(controls)), np.array(gains)
 
 
+def _band(update: OptimumUpdate, seed: int) -> float:
+    """Return ‖σ‖, the root mean square distance of the samples from the mean."""
+    if isinstance(update, CorrectedOptimum):
+        return float(np.linalg.norm(update.space.norms(update.principal)))
+    deviations = update.spread.draw(make_stream_ids(seed, "band", _NORM_SAMPLES))
+    return float(np.sqrt(np.mean(update.space.norms(deviations) ** 2)))
+
+
 def _unexplored_share(update: OptimumUpdate) -> float:
     delta = update.posterior
-    features = delta.features(update.center - delta.data.optimum)
+    features = delta.features(update.center - delta.origin)
     both = np.hstack([delta.unexplored(features), features])
     unexplored, whole = column_dots(update.space.comm, both, both)
-    return float(unexplored / whole)
+    return float(unexplored / whole) if whole else 0.0
 
 
 def _projected_share(update: OptimumUpdate) -> float | None:

@@ -7,9 +7,11 @@ from typing import Any
 
 # Even a single Gaussian mode exceeds three times its root mean square only once in 370 draws.
 _TOO_NARROW = 3.0
+_TOO_WIDE = 3.0
 _TOO_FAR = 2.0
 _MOSTLY_UNEXPLORED = 0.5
 _ENOUGH = 0.9
+_ADD_A_RUN = "Add the run that suggest_runs proposes."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +35,8 @@ class Diagnosis:
             the modes of the projection. ``None`` with the full Hessian.
         linear_share: The share of the corrected model's gain that the linear update reaches, as one
             Newton step estimates it. ``None`` after continuation.
+        band: The norm of the optimum's standard deviation.
+        basis: What the update rests on: ``"paper"``, ``"response"`` or ``"terms"``.
     """
 
     gain: float
@@ -46,11 +50,36 @@ class Diagnosis:
     unexplored_share: float
     projected_share: float | None
     linear_share: float | None
+    band: float | None = None
+    basis: str = "paper"
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """What is amiss, each with what to do about it."""
-        return (*self._prior_warnings(), *self._step_warnings())
+        of_prior = self._prior_warnings() if self.basis == "paper" else self._run_warnings()
+        return (*of_prior, *self._band_warnings(), *self._step_warnings())
+
+    def _run_warnings(self) -> Iterator[str]:
+        """The response prior takes its sizes from the runs, so only an odd run can break it."""
+        ratios = self.leave_one_out_ratios if self.basis == "response" else None
+        if ratios and (worst := max(ratios)) > _TOO_NARROW:
+            yield (
+                f"The other runs miss run {ratios.index(worst)} by {worst:.3g} times the expected "
+                "error, so the band may be too narrow. Check that run."
+            )
+
+    def _band_warnings(self) -> Iterator[str]:
+        if self.band is None or self.band <= _TOO_WIDE * self.step:
+            return
+        size = f"{self.band / self.step:.3g} times the correction" if self.step else "all there is"
+        remedy = {
+            "paper": "Use correct_optimum, whose prior knows the model, or lower alpha_z.",
+            "response": f"{_ADD_A_RUN} If you know what the model lacks, pass it as terms.",
+        }
+        yield (
+            f"The band is too wide to be of use: its standard deviation is {size}. "
+            + remedy.get(self.basis, _ADD_A_RUN)
+        )
 
     def _prior_warnings(self) -> Iterator[str]:
         if self.size_ratio > _TOO_NARROW:
@@ -75,10 +104,10 @@ class Diagnosis:
             )
 
     def _step_warnings(self) -> Iterator[str]:
-        remedy = "Add the run that suggest_runs proposes."
+        remedy = _ADD_A_RUN
         if self.step > _TOO_FAR * self.reach > 0:
             yield f"The step is {self.step / self.reach:.3g} times as long as any run's. {remedy}"
-        if self.unexplored_share > _MOSTLY_UNEXPLORED:
+        if self.unexplored_share > _MOSTLY_UNEXPLORED and self.basis != "terms":
             yield (
                 f"{self.unexplored_share:.0%} of the step is in directions that no run has "
                 f"explored, where the discrepancy is assumed not to change. {remedy}"
@@ -112,6 +141,8 @@ class Diagnosis:
             )
         yield "Leave one out", left_out
         yield "Step", f"{self.step:.4g}, where the runs reach {self.reach:.4g}"
+        if self.band is not None:
+            yield "Band", f"{self.band:.4g}, as the norm of the standard deviation"
         yield "Unexplored share", f"{self.unexplored_share:.1%}"
         if self.projected_share is not None:
             yield "Projected share", f"{self.projected_share:.1%}"

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from hdsa_dolfinx.linalg.blocks import Array, Operator, column_dots, inner
-from hdsa_dolfinx.linalg.noise import Keys, derive
+from hdsa_dolfinx.linalg.noise import Keys, derive, scramble, standard_normal
 from hdsa_dolfinx.prior.process import DiscrepancyProcess
 from hdsa_dolfinx.problems.linearization import Linearization
 
@@ -30,14 +30,23 @@ class GradientChange:
 
     Each θ_i enters through Y_i = ψ_i(z) F + g ∇ψ_iᵀ. Away from the data, so does the slope along
     the unexplored part of z's own features. The remaining slope enters through g alone.
+
+    Args:
+        point: The derivatives at z.
+        discrepancy: δ.
+        of_model: Dual controls that are added with independent N(0, 1) weights, for what is
+            uncertain in the model itself.
     """
 
-    def __init__(self, point: Linearization, discrepancy: DiscrepancyProcess) -> None:
+    def __init__(
+        self, point: Linearization, discrepancy: DiscrepancyProcess, of_model: Array | None = None
+    ) -> None:
         self._point, self._discrepancy = point, discrepancy
+        self._of_model = point.gradient[:, :0] if of_model is None else of_model
         self._comm = discrepancy.space.comm
 
     def batches(self, count: int) -> Iterator[slice]:
-        """Split samples into runs that keep both their states and their controls small."""
+        """Split samples into batches that keep both their states and their controls small."""
         spaces = (self._discrepancy.space, self._discrepancy.data.control_space)
         return max(spaces, key=lambda space: space.global_size).batches(count)
 
@@ -50,8 +59,11 @@ class GradientChange:
     def draw_deviation(self, stream_ids: Keys) -> Array:
         """Return samples minus the mean."""
         delta, g = self._discrepancy, self._point.state_gradient
-        white = delta.data.control_space.white_noise(derive(stream_ids, "unexplored"))
+        white = delta.feature_space.white_noise(derive(stream_ids, "unexplored"))
         change = self._slope_scale * delta.features_transpose(self._remaining(white))
+        if count := self._of_model.shape[1]:
+            weights = standard_normal(scramble(np.arange(count)), derive(stream_ids, "model"))
+            change += self._of_model @ weights
         at_control = np.zeros((delta.space.size, len(stream_ids)))
         for source in self._sources:
             deviation = source.draw(stream_ids)
@@ -78,6 +90,8 @@ class GradientChange:
             yield dual, np.hstack([source.apply_covariance(dual[:, part]) for part in parts])
         features = self._slope_scale * self._remaining(delta.features(directions))
         yield features, features
+        if self._of_model.shape[1]:
+            yield directions, self._of_model @ inner(self._comm, self._of_model, directions)
 
     @cached_property
     def _sources(self) -> list[_Source]:
@@ -100,7 +114,7 @@ class GradientChange:
     def _heading(self) -> tuple[float, Array]:
         """The length and the direction of the unexplored part of z's features."""
         delta = self._discrepancy
-        features = delta.features(self._point.control - delta.data.optimum)
+        features = delta.features(self._point.control - delta.origin)
         both = np.hstack([features, delta.unexplored(delta.unexplored(features))])
         whole, length = np.sqrt(column_dots(self._comm, both, both))
         if length <= _ROUNDING * whole:

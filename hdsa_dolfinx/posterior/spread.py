@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr
 
-from hdsa_dolfinx.linalg.blocks import Array, symmetric_root, unit_columns
+from hdsa_dolfinx.linalg.blocks import Array, inner, symmetric_root, unit_columns
 from hdsa_dolfinx.linalg.noise import Keys, scramble, standard_normal
 from hdsa_dolfinx.posterior.hessian import FullInverse, ProjectedInverse
 from hdsa_dolfinx.posterior.sensitivity import GradientChange
@@ -42,6 +42,30 @@ class FullSpread:
         for batch in self._change.batches(len(stream_ids)):
             variance += np.sum(self.draw(stream_ids[batch]) ** 2, axis=1)
         return variance / len(stream_ids)
+
+    def principal(self, stream_ids: Keys) -> tuple[Array, Array]:
+        """Return the principal components in H, each one standard deviation long. Collective.
+
+        They come with their squared norms in H, descending, which add up to Tr(H Cov z). They are
+        exact for a control with no more unknowns than there are stream ids.
+        """
+        space = self._space
+        if space.global_size <= len(stream_ids):
+            units = unit_columns(space.comm, space.size, slice(0, space.global_size))
+            covariance = self._change.covariance(units)
+            std = np.sqrt(np.abs(np.diag(covariance)))
+            scale = np.where(std > 0, std, 1.0)
+            duals = (units * std) @ symmetric_root(covariance / np.outer(scale, scale))
+        else:
+            parts = self._change.batches(len(stream_ids))
+            duals = np.hstack([self._change.draw_deviation(stream_ids[part]) for part in parts])
+            duals /= np.sqrt(len(stream_ids))
+        factor = self._inverse.solve(duals)
+        gram = inner(space.comm, factor, duals)
+        energies, rotation = space.comm.bcast(np.linalg.eigh(gram + gram.T))
+        # An eigenvector's sign would depend on rounding, and so on the number of ranks.
+        rotation = rotation * np.where(np.cos(np.arange(len(gram)) ** 2) @ rotation < 0, -1, 1)
+        return factor @ rotation[:, ::-1], np.maximum(energies[::-1] / 2, 0.0)
 
 
 class ProjectedSpread:

@@ -1,11 +1,13 @@
 """The update of the optimum."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Literal
 
 import numpy as np
 
 from hdsa_dolfinx._core.checks import whole_number
-from hdsa_dolfinx._core.collective import warn
+from hdsa_dolfinx._core.collective import ConvergenceError, warn
 from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, column_maxima
 from hdsa_dolfinx.linalg.noise import Keys, make_stream_ids
@@ -15,6 +17,7 @@ from hdsa_dolfinx.posterior.hessian import FreeHessian, FullInverse, ProjectedIn
 from hdsa_dolfinx.posterior.quadratic import QuadraticModel
 from hdsa_dolfinx.posterior.sensitivity import GradientChange
 from hdsa_dolfinx.posterior.spread import FullSpread, ProjectedSpread, clipped_std
+from hdsa_dolfinx.posterior.terms.report import LearntTerms
 from hdsa_dolfinx.prior.process import DiscrepancyProcess
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.bounds import Bounds, Limits
@@ -27,18 +30,24 @@ type Method = Literal["linear", "continuation"]
 
 # Another optimiser may leave z̃ this far from an active bound, relative to its largest entry.
 _ON_BOUND = 1e-6
+# Half-widths of the boxes to fall back on, relative to the best control's largest entry.
+_BOXES = (1.0, 0.25, 0.05)
 
 
 class OptimumUpdate(Distribution):
-    """The distribution of the corrected optimum, as ``update_optimum`` returns it.
+    """The distribution of the corrected optimum, from ``correct_optimum`` or ``update_optimum``.
 
     It covers the uncertainty in the discrepancy, but not the error of linearising. Within bounds,
     a sample keeps the mean's active bounds, and is clipped to the others.
 
     Attributes:
         mean: The corrected control.
-        problem: The low-fidelity problem.
-        posterior: The discrepancy that it was corrected for.
+        expected_gap: How far its objective is expected to be above the true optimum's. ``None``
+            from ``update_optimum``.
+        terms: The ``LearntTerms``. ``None`` from ``update_optimum``.
+        data: The runs.
+        problem: The low-fidelity problem, with any learnt terms in its residual.
+        posterior: The discrepancy from that problem's state.
         method: ``"linear"`` or ``"continuation"``.
         steps: The share t of the discrepancy after each step of continuation.
         rank: The rank of the projected Hessian, or ``None`` for the full one.
@@ -46,6 +55,8 @@ class OptimumUpdate(Distribution):
     """
 
     purpose = "optimum"
+    expected_gap: float | None = None
+    terms: LearntTerms | None = None
 
     def __init__(
         self,
@@ -60,13 +71,18 @@ class OptimumUpdate(Distribution):
         self.method, self.bounds, self.options = method, bounds, options
         self.steps: tuple[float, ...] = ()
         self._variances: dict[tuple[int, int], Array] = {}
-        if method == "continuation":
-            point, self.steps = continue_optimum(problem, posterior, bounds, options)
-            self._linearize(point, GradientChange(point, posterior), rank)
-            self.center = point.control
-        else:
-            self.center = self._linear_update(rank)
+        self.data = posterior.data
+        self.center = self._find_center(rank)
         self.mean = self.space.unpack(self.center[:, 0])
+
+    def _find_center(self, rank: int | None) -> Array:
+        """Return the mean as a column, with the spread set up."""
+        if self.method == "linear":
+            return self._linear_update(rank)
+        posterior = self.posterior
+        point, self.steps = continue_optimum(self.problem, posterior, self.bounds, self.options)
+        self._linearize(point, GradientChange(point, posterior), rank)
+        return point.control
 
     def _linear_update(self, rank: int | None) -> Array:
         point = self.problem.linearize(self.posterior.data.optimum)
@@ -159,8 +175,26 @@ def update_optimum(
     data, options = posterior.data, SolverOptions(petsc_options, petsc_options_prefix)
     data.require_spaces_of(problem)
     space = data.control_space
-    rank = checked_rank(rank, space)
+    rank, problem = checked_rank(rank, space), posterior.corrected_model or problem
     return OptimumUpdate(problem, posterior, method, Bounds.parse(space, bounds), rank, options)
+
+
+def confined[T](within: Callable[[Bounds], T], bounds: Bounds, anchor: Array, space: Space) -> T:
+    """Return an update, or if its model has no minimum, one that stays near a run. Collective."""
+    try:
+        return within(bounds)
+    except ConvergenceError as error:
+        failure = error
+    for width in np.multiply(_BOXES, column_maxima(space.comm, anchor)):
+        lower, upper = (bounds.clip(anchor + side * width) for side in (-1, 1))
+        try:
+            update = within(dataclasses.replace(bounds, lower=lower, upper=upper))
+        except ConvergenceError:
+            continue
+        if width > 0:
+            warn(f"The update is confined to within {width:.3g} of the best run. {failure}")
+            return update
+    raise failure
 
 
 def checked_rank(rank: int | None, space: Space) -> int | None:

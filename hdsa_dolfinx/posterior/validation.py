@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from hdsa_dolfinx.covariance.factory import per_component
 from hdsa_dolfinx.linalg.blocks import Array, column_dots
 from hdsa_dolfinx.linalg.noise import Keys, derive
 from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior, fit_runs
-from hdsa_dolfinx.prior.prior import DiscrepancyPrior
+from hdsa_dolfinx.prior.prior import Prior
 
 # An error below this share of the data is rounding, even where the prior allows none.
 _ROUNDING = 1e-10
@@ -19,27 +18,30 @@ class Validation:
     the prior is right, and far above 1 if the prior is too narrow.
     """
 
-    def __init__(self, prior: DiscrepancyPrior, stream_ids: Keys) -> None:
+    def __init__(self, prior: Prior, stream_ids: Keys) -> None:
         self._prior, self._data, self._stream_ids = prior, prior.data, stream_ids
         self._space = space = prior.space
+        self._changes = prior.data.controls.array - prior.origin
+        self._first = int(self._data.control_space.norms(self._changes).argmin())
         self._unit = self._mean_squares(prior.draw_deviation(0, stream_ids))
-        noise = per_component("alpha_d", prior.hyperparameters.alpha_d, len(space.components))
         sizes = [part.space.global_size for part in space.components]
-        self._noise = np.multiply(noise, sizes)[:, None]
+        self._noise = np.multiply(prior.noise_variances, sizes)[:, None]
         largest = space.component_norms(self._data.discrepancies.array).max(axis=1, keepdims=True)
         self._noise = np.maximum(self._noise, (_ROUNDING * largest) ** 2)
 
     def size_ratio(self) -> float:
         """Return the ratio for d₁ - d̄, which tests α_u."""
-        return float(self._ratios(self._data.centered[:, :1], self._unit + self._noise)[0])
+        at_origin = self._data.centered[:, [self._first]]
+        return float(self._ratios(at_origin, self._unit + self._noise)[0])
 
     def slope_ratio(self) -> float | None:
         """Return the largest ratio for d_ℓ - d₁, which tests α_u α_z, or ``None`` with one run."""
         data = self._data
         if len(data) == 1:
             return None
-        kernels = self._slope_kernel(data.controls.array[:, 1:])
-        changes = data.centered[:, 1:] - data.centered[:, :1]
+        others = np.arange(len(data)) != self._first
+        kernels = self._slope_kernel(data.controls.array[:, others])
+        changes = data.centered[:, others] - data.centered[:, [self._first]]
         return float(self._ratios(changes, kernels * self._unit + 2 * self._noise).max())
 
     def leave_one_out(self) -> tuple[Array, Array]:
@@ -64,8 +66,9 @@ class Validation:
         return relative, self._ratios(errors, np.hstack(squares))
 
     def _slope_kernel(self, controls: Array) -> Array:
-        features = self._prior.features(controls - self._data.optimum)
-        return column_dots(self._space.comm, features, features)
+        features = self._prior.features(controls - self._prior.origin)
+        squares = column_dots(self._space.comm, features, features)
+        return squares + self._prior.curvature_variances(squares)
 
     def _mean_squares(self, samples: Array) -> Array:
         return np.mean(self._space.component_norms(samples) ** 2, axis=1, keepdims=True)

@@ -25,6 +25,7 @@ from hdsa_dolfinx.problems.base import Problem
 _NOISE_SHARE = 1e-3
 # What centring leaves of a constant is rounding.
 _ROUNDING = 1e-10
+_INFLATED = 2.0
 _NEVER_ESTIMATED = ("anisotropy_u", "anisotropy_z", "robin")
 
 # Keeps the solvers of the last estimation alive with its data, so that the prior finds them set up.
@@ -216,6 +217,12 @@ def _magnitudes(centered: ComponentData, raw: ComponentData) -> tuple[float, flo
         return 0.0, 0.0, "no discrepancy"
     rounding = _ROUNDING * raw_norms.max()
     mean = float(norms.mean() if norms.max() > rounding else raw_norms.mean())
+    if norms[0] > _INFLATED * raw_norms[0] > rounding:
+        warn(
+            f"After centring, the first discrepancy in {raw.name} is {norms[0] / raw_norms[0]:.3g} "
+            "times as large, and so is the prior, because other runs have a very different mean. "
+            "Pass center=False, or leave out the runs that are far from the optimum."
+        )
     if norms[0] > rounding:
         return norms[0], mean, "‖d₁‖²"
     if raw_norms[0] > rounding:

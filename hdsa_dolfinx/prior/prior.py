@@ -13,14 +13,53 @@ from hdsa_dolfinx.prior.covariances import control_covariance, state_covariance
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
 from hdsa_dolfinx.prior.process import DiscrepancyProcess
+from hdsa_dolfinx.spaces.base import Space
 
 if TYPE_CHECKING:
     from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior
     from hdsa_dolfinx.prior.survey.survey import Survey
 
 
-class DiscrepancyPrior(DiscrepancyProcess):
-    """The Gaussian prior on δ(z) = d̄ + a + A (z - z̃). Collective.
+class Prior(DiscrepancyProcess):
+    """What every prior has: one θ, which is N(0, C_u), and nothing explored.
+
+    Attributes:
+        noise_variances: α_d, for each component of the state.
+    """
+
+    purpose = "prior"
+    noise_variances: Array
+
+    def __init__(self, data: DiscrepancyData, origin: Array, feature_space: Space) -> None:
+        self.data, self.space = data, data.state_space
+        self.origin, self.feature_space = origin, feature_space
+        self.explored = np.empty((feature_space.size, 0))
+        self.origin_weights = np.ones(1)
+        self.weight_gradients = np.zeros((data.control_space.size, 1))
+        self.coefficients = np.zeros((self.space.size, 1))
+
+    def draw_deviation(self, index: int, tickets: Keys) -> Array:
+        """Return samples of N(0, C_u). Collective."""
+        return self.state_covariance.draw(tickets)
+
+    def apply_deviation_covariance(self, index: int, dual: Array) -> Array:
+        """Apply C_u. Collective."""
+        return self.state_covariance.apply(dual)
+
+    def curvature_variances(self, squared_features: Array) -> Array:
+        """Return the variance, in units of C_u, by which each run departs from an affine δ."""
+        return np.zeros(len(squared_features))
+
+    def calibrate(self) -> "DiscrepancyPosterior":
+        """Condition the prior on its data. Collective."""
+        # The posterior's layer builds on this one, so it cannot be imported any earlier.
+        from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior
+
+        return DiscrepancyPosterior(self)
+
+
+class DiscrepancyPrior(Prior):
+    """The paper's Gaussian prior on δ(z) = d̄ + a + A (z - z̃). Collective.
 
     Cov(δ(z), δ(z′)) = (1 + (z - z̃)ᵀ M_z C_z M_z (z′ - z̃)) C_u.
 
@@ -36,7 +75,7 @@ class DiscrepancyPrior(DiscrepancyProcess):
         control_covariance: C_z, likewise.
     """
 
-    purpose = "prior"
+    hyperparameters: Hyperparameters
 
     def __init__(
         self,
@@ -49,7 +88,8 @@ class DiscrepancyPrior(DiscrepancyProcess):
         for value, kind in ((data, DiscrepancyData), (hyperparameters, Hyperparameters)):
             if not isinstance(value, kind):
                 raise TypeError(f"Expected {kind.__name__}, not {type(value).__name__}")
-        self.data, self.hyperparameters, self.space = data, hyperparameters, data.state_space
+        super().__init__(data, data.optimum, data.control_space)
+        self.hyperparameters = hyperparameters
         self.options = SolverOptions(petsc_options, petsc_options_prefix)
         self.noise_variances = np.array(
             per_component("alpha_d", hyperparameters.alpha_d, len(self.space.components))
@@ -57,18 +97,14 @@ class DiscrepancyPrior(DiscrepancyProcess):
         unconstrained = state_covariance(data, hyperparameters, self.options)
         self.state_covariance = conserving(unconstrained, data.restrictions)
         self.control_covariance = control_covariance(data, hyperparameters, self.options)
-        self.explored = np.empty((data.control_space.size, 0))
-        self.origin_weights = np.ones(1)
-        self.weight_gradients = np.zeros((data.control_space.size, 1))
-        self.coefficients = np.zeros((self.space.size, 1))
 
-    def draw_deviation(self, index: int, tickets: Keys) -> Array:
-        """Return samples of N(0, C_u). Collective."""
-        return self.state_covariance.draw(tickets)
+    def features(self, changes: Array) -> Array:
+        """Apply L_zᵀ M_z to changes of the control. Collective."""
+        return self.control_covariance.factor_transpose(self.data.control_space.mass(changes))
 
-    def apply_deviation_covariance(self, index: int, dual: Array) -> Array:
-        """Apply C_u. Collective."""
-        return self.state_covariance.apply(dual)
+    def features_transpose(self, features: Array) -> Array:
+        """Apply M_z L_z, which gives dual controls. Collective."""
+        return self.data.control_space.mass(self.control_covariance.factor(features))
 
     def replace(
         self, hyperparameters: Hyperparameters | None = None, data: DiscrepancyData | None = None
@@ -96,10 +132,3 @@ class DiscrepancyPrior(DiscrepancyProcess):
         from hdsa_dolfinx.prior.survey.survey import compute_survey
 
         return compute_survey(self, count, seed, threshold=threshold, max_modes=max_modes)
-
-    def calibrate(self) -> "DiscrepancyPosterior":
-        """Condition the prior on its data. Collective."""
-        # The posterior's layer builds on this one, so it cannot be imported any earlier.
-        from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior
-
-        return DiscrepancyPosterior(self)

@@ -15,7 +15,8 @@ from hdsa_dolfinx.linalg.noise import Keys, derive, make_stream_ids
 from hdsa_dolfinx.linalg.panels import recycling
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
-from hdsa_dolfinx.spaces.base import Value
+from hdsa_dolfinx.problems.base import Problem
+from hdsa_dolfinx.spaces.base import Space, Value
 from hdsa_dolfinx.spaces.distribution import Distribution, require_room
 from hdsa_dolfinx.spaces.samples import Samples
 
@@ -23,22 +24,29 @@ from hdsa_dolfinx.spaces.samples import Samples
 class DiscrepancyProcess(Distribution):
     """δ(z) = d̄ + Σ_i ψ_i(z) θ_i + A⊥ φ(z), an affine function of the control.
 
-    The *features* φ(z) = L_zᵀ M_z (z - z̃) whiten the control, so that the prior's kernel is
-    k(z, z′) = 1 + φ(z)ᵀ φ(z′). The data inform a few independent states θ_i, with affine weights
-    ψ_i. Along features that they have not explored, the slope A⊥ keeps its prior: an independent
-    N(0, C_u) for each direction. The prior itself has one θ, with the weight 1.
+    The *features* φ(z) are linear in z - z₁, where z₁ is the origin, and make the prior's kernel
+    k(z, z′) = 1 + φ(z)ᵀ φ(z′). Priors differ in their features. The data inform a few
+    independent states θ_i, with affine weights ψ_i. Along features that they have not explored,
+    the slope A⊥ keeps its prior: an independent N(0, C_u) for each direction. The prior itself has
+    one θ, with the weight 1.
 
     Attributes:
+        origin: z₁, as a column.
+        feature_space: The space whose rows the features have.
+        corrected_model: The problem with learnt terms, if δ is what those leave.
         explored: An orthonormal basis of the features of the data.
-        origin_weights: ψ_i(z̃).
+        origin_weights: ψ_i(z₁).
         weight_gradients: A column with the gradient of each ψ_i (dual).
         coefficients: A column with the mean of each θ_i.
     """
 
     data: DiscrepancyData
-    hyperparameters: Hyperparameters
+    hyperparameters: Hyperparameters | None
     state_covariance: Covariance
     control_covariance: Covariance
+    corrected_model: Problem | None = None
+    origin: Array
+    feature_space: Space
     explored: Array
     origin_weights: Array
     weight_gradients: Array
@@ -52,13 +60,13 @@ class DiscrepancyProcess(Distribution):
     def apply_deviation_covariance(self, index: int, dual: Array) -> Array:
         """Apply the covariance of θ_i. Collective."""
 
+    @abstractmethod
     def features(self, changes: Array) -> Array:
-        """Apply L_zᵀ M_z to changes of the control. Collective."""
-        return self.control_covariance.factor_transpose(self.data.control_space.mass(changes))
+        """Return the features of changes of the control. Collective."""
 
+    @abstractmethod
     def features_transpose(self, features: Array) -> Array:
-        """Apply M_z L_z, which gives dual controls. Collective."""
-        return self.data.control_space.mass(self.control_covariance.factor(features))
+        """Apply the transpose of ``features``, which gives dual controls. Collective."""
 
     def unexplored(self, features: Array) -> Array:
         """Remove from features what the data have explored. Collective."""
@@ -66,7 +74,7 @@ class DiscrepancyProcess(Distribution):
 
     def weights(self, controls: Array) -> Array:
         """Return ψ_i(z), with a row per i and a column per control. Collective."""
-        changes = controls - self.data.optimum
+        changes = controls - self.origin
         return self.origin_weights[:, None] + inner(self.space.comm, self.weight_gradients, changes)
 
     def expected(self, controls: Array) -> Array:
@@ -137,7 +145,7 @@ class DiscrepancyProcess(Distribution):
 
     def _mixing(self, controls: Array) -> Array:
         """Return the weight of each independent unexplored slope at each control."""
-        features = self.unexplored(self.features(controls - self.data.optimum))
+        features = self.unexplored(self.features(controls - self.origin))
         return symmetric_root(inner(self.space.comm, features, features))
 
     def _draw_jointly(self, stream_ids: Keys, controls: Array, mixing: Array) -> Array:

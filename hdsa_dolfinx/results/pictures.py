@@ -8,9 +8,9 @@ from mpi4py import MPI
 
 from hdsa_dolfinx._core.collective import collective_errors, warn
 from hdsa_dolfinx.io.archive.saved_update import SavedUpdate
+from hdsa_dolfinx.io.archive.study import Study
 from hdsa_dolfinx.io.formats.paraview import file_suffixes
 from hdsa_dolfinx.posterior.update import OptimumUpdate
-from hdsa_dolfinx.prior.process import DiscrepancyProcess
 from hdsa_dolfinx.prior.survey.survey import Survey
 from hdsa_dolfinx.spaces.base import Value
 from hdsa_dolfinx.spaces.samples import Samples
@@ -24,21 +24,21 @@ type Plot = Callable[..., Figure | None]
 
 def write_pictures(
     folder: Path,
-    process: DiscrepancyProcess,
-    samples: Samples,
+    stages: Study,
+    samples: Samples | None,
     update: OptimumUpdate | SavedUpdate | None,
     survey: Survey | None,
     references: Mapping[str, Value],
 ) -> None:
     """Write a PNG of each view and component, and warn of any that cannot be drawn. Collective."""
     missing: dict[str, RenderError] = {}
-    for name, plot in _plots(process, samples, update, survey, references):
+    for name, plot in _plots(stages, samples, update, survey, references):
         try:
             figure = plot()
         except RenderError as error:
             missing[f"{name}.png"] = error
             continue
-        save_picture(figure, folder / f"{name}.png", process.data.comm)
+        save_picture(figure, folder / f"{name}.png", stages.data.comm)
     if missing:
         warn(f"{next(iter(missing.values()))}. Everything is written but {', '.join(missing)}.")
 
@@ -51,20 +51,19 @@ def save_picture(figure: Figure | None, path: Path, comm: MPI.Intracomm) -> None
 
 
 def _plots(
-    process: DiscrepancyProcess,
-    samples: Samples,
+    stages: Study,
+    samples: Samples | None,
     update: OptimumUpdate | SavedUpdate | None,
     survey: Survey | None,
     references: Mapping[str, Value],
 ) -> Iterator[tuple[str, Plot]]:
-    data, prior = process.data, getattr(process, "prior", process)
-    of_state: dict[str, Plot] = {
-        "data": partial(study.plot_data, data),
-        "prior_samples": partial(study.plot_prior_samples, prior, samples),
-    }
+    data = stages.data
+    of_state: dict[str, Plot] = {"data": partial(study.plot_data, data)}
+    if stages.prior is not None and samples is not None:
+        of_state["prior_samples"] = partial(study.plot_prior_samples, stages.prior, samples)
     of_control: dict[str, Plot] = {"controls": partial(study.plot_controls, data)}
-    if process is not prior:
-        of_state["fit"] = partial(study.plot_fit, process)
+    if stages.posterior is not None:
+        of_state["fit"] = partial(study.plot_fit, stages.posterior)
     if update is not None:
         of_control["update"] = partial(study.plot_update, update, references)
         if update.rank is not None:

@@ -4,7 +4,7 @@ import json
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -13,11 +13,10 @@ from hdsa_dolfinx._core.checks import whole_number
 from hdsa_dolfinx._core.collective import collective_errors, on_root
 from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.io.archive.saved_update import SavedUpdate
-from hdsa_dolfinx.io.archive.study import save_study
+from hdsa_dolfinx.io.archive.study import Study, save_study, stages_of
 from hdsa_dolfinx.io.archive.survey import save_survey
 from hdsa_dolfinx.io.folder import files_in, move_files, remove_files, require_writable
 from hdsa_dolfinx.posterior.update import OptimumUpdate
-from hdsa_dolfinx.prior.prior import DiscrepancyPrior
 from hdsa_dolfinx.prior.process import DiscrepancyProcess
 from hdsa_dolfinx.prior.survey.survey import Survey
 from hdsa_dolfinx.results.summary import summarize
@@ -64,8 +63,8 @@ def write_results(
     # These load VTK and matplotlib.
     from hdsa_dolfinx.results.pictures import write_pictures
 
-    process, update, survey = _unfold(result, survey)
-    prior, data, comm = getattr(process, "prior", process), process.data, process.data.comm
+    study, update, survey = _unfold(result, survey)
+    data, comm = study.data, study.data.comm
     references = dict(references or {})
     with collective_errors(comm):
         whole_number("samples", samples, 1)
@@ -73,33 +72,32 @@ def write_results(
     data.control_space.pack(list(references.values()), "references")
     folder = require_writable(directory, comm)
 
-    summary = summarize(process, update, survey) | {"seed": whole_number("seed", seed)}
+    summary = summarize(study, update, survey) | {"seed": whole_number("seed", seed)}
     if taken := sorted(set(extra or {}) & {*summary, "files"}):
         raise ValueError(f"extra has entries that {SUMMARY} uses itself: {taken}")
-    drawn = prior.sample(samples, seed)
+    drawn = None if study.prior is None else study.prior.sample(samples, seed)
     with event("WriteResults", f"Writing {folder}"), staging(folder, comm) as draft:
-        process.hyperparameters.save(draft / "hyperparameters.toml", comm)
-        save_study(draft, update or cast(DiscrepancyPrior, process))
+        if study.hyperparameters is not None:
+            study.hyperparameters.save(draft / "hyperparameters.toml", comm)
+        save_study(draft, update or study.posterior or study.prior or data)
         if survey is not None:
             save_survey(draft, survey)
-        _write_fields(draft / "fields", process, drawn, update, references)
+        _write_fields(draft / "fields", study, drawn, update, references)
         if pictures:
-            write_pictures(draft, process, drawn, update, survey, references)
+            write_pictures(draft, study, drawn, update, survey, references)
         on_root(comm, lambda: _publish(draft, folder, summary | dict(extra or {})))
     return folder
 
 
 def _unfold(
     result: object, survey: Survey | None
-) -> tuple[DiscrepancyProcess, OptimumUpdate | SavedUpdate | None, Survey | None]:
+) -> tuple[Study, OptimumUpdate | SavedUpdate | None, Survey | None]:
     if not isinstance(survey, Survey | None):
         raise TypeError(f"survey must be a Survey, not {type(survey).__name__}")
-    if isinstance(result, OptimumUpdate | SavedUpdate):
-        return result.posterior, result, survey
-    if isinstance(result, DiscrepancyProcess):
-        return result, None, survey
+    if isinstance(result, OptimumUpdate | SavedUpdate | DiscrepancyProcess):
+        return *stages_of(result), survey
     if isinstance(result, Survey):
-        return result.prior, None, result
+        return *stages_of(result.prior), result
     raise TypeError(
         f"Expected an update, a posterior, a prior or a survey, not {type(result).__name__}"
     )
@@ -107,18 +105,20 @@ def _unfold(
 
 def _write_fields(
     folder: Path,
-    process: DiscrepancyProcess,
-    drawn: Samples,
+    study: Study,
+    drawn: Samples | None,
     update: OptimumUpdate | SavedUpdate | None,
     references: dict[str, Value],
 ) -> None:
     from hdsa_dolfinx.io.formats.paraview import write_fields
 
-    data = process.data
+    data, posterior = study.data, study.posterior
     states = _numbered("discrepancy", data.discrepancies.array, 1)
-    states |= _numbered("prior_sample", drawn.array[:, :_SAMPLES_IN_FILES], 0)
-    if process.purpose == "posterior":
-        states |= _numbered("fitted", process.expected(data.controls.array), 1)
+    if drawn is not None:
+        states |= _numbered("prior_sample", drawn.array[:, :_SAMPLES_IN_FILES], 0)
+    if posterior is not None:
+        of_terms = data.discrepancies.array - posterior.data.discrepancies.array
+        states |= _numbered("fitted", of_terms + posterior.expected(data.controls.array), 1)
     controls = _numbered("control", data.controls.array, 1)
     named = {} if update is None else {"updated": update.mean, "std": update.std()}
     named |= {f"reference {name}": value for name, value in references.items()}

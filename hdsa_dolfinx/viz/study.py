@@ -146,7 +146,7 @@ def plot_update(
 
     ``references`` are more controls to draw, by name, such as a known optimum.
     """
-    data, references = update.posterior.data, references or {}
+    data, references = update.data, references or {}
     more = data.control_space.pack([update.mean, update.std(), *references.values()], "references")
     band = update.bounds.clip(more[:, :1] + np.array([-2, 2]) * more[:, 1:2])
     block = np.hstack([data.optimum, more, band])

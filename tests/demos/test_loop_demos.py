@@ -26,12 +26,6 @@ def test_high_fidelity_loop(monkeypatch, tmp_path):
     assert low < first - lowest < high
 
 
-def test_the_studies(monkeypatch, tmp_path):
-    names = names_after(monkeypatch, "beyond_linear_study.py", "--quick", "--out", tmp_path)
-    [(loop, constant, lbfgs)] = names["gaps"].values()
-    # With one run, the corrected model is the cheap one plus a constant.
-    assert loop[1] == pytest.approx(constant[1], abs=1e-2)
-    assert loop[-1] > 0.95 > lbfgs[-1] > 0
-    assert all(suggested.min() > 0.95 for suggested, _ in names["designs"])
+def test_the_coverage_of_the_papers_band(monkeypatch):
+    names = names_after(monkeypatch, "paper_coverage.py", "--quick")
     assert all(found["continuation"] > 0.85 for found in names["coverages"])
-    assert (tmp_path / "beyond-linear.png").exists()

@@ -271,7 +271,7 @@ def test_a_killed_job_resumes(comm, tmp_path):
         ({"hyperparameters": {"beta_x": 1}}, ValueError, "no hyper-parameter 'beta_x'"),
         ({"hyperparameters": {"beta_u": -1}}, ValueError, "beta_u must be finite and not negative"),
         ({"data_options": {"centre": True}}, TypeError, "centre"),
-        ({"hyperparameters": None, "bounds": (0, 0)}, ValueError, "control_scale"),
+        ({"hyperparameters": {}, "bounds": (0, 0)}, ValueError, "control_scale"),
         ({"directory": __file__}, OSError, "it is a file"),
     ],
 )

@@ -4,7 +4,10 @@ import numpy as np
 
 from hdsa_dolfinx._core.checks import whole_number
 from hdsa_dolfinx.io.archive import ArchiveReader, ArchiveWriter
+from hdsa_dolfinx.posterior.terms.report import as_plain, from_plain
 from hdsa_dolfinx.posterior.update import OptimumUpdate
+from hdsa_dolfinx.prior.data import DiscrepancyData
+from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
 from hdsa_dolfinx.prior.process import DiscrepancyProcess
 from hdsa_dolfinx.problems.bounds import Bounds
 from hdsa_dolfinx.spaces.base import Value
@@ -15,19 +18,30 @@ class SavedUpdate:
     """A corrected optimum as ``load_study`` returns it.
 
     A file cannot hold the user's model, so there are only as many samples as were saved. For more,
-    call ``update_optimum(problem, study.posterior)``.
+    correct the optimum again.
 
     Attributes:
         mean: The corrected control.
         samples: The saved samples, of seed 0.
-        posterior: The discrepancy that it was corrected for.
+        expected_gap: As in ``OptimumUpdate``.
+        terms: Likewise, without their forms and fields.
+        data: The runs.
+        hyperparameters: Those of the study.
+        posterior: That of the study, or its prior.
         method: ``"linear"`` or ``"continuation"``.
         rank: The rank of the projected Hessian, or ``None`` for the full one.
         hessian_eigenvalues: The projection's eigenvalues, descending, or ``None``.
     """
 
-    def __init__(self, reader: ArchiveReader, posterior: DiscrepancyProcess) -> None:
-        self.posterior, self.space = posterior, posterior.data.control_space
+    def __init__(
+        self,
+        reader: ArchiveReader,
+        posterior: DiscrepancyProcess | None,
+        data: DiscrepancyData,
+        hyperparameters: Hyperparameters | None,
+    ) -> None:
+        self.posterior, self.data, self.hyperparameters = posterior, data, hyperparameters
+        self.space = data.control_space
         moments, bounds, samples = (
             reader.block(f"update/{name}", self.space) for name in ("moments", "bounds", "samples")
         )
@@ -37,6 +51,8 @@ class SavedUpdate:
         self.samples = Samples(self.space, samples)
         saved = reader.values["update"]
         self.method, self.steps, self.rank = saved["method"], tuple(saved["steps"]), saved["rank"]
+        self.expected_gap: float | None = saved.get("expected_gap")
+        self.terms = from_plain(saved["terms"]) if saved.get("terms") else None
         projected = "update/eigenvalues" in reader
         self.hessian_eigenvalues = reader.array("update/eigenvalues") if projected else None
 
@@ -50,7 +66,7 @@ class SavedUpdate:
         if seed != 0 or stop > len(self.samples):
             raise ValueError(
                 f"Only {len(self.samples)} samples of seed 0 were saved. For others, call "
-                "update_optimum(problem, study.posterior)."
+                "correct_optimum(problem, study.data) or update_optimum(problem, study.posterior)."
             )
         return Samples(self.space, self.samples.array[:, start:stop].copy())
 
@@ -61,7 +77,10 @@ def write_update(writer: ArchiveWriter, update: OptimumUpdate | SavedUpdate, sam
     moments = np.hstack([update.center, space.pack([update.std()], "The standard deviation")])
     writer.add_block("update/moments", space, moments)
     writer.add_block("update/bounds", space, np.hstack([update.bounds.lower, update.bounds.upper]))
-    writer.values["update"] = {"method": update.method, "steps": update.steps, "rank": update.rank}
+    writer.values["update"] = {
+        **{name: getattr(update, name) for name in ("method", "steps", "rank", "expected_gap")},
+        "terms": None if update.terms is None else as_plain(update.terms),
+    }
     kept = update.samples if isinstance(update, SavedUpdate) else update.sample(samples)
     writer.add_block("update/samples", space, kept.array)
     if update.hessian_eigenvalues is not None:

@@ -15,8 +15,9 @@ from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior, Fit
 from hdsa_dolfinx.posterior.update import OptimumUpdate
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters, checked_value
-from hdsa_dolfinx.prior.prior import DiscrepancyPrior
+from hdsa_dolfinx.prior.prior import DiscrepancyPrior, Prior
 from hdsa_dolfinx.prior.provenance import Origin, Provenance
+from hdsa_dolfinx.prior.response import ResponsePrior
 from hdsa_dolfinx.prior.restrictions import Restrictions
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.spaces.base import Space, Value
@@ -24,16 +25,20 @@ from hdsa_dolfinx.spaces.factory import communicator_of, space_of
 from hdsa_dolfinx.spaces.samples import Samples
 
 FILE_NAME = "study.hdsa"
-FORMAT_VERSION = 1
+# Version 2 adds the response prior, learnt terms, and states and controls that are lists.
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
 class Study:
     """What ``load_study`` returns. The stages that were not saved are ``None``.
 
+    The response prior needs the model, so it and its posterior are ``None`` unless the problem is
+    given. They are then those of the whole discrepancy, without any learnt terms.
+
     Attributes:
         data: The runs.
-        hyperparameters: The hyper-parameters, with their origins.
+        hyperparameters: The hyper-parameters of the paper's prior, with their origins.
         prior: The prior.
         posterior: The calibrated discrepancy.
         update: The corrected optimum.
@@ -41,14 +46,14 @@ class Study:
 
     data: DiscrepancyData
     hyperparameters: Hyperparameters | None = None
-    prior: DiscrepancyPrior | None = None
+    prior: Prior | None = None
     posterior: DiscrepancyPosterior | None = None
     update: SavedUpdate | None = None
 
 
 def save_study(
     directory: str | os.PathLike[str],
-    stage: DiscrepancyData | DiscrepancyPrior | DiscrepancyPosterior | OptimumUpdate | SavedUpdate,
+    stage: DiscrepancyData | Prior | DiscrepancyPosterior | OptimumUpdate | SavedUpdate,
     *,
     samples: int = 32,
 ) -> Path:
@@ -66,26 +71,39 @@ def save_study(
         The file's path.
     """
     whole_number("samples", samples)
-    update = stage if isinstance(stage, OptimumUpdate | SavedUpdate) else None
-    process = stage if update is None else update.posterior
-    posterior = process if isinstance(process, DiscrepancyPosterior) else None
-    prior = process if posterior is None else posterior.prior
-    data = prior.data if isinstance(prior, DiscrepancyPrior) else prior
-    if not isinstance(data, DiscrepancyData):
-        raise TypeError(
-            f"Expected data, a prior, a posterior or an update, not {type(stage).__name__}"
-        )
-    writer = ArchiveWriter(data.comm, "study", FORMAT_VERSION)
-    write_data(writer, data)
-    if isinstance(prior, DiscrepancyPrior):
-        write_hyperparameters(writer, prior.hyperparameters)
-    if posterior is not None:
-        _write_fit(writer, posterior)
+    study, update = stages_of(stage)
+    writer = ArchiveWriter(study.data.comm, "study", FORMAT_VERSION)
+    write_data(writer, study.data)
+    if study.hyperparameters is not None:
+        write_hyperparameters(writer, study.hyperparameters)
+    if isinstance(study.prior, DiscrepancyPrior):
+        if study.posterior is not None:
+            _write_fit(writer, study.posterior)
+    elif study.prior is not None or update is not None:
+        writer.values["response"] = {"calibrated": study.prior is None or bool(study.posterior)}
     if update is not None:
         write_update(writer, update, samples)
     path = Path(directory) / FILE_NAME
     writer.write(path)
     return path
+
+
+def stages_of(stage: object) -> tuple[Study, OptimumUpdate | SavedUpdate | None]:
+    """Return all that came before a stage, and the stage if it is an update. Collective."""
+    if isinstance(stage, DiscrepancyData):
+        return Study(stage), None
+    if isinstance(stage, SavedUpdate) and stage.posterior is None:
+        return Study(stage.data, stage.hyperparameters), stage
+    update = stage if isinstance(stage, OptimumUpdate | SavedUpdate) else None
+    process = stage if update is None else update.posterior
+    posterior = process if isinstance(process, DiscrepancyPosterior) else None
+    prior = process if posterior is None else posterior.prior
+    if not isinstance(prior, Prior):
+        raise TypeError(
+            f"Expected data, a prior, a posterior or an update, not {type(stage).__name__}"
+        )
+    data = prior.runs.given_data if isinstance(prior, ResponsePrior) else prior.data
+    return Study(data, prior.hyperparameters, prior, posterior), update
 
 
 def load_study(
@@ -120,12 +138,19 @@ def load_study(
     path = path if path.suffix == ".hdsa" and not path.is_dir() else path / FILE_NAME
     reader = ArchiveReader(path, comm, "study", FORMAT_VERSION)
     data = read_data(reader, *spaces)
-    if "hyperparameters" not in reader.values:
-        return Study(data)
-    prior = DiscrepancyPrior(data, read_hyperparameters(reader), **prior_options)
-    posterior = _read_fit(reader, prior) if "posterior/coefficients" in reader else None
-    update = SavedUpdate(reader, posterior or prior) if "update/moments" in reader else None
-    return Study(data, prior.hyperparameters, prior, posterior, update)
+    hyper = read_hyperparameters(reader) if "hyperparameters" in reader.values else None
+    prior: Prior | None = None
+    posterior = None
+    if "response" in reader.values:
+        if problem is not None:
+            prior = ResponsePrior(data, problem, **prior_options)
+            posterior = prior.calibrate() if reader.values["response"]["calibrated"] else None
+    elif hyper is not None:
+        prior = DiscrepancyPrior(data, hyper, **prior_options)
+        posterior = _read_fit(reader, prior) if "posterior/coefficients" in reader else None
+    saved = "update/moments" in reader
+    update = SavedUpdate(reader, posterior or prior, data, hyper) if saved else None
+    return Study(data, hyper, prior, posterior, update)
 
 
 def write_data(writer: ArchiveWriter, data: DiscrepancyData) -> None:

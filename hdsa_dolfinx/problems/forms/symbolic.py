@@ -81,7 +81,12 @@ def weighted(form: ufl.Form, multiplier: Variable) -> ufl.Form:
 
 def scaled(form: ufl.Form, factor: Any) -> ufl.Form:
     """Return a form whose integrands are multiplied by a scalar expression."""
-    return ufl.Form([each.reconstruct(factor * each.integrand()) for each in form.integrals()])
+
+    def of(integral: ufl.Integral) -> Any:
+        two_sided = integral.integral_type() == "interior_facet"
+        return ufl.avg(factor) if two_sided else factor
+
+    return ufl.Form([each.reconstruct(of(each) * each.integrand()) for each in form.integrals()])
 
 
 def depends_on(form: ufl.Form, variable: Variable) -> bool:

@@ -1,0 +1,89 @@
+"""Systems, and states in time, that guided the design of ``correct_optimum``."""
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from pair import COMM, Pair, Scalar, bump, clamped, interpolated, pair, side, walls
+from ufl import div, ds, dx, exp, grad, inner, sym, tr
+
+import hdsa_dolfinx as hdsa
+
+
+def mixed(domain: mesh.Mesh, *elements: tuple[int, tuple[int, ...]]) -> fem.FunctionSpace:
+    """Return a mixed Lagrange space, from each field's degree and shape."""
+    cell = domain.basix_cell()
+    parts = [basix.ufl.element("Lagrange", cell, p, shape=shape or None) for p, shape in elements]
+    return fem.functionspace(domain, basix.ufl.mixed_element(parts))
+
+
+@pair(system=True)
+def cantilever() -> Pair:
+    """Linear elasticity against a neo-Hookean solid, bent far by a body force."""
+    domain = mesh.create_rectangle(COMM, [[0, 0], [2, 0.5]], [20, 5])
+    V = fem.functionspace(domain, ("Lagrange", 1, (2,)))
+    u, z, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    strain, F = sym(grad(u)), ufl.variable(ufl.Identity(2) + grad(u))
+    linear = 2 * strain + 1.5 * tr(strain) * ufl.Identity(2)
+    energy = (tr(F.T * F) - 2) / 2 - ufl.ln(ufl.det(F)) + 0.75 * ufl.ln(ufl.det(F)) ** 2
+    target = interpolated(V, lambda x: [0.03 * x[0] - 0.2 * x[0] * (x[1] - 0.25), 0.1 * x[0] ** 2])
+    objective = (inner(u - target, u - target) + 0.1 * inner(z, z)) / 2 * dx
+    bcs = [clamped(V, side(0, 0.0))]
+    residuals = [(inner(P, grad(v)) - inner(z, v)) * dx for P in (linear, ufl.diff(energy, F))]
+    return Pair(*(hdsa.SteadyProblem(R, objective, u, z, bcs) for R in residuals))
+
+
+@pair(system=True)
+def channel() -> Pair:
+    """Stokes against Navier-Stokes: a body force steers the flow through a channel."""
+    domain = mesh.create_rectangle(COMM, [[0, 0], [2, 1]], [10, 6])
+    W, Z = mixed(domain, (2, (2,)), (1, ())), fem.functionspace(domain, ("Lagrange", 1, (2,)))
+    state, z = fem.Function(W), fem.Function(Z)
+    (u, p), (v, q) = ufl.split(state), ufl.TestFunctions(W)
+    stokes = (0.04 * inner(grad(u), grad(v)) - p * div(v) - q * div(u) - inner(z, v)) * dx
+    bcs = [
+        clamped(W.sub(0), side(0, 0.0), lambda x: [4 * x[1] * (1 - x[1]), 0 * x[0]]),
+        clamped(W.sub(0), lambda x: np.isclose(x[1], 0) | np.isclose(x[1], 1)),
+    ]
+    target = interpolated(
+        Z, lambda x: [4 * x[1] * (1 - x[1]) * (1 + x[0] * (x[1] - 0.5)), 0.3 * np.sin(np.pi * x[0])]
+    )
+    objective = (inner(u - target, u - target) + 0.05 * inner(z, z)) / 2 * dx
+    residuals = (stokes, stokes + inner(grad(u) * u, v) * dx)
+    return Pair(*(hdsa.SteadyProblem(R, objective, state, z, bcs) for R in residuals))
+
+
+@pair(system=True)
+def furnace() -> Pair:
+    """Two heaters follow a ramp. The true slab radiates, and its properties change as it heats."""
+    s = Scalar(8)
+    u, v, old, time = s.u, s.v, fem.Function(s.V), fem.Constant(s.mesh, 0.0)
+    powers, rate = fem.Constant(s.mesh, np.zeros(2)), (u - old) / 0.125
+    source = 8 * (powers[0] * (1 - s.x[0]) ** 2 + powers[1] * s.x[0] ** 2)
+    low = ((rate - source) * v + 0.5 * s.diffusion) * dx + 0.3 * u * v * ds
+    high = low + (0.4 * u * rate * v + 0.5 * (exp(u / 2) - 1) * s.diffusion) * dx
+    high += 0.05 * ((1 + u) ** 4 - 1) * v * ds
+    cost = ((u - time * (0.8 + 0.5 * s.x[0])) ** 2 + 2e-2 * inner(powers, powers)) / 2 * dx
+    shared = {"state": u, "old_state": old, "control": powers, "time": time, "running_cost": cost}
+    times = np.linspace(0, 1, 9)
+    return Pair(
+        *(hdsa.TransientProblem(R, times=times, control_varies=True, **shared) for R in (low, high))
+    )
+
+
+@pair(system=True)
+def two_species() -> Pair:
+    """A feed is turned into a product, at a rate that in truth saturates, in a drift."""
+    s = Scalar(12)
+    W = mixed(s.mesh, (1, ()), (1, ()))
+    state, z = fem.Function(W), s.z
+    (a, b), (v, w) = ufl.split(state), ufl.TestFunctions(W)
+
+    def residual(rate: ufl.core.expr.Expr, drift: float) -> ufl.Form:
+        feed = inner(grad(a), grad(v)) + (rate - z + drift * a.dx(1)) * v
+        return (feed + 0.2 * inner(grad(b), grad(w)) + (b - rate) * w) * dx
+
+    objective = ((b - interpolated(s.V, bump)) ** 2 + 2e-4 * z**2) / 2 * dx
+    bcs = [clamped(W.sub(0), walls), clamped(W.sub(1), side(0, 0.0))]
+    residuals = (residual(5 * a, 0.0), residual(6 * a / ufl.sqrt(1 + a**2), 3.0))
+    return Pair(*(hdsa.SteadyProblem(R, objective, state, z, bcs) for R in residuals))

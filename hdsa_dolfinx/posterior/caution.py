@@ -1,0 +1,99 @@
+"""A penalty on steps into directions that no run has explored."""
+
+import copy
+
+import numpy as np
+
+from hdsa_dolfinx.linalg.blocks import Array, column_dots, inner
+from hdsa_dolfinx.linalg.noise import make_stream_ids
+from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior
+from hdsa_dolfinx.posterior.corrected import CorrectedProblem
+from hdsa_dolfinx.prior.metric import StateMetric
+from hdsa_dolfinx.problems.base import Problem
+from hdsa_dolfinx.problems.linearization import Linearization
+
+# The share of the expected rise of the objective that is added to it.
+_CAUTION = 0.25
+_SAMPLES = 16
+# Below this squared ratio of δ's slope to the state's, the penalty is not worth its solves.
+_NEGLIGIBLE = 1e-5
+
+
+class CautiousProblem(CorrectedProblem):
+    """The corrected problem, plus ½ κ (z - z₁)ᵀ Γ⊥ (z - z₁), where κ is ``weight``."""
+
+    def __init__(self, problem: Problem, posterior: DiscrepancyPosterior, weight: float) -> None:
+        super().__init__(problem, posterior)
+        self._posterior, self._weight = posterior, weight
+
+    def linearize(self, control: Array, offset: Array | None = None) -> "CautiousLinearization":
+        """Return the derivatives, with those of the penalty. Collective."""
+        plain = super().linearize(control, offset)
+        return CautiousLinearization(plain, self._posterior, self._weight)
+
+
+class CautiousLinearization(Linearization):
+    """A point of the corrected problem, with the penalty in its value, gradient and Hessian."""
+
+    def __init__(
+        self, plain: Linearization, posterior: DiscrepancyPosterior, weight: float
+    ) -> None:
+        self._plain, self._posterior, self._weight = plain, posterior, weight
+        self.control, self.state, self.blocked = plain.control, plain.state, plain.blocked
+        step = plain.control - posterior.origin
+        pull = self._penalty(step)
+        self.value = plain.value + column_dots(posterior.space.comm, step, pull)[0] / 2
+        self.gradient, self.state_gradient = plain.gradient + pull, plain.state_gradient
+
+    def without_penalty(self) -> Linearization:
+        """Return the point with the objective's own Hessian, and with the same active bounds."""
+        point = copy.copy(self._plain)
+        point.gradient = self.gradient
+        return point
+
+    def hessian(self, directions: Array) -> Array:
+        """Apply H + κ Γ⊥. Collective."""
+        return self._plain.hessian(directions) + self._penalty(directions)
+
+    def tangent(self, directions: Array) -> Array:
+        """Apply the corrected model's tangent. Collective."""
+        return self._plain.tangent(directions)
+
+    def coupling(self, directions: Array) -> Array:
+        """Apply F. Collective."""
+        return self._plain.coupling(directions)
+
+    def coupling_transpose(self, states: Array) -> Array:
+        """Apply Fᵀ. Collective."""
+        return self._plain.coupling_transpose(states)
+
+    def state_hessian(self, states: Array) -> Array:
+        """Apply J_uu. Collective."""
+        return self._plain.state_hessian(states)
+
+    def precondition(self, dual: Array) -> Array:
+        """Apply the problem's preconditioner. Collective."""
+        return self._plain.precondition(dual)
+
+    def _penalty(self, steps: Array) -> Array:
+        """Apply κ Γ⊥, which includes what the runs' curvature hides of the explored slope."""
+        if not self._weight:
+            return np.zeros(steps.shape)
+        delta = self._posterior
+        hidden = delta.weight_gradients[:, len(delta.fit.mixing) :]
+        unexplored = delta.features_transpose(delta.unexplored(delta.features(steps)))
+        return self._weight * (unexplored + hidden @ inner(delta.space.comm, hidden, steps))
+
+
+def caution_weight(
+    point: Linearization, posterior: DiscrepancyPosterior, metric: StateMetric, alpha: float
+) -> float:
+    """Return κ, a share of Tr(J_uu C_u). Collective.
+
+    The expected objective exceeds that of the mean δ by ½ Tr(J_uu C_u) (z - z₁)ᵀ Γ⊥ (z - z₁).
+    """
+    comm = posterior.space.comm
+    drawn = posterior.state_covariance.draw(make_stream_ids(0, "caution", _SAMPLES))
+    if alpha * column_dots(comm, drawn, metric @ drawn).mean() < _NEGLIGIBLE:
+        return 0.0
+    return _CAUTION * max(float(column_dots(comm, drawn, point.state_hessian(drawn)).mean()), 0.0)

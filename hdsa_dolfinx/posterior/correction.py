@@ -1,0 +1,161 @@
+"""The main job in one call: learn what the model lacks, and correct its optimum."""
+
+from functools import partial
+
+import numpy as np
+
+from hdsa_dolfinx._core.collective import ConvergenceError
+from hdsa_dolfinx._core.events import event
+from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.linalg.noise import make_stream_ids
+from hdsa_dolfinx.linalg.options import Options, SolverOptions
+from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior
+from hdsa_dolfinx.posterior.caution import CautiousLinearization, CautiousProblem, caution_weight
+from hdsa_dolfinx.posterior.corrected import CorrectedProblem
+from hdsa_dolfinx.posterior.sensitivity import GradientChange
+from hdsa_dolfinx.posterior.spread import FullSpread
+from hdsa_dolfinx.posterior.terms.candidates import Candidate
+from hdsa_dolfinx.posterior.terms.learn import Terms, learn_terms, named_candidates, without_terms
+from hdsa_dolfinx.posterior.terms.model import LearntModel
+from hdsa_dolfinx.posterior.terms.report import LearntTerms
+from hdsa_dolfinx.posterior.update import OptimumUpdate, confined
+from hdsa_dolfinx.prior.data import DiscrepancyData
+from hdsa_dolfinx.prior.response import ResponsePrior, response_prior
+from hdsa_dolfinx.prior.runs import Runs
+from hdsa_dolfinx.problems.base import Problem
+from hdsa_dolfinx.problems.bounds import Bounds, Limits
+from hdsa_dolfinx.problems.optimization.minimize import minimize
+
+# The expected gap is known to 25% from this many samples, even if a single mode carries it.
+_GAP_SAMPLES = 32
+
+
+class Remainder(DiscrepancyPosterior):
+    """What the learnt terms leave of the discrepancy, calibrated. Collective."""
+
+    prior: ResponsePrior
+
+    def __init__(
+        self, runs: Runs, terms: LearntTerms, model: LearntModel | None, options: SolverOptions
+    ) -> None:
+        least = 0.0 if model is None else model.least_slopes
+        super().__init__(response_prior(runs if model is None else model.runs, least, options))
+        self.terms, self.model = terms, model
+
+
+class CorrectedOptimum(OptimumUpdate):
+    """The cautious minimum of the corrected model, from the best run. Collective.
+
+    Attributes:
+        expected_gain: The fall of the corrected objective from the best run to the mean.
+        principal: The principal components of the spread, each one standard deviation long.
+    """
+
+    posterior: DiscrepancyPosterior
+    expected_gap: float
+
+    def __init__(
+        self, posterior: DiscrepancyPosterior, bounds: Bounds, options: SolverOptions
+    ) -> None:
+        assert isinstance(posterior.prior, ResponsePrior)
+        self._prior = posterior.prior
+        super().__init__(self._prior.runs.problem, posterior, "continuation", bounds, None, options)
+        self.data, self.steps = self._prior.runs.given_data, (1.0,)
+        self.terms = posterior.terms if isinstance(posterior, Remainder) else None
+
+    def _find_center(self, rank: int | None) -> Array:
+        posterior, prior = self.posterior, self._prior
+        start = self.bounds.clip(posterior.origin)
+        first = CorrectedProblem(self.problem, posterior).linearize(start)
+        weight = caution_weight(first, posterior, prior.runs.metric, prior.alpha)
+        options = SolverOptions(prefix=self.options.prefix + "continuation_")
+        with event("Correct", "Minimising the corrected objective"):
+            found = minimize(
+                CautiousProblem(self.problem, posterior, weight), start, self.bounds, options
+            )
+        assert isinstance(found, CautiousLinearization)
+        point = found.without_penalty()
+        model = posterior.model if isinstance(posterior, Remainder) else None
+        of_terms = None if model is None else model.gradient_changes(point, posterior)
+        change = GradientChange(point, posterior, of_terms)
+        try:
+            self._linearize(point, change, None)
+        except (ValueError, ConvergenceError):
+            # The penalty may have stopped the step where the objective itself is not convex.
+            self._linearize(found, change, None)
+        assert isinstance(self.spread, FullSpread)
+        with event("Gap", "Estimating the gap to the true optimum"):
+            stream_ids = make_stream_ids(0, "gap", _GAP_SAMPLES)
+            self.principal, energies = self.spread.principal(stream_ids)
+        self.expected_gap = float(np.sum(energies) / 2)
+        self.expected_gain = max(first.value - point.value, 0.0)
+        return point.control
+
+
+@event("CorrectOptimum", "Correcting the optimum")
+def correct_optimum(
+    problem: Problem,
+    data: DiscrepancyData,
+    terms: Terms = "auto",
+    bounds: Limits | None = None,
+    *,
+    petsc_options: Options | None = None,
+    petsc_options_prefix: str = "hdsa_hessian_",
+) -> OptimumUpdate:
+    """Return the optimum of the high-fidelity model, as far as the runs reveal it. Collective.
+
+    It learns the terms that the PDE lacks, gives what they leave the response prior, and
+    minimises the corrected objective from the best run. There is no hyper-parameter to set, and
+    the high-fidelity model is not run. If learning the terms fails, a warning says why, and the
+    update rests on the response prior alone.
+
+    Args:
+        problem: The low-fidelity problem.
+        data: The runs. They are not centred, whatever ``data.center`` says.
+        terms: ``"auto"`` makes candidates from the problem's residual, and uses them once they
+            predict held-out runs, which takes two runs. A list of UFL forms, or a dict of them by
+            name, is fitted from the first run on. ``None`` learns no terms.
+        bounds: ``(lower, upper)``, each ``None``, a number or a value of the control's kind.
+        petsc_options: Options for the Hessian's KSP.
+        petsc_options_prefix: The prefix under which options are read from PETSc's database.
+
+    Returns:
+        The update, with ``mean``, ``std()``, ``sample()``, ``expected_gap`` and ``terms``.
+
+    Raises:
+        ConvergenceError: If the low-fidelity model fails at a run, or the corrected objective has
+            no minimum even near the best one.
+    """
+    if not isinstance(data, DiscrepancyData):
+        raise TypeError(f"Expected DiscrepancyData, not {type(data).__name__}")
+    data.require_spaces_of(problem)
+    named, limits = named_candidates(problem, terms), Bounds.parse(data.control_space, bounds)
+    return corrected(
+        problem, data, named, limits, SolverOptions(petsc_options, petsc_options_prefix)
+    )
+
+
+def corrected(
+    problem: Problem,
+    data: DiscrepancyData,
+    named: list[Candidate] | None,
+    bounds: Bounds,
+    options: SolverOptions,
+) -> CorrectedOptimum:
+    """Do the work of ``correct_optimum``, on arguments that are checked. Collective."""
+    runs, elliptic = Runs(data, problem, bounds), SolverOptions(prefix="hdsa_covariance_")
+    terms, model = learn_terms(runs, named)
+    if model is not None:
+        try:
+            return CorrectedOptimum(Remainder(runs, terms, model, elliptic), bounds, options)
+        except (ConvergenceError, ValueError) as error:
+            terms = without_terms(error, terms)
+    return cautious_update(Remainder(runs, terms, None, elliptic), bounds, options)
+
+
+def cautious_update(
+    posterior: DiscrepancyPosterior, bounds: Bounds, options: SolverOptions
+) -> CorrectedOptimum:
+    """Return the update for a calibrated response prior. Collective."""
+    within = partial(CorrectedOptimum, posterior, options=options)
+    return confined(within, bounds, bounds.clip(posterior.origin), posterior.data.control_space)

@@ -1,0 +1,1 @@
+"""Terms that the low-fidelity PDE lacks, learnt from the high-fidelity runs."""

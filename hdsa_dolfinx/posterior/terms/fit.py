@@ -1,0 +1,186 @@
+"""Fit the terms' coefficients to the high-fidelity states, by the Gauss-Newton method."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from hdsa_dolfinx._core.collective import ConvergenceError, on_root
+from hdsa_dolfinx._core.events import event, logger
+from hdsa_dolfinx.linalg.blocks import Array, inner
+from hdsa_dolfinx.posterior.terms.library import Library
+from hdsa_dolfinx.posterior.terms.selection import Choice, Selector
+from hdsa_dolfinx.prior.runs import Runs
+from hdsa_dolfinx.problems.forms.weak_form import FormProblem
+
+_MOST_STEPS = 8
+# After this many, the choice of validation is kept, since it could alternate for ever.
+_FREE_STEPS = 4
+_STEP_LENGTHS = (1.0, 0.5, 0.25, 0.1)
+# The fit ends with a step below this share of the misfit, or of the discrepancies.
+_SMALL_STEP, _NEGLIGIBLE_STEP = 0.2, 3e-3
+# A step to a more cautious fit raises the misfit, by about what the regression predicts.
+_SLACK = 1.5
+# Memory and time grow with the runs, and the best ones say most about the optimum.
+_MOST_RUNS = 5
+# Runs whose states are closer than this, in the squared metric, are the same run.
+_SAME_STATE = 1e-7
+
+
+@dataclass(frozen=True)
+class TermFit:
+    """Fitted coefficients, and how well they predict.
+
+    Attributes:
+        library: The terms.
+        choice: The coefficients, their covariance, and the result of validation.
+        runs: The runs that were used, best first.
+        errors: For each held-out run, the error of the state per unit distance from the others.
+        relative: Measures misfits of those runs as the fit does, relative to their discrepancies.
+    """
+
+    library: Library
+    choice: Choice
+    runs: list[int]
+    errors: Array
+    relative: Callable[[Array], float]
+
+    @property
+    def ratio(self) -> float | None:
+        """The geometric mean of the held-out errors with the terms over those without."""
+        ratios = self.choice.ratios
+        return float(np.exp(np.log(ratios).mean())) if len(ratios) else None
+
+
+def distinct_runs(runs: Runs) -> list[int]:
+    """Return the best runs that differ from each other. Collective."""
+    gram = runs.metric.gram(runs.states - runs.states[:, runs.order[:1]])
+    distances = np.diag(gram) + np.diag(gram)[:, None] - 2 * gram
+    kept: list[int] = []
+    for run in runs.order:
+        if all(distances[run, other] > _SAME_STATE for other in kept):
+            kept.append(run)
+    return kept[:_MOST_RUNS]
+
+
+@event("FitTerms")
+def fit_terms(problem: FormProblem, runs: Runs, library: Library, prune: bool) -> TermFit:
+    """Return the coefficients that predict best. Collective.
+
+    The misfit is that of the states. That of the residual at the high-fidelity states would be
+    linear in c, but it rewards shrinking the equation.
+
+    Raises:
+        ConvergenceError: If the model cannot be differentiated at some coefficients.
+    """
+    return _GaussNewton(problem, runs, library, prune).solve()
+
+
+class _GaussNewton:
+    """Validation is repeated at each step, so that the iterates never overfit."""
+
+    def __init__(self, problem: FormProblem, runs: Runs, library: Library, prune: bool) -> None:
+        self._library, self._terms = library, library.perturbation
+        self._model = problem.with_terms(self._terms.form)
+        self._comm, self._metric, self._used = runs.data.comm, runs.metric, distinct_runs(runs)
+        self._controls = runs.data.controls.array[:, self._used]
+        self._targets = runs.states[:, self._used]
+        self._values = np.zeros(self._terms.size)
+        self._misfits = runs.data.discrepancies.array[:, self._used]
+        self._selector = Selector(
+            self._metric.gram(self._targets - self._targets[:, :1]),
+            self._metric.gram(self._misfits),
+            library,
+            prune,
+        )
+
+    def solve(self) -> TermFit:
+        """Step until the coefficients settle. The last step is left to the caller to check."""
+        selector, units = self._selector, None
+        accepted: TermFit | None = None
+        for step in range(_MOST_STEPS):
+            blocks = [self._linearized(run, step == 0) for run in range(len(self._used))]
+            products = self._products(blocks)
+            gram = selector.weighted(products)[:-1, :-1]
+            units = self._units(np.diag(gram)) if units is None else units
+            like = accepted.choice if accepted and step >= _FREE_STEPS else None
+            choice = on_root(self._comm, partial(selector.choose, products, units, like))
+            errors = self._errors(blocks, choice)
+            fit = TermFit(self._library, choice, self._used, errors, self._relative)
+            del blocks
+            change, misfit = choice.coefficients - self._values, self._relative(self._misfits)
+            length = np.sqrt(abs(change @ gram @ change) / selector.size)
+            logger.debug("Terms leave %.3g, and %.3g after a step", misfit, choice.unexplained)
+            if step > 0 and length < max(_SMALL_STEP * misfit, _NEGLIGIBLE_STEP):
+                return fit
+            if self._search(change, max(misfit, _SLACK * choice.unexplained)):
+                accepted = fit
+            elif step > 0:
+                break
+        return accepted or fit
+
+    def _linearized(self, run: int, first: bool) -> Array:
+        """Return [X, y], where X is the state's derivative in c, and y = X c fits the run.
+
+        The first step takes X at the high-fidelity state. If the terms are the right ones, it then
+        lands close to their coefficients, however far the low-fidelity state is.
+        """
+        self._terms.load(self._values)
+        control, misfit = self._controls[:, [run]], self._misfits[:, [run]]
+        state = self._targets[:, [run]] - (0.0 if first else misfit)
+        X = self._model.perturbed_states(control, state, self._terms, np.eye(self._terms.size))
+        return np.hstack([X, misfit + X @ self._values[:, None]])
+
+    def _products(self, blocks: list[Array]) -> Array:
+        count, width = len(blocks), blocks[0].shape[1]
+        products = np.empty((count, width, count, width))
+        for m, block in enumerate(blocks):
+            dual = self._metric @ block
+            for run in range(m + 1):
+                products[run, :, m] = inner(self._comm, blocks[run], dual)
+                products[m, :, run] = products[run, :, m].T
+        if not np.isfinite(products).all():
+            raise ConvergenceError("The derivatives in the coefficients are NaN or infinite")
+        return products
+
+    def _units(self, squares: Array) -> Array:
+        """Return the squared coefficient with which a term alone is as large as the data."""
+        candidates = [self._library.entries[owner].candidate for owner in self._library.owners]
+        families = np.unique([each.family for each in candidates], return_inverse=True)[1]
+        typical = (np.bincount(families, squares) / np.bincount(families))[families]
+        units = self._selector.size / np.where(typical > 0, typical, np.inf)
+        return np.minimum(units, [each.limit**2 for each in candidates])
+
+    def _search(self, change: Array, allowed: float) -> bool:
+        """Take the longest step at which the model can be solved and fits well enough."""
+        for length in _STEP_LENGTHS:
+            self._terms.load(self._values + length * change)
+            try:
+                misfits = self._targets - states_near(self._model, self._controls, self._targets)
+            except ConvergenceError:
+                continue
+            if self._relative(misfits) <= allowed:
+                self._values, self._misfits = self._values + length * change, misfits
+                return True
+        return False
+
+    def _relative(self, misfits: Array) -> float:
+        square = np.sum(self._selector.precision * self._metric.gram(misfits))
+        return float(np.sqrt(abs(square) / self._selector.size))
+
+    def _errors(self, blocks: list[Array], choice: Choice) -> Array:
+        errors = np.empty((len(self._targets), len(choice.held_out)))
+        for run, fold in enumerate(self._selector.folds):
+            combination = np.append(-choice.held_out[run], 1.0)
+            left = np.column_stack([block @ combination for block in blocks])
+            errors[:, run] = left @ fold.weights / np.sqrt(fold.variance)
+        return errors
+
+
+def states_near(model: FormProblem, controls: Array, guesses: Array) -> Array:
+    """Solve a model for each control, from a first guess of its own. Collective."""
+    columns = range(controls.shape[1])
+    return np.hstack(
+        [model.starting_at(guesses[:, [k]]).forward(controls[:, [k]]) for k in columns]
+    )

@@ -1,0 +1,177 @@
+"""From the runs to validated terms, or to the reason why there are none."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+import ufl
+
+from hdsa_dolfinx._core.collective import ConvergenceError, warn
+from hdsa_dolfinx._core.events import event
+from hdsa_dolfinx.linalg.blocks import inner
+from hdsa_dolfinx.posterior.terms.candidates import Candidate, candidates_of
+from hdsa_dolfinx.posterior.terms.fit import TermFit, distinct_runs, fit_terms
+from hdsa_dolfinx.posterior.terms.library import Entry, Library, affordable_degree
+from hdsa_dolfinx.posterior.terms.model import LearntModel
+from hdsa_dolfinx.posterior.terms.report import LearntTerm, LearntTerms
+from hdsa_dolfinx.prior.metric import StateMetric
+from hdsa_dolfinx.prior.runs import Runs
+from hdsa_dolfinx.problems.base import Problem
+from hdsa_dolfinx.problems.forms.weak_form import FormProblem
+
+type Terms = Literal["auto"] | ufl.Form | Sequence[ufl.Form] | Mapping[str, ufl.Form] | None
+
+# Terms can fit and still be the wrong physics, so they must predict clearly better than none.
+_CLEARLY_BETTER = 0.3
+# Uniform coefficients that leave less than this share of the runs are not improved upon.
+_EXPLAINED = 5e-4
+# Coefficients that vary must bring the held-out error below this share of the uniform ones'.
+_WORTH_FIELDS = 0.7
+# A singular model fails to converge. UFL and FFCx refuse some forms with the other errors.
+_FAILURES = (ConvergenceError, ArithmeticError, RuntimeError, ValueError)
+# Powers about a level that is further from the state, in its spread, are nearly collinear.
+_NEAR = 6.0
+_ALONE = "The update rests on the response prior alone."
+
+
+def named_candidates(problem: Problem, terms: Terms) -> list[Candidate] | None:
+    """Return the terms that the user names, or ``None`` for ``"auto"``. Bad ones are refused."""
+    if isinstance(terms, str) and terms == "auto":
+        return None
+    terms = () if terms is None else [terms] if isinstance(terms, ufl.Form) else terms
+    if isinstance(terms, str) or not isinstance(terms, Sequence | Mapping):
+        raise ValueError(f"terms must be 'auto', None or a list of UFL forms, not {terms!r}")
+    if not isinstance(terms, Mapping):
+        terms = {f"terms[{index}]": form for index, form in enumerate(terms)}
+    if not terms:
+        return []
+    if not isinstance(problem, FormProblem):
+        raise ValueError(
+            f"A {type(problem).__name__} has no residual form to add terms to. Give the model as "
+            "a SteadyProblem or a TransientProblem, or leave terms out."
+        )
+    forms = {str(name): problem.weak_form.from_user(form, name) for name, form in terms.items()}
+    return [Candidate(name, "the given form", form, family=name) for name, form in forms.items()]
+
+
+@event("LearnTerms")
+def learn_terms(
+    runs: Runs, named: list[Candidate] | None
+) -> tuple[LearntTerms, LearntModel | None]:
+    """Return the report, and the corrected model if its terms are to be used. Collective."""
+    problem = runs.problem
+    if named == []:
+        return LearntTerms(f"No terms were asked for. {_ALONE}"), None
+    if not isinstance(problem, FormProblem):
+        return LearntTerms(f"The problem has no residual form to add terms to. {_ALONE}"), None
+    if named is None and len(problem.weak_form.state.functions) > 1:
+        reason = "Candidate terms need a state whose fields are all on one mesh, so name the terms."
+        return LearntTerms(f"{reason} {_ALONE}"), None
+    if named is None and len(distinct_runs(runs)) < 2:
+        return LearntTerms(f"Terms need two different runs to be validated. {_ALONE}"), None
+    if (
+        not np.trace(runs.metric.gram(runs.data.discrepancies.array[:, distinct_runs(runs)]))
+        > 1e-18
+    ):
+        return LearntTerms("The two models agree at the runs, so no term is missing."), None
+    try:
+        if named is None:
+            *better, last = _fits(problem, runs)
+            for fit in better:
+                with suppress(ConvergenceError):
+                    return _judged(problem, runs, fit, _CLEARLY_BETTER)
+            return _judged(problem, runs, last, _CLEARLY_BETTER)
+        fit = fit_terms(problem, runs, Library(problem.weak_form, named), prune=False)
+        report, model = _judged(problem, runs, fit, 1.0)
+    except _FAILURES as error:
+        return without_terms(error), None
+    if model is None:
+        warn(report.verdict)
+    return report, model
+
+
+def without_terms(error: Exception, terms: LearntTerms | None = None) -> LearntTerms:
+    """Warn that the terms have failed, and return the report that says so."""
+    verdict = f"Learning the missing terms failed. {str(error).rstrip('.')}. {_ALONE}"
+    warn(verdict)
+    return LearntTerms(verdict, (), terms.used, terms.held_out) if terms else LearntTerms(verdict)
+
+
+def _fits(problem: FormProblem, runs: Runs) -> list[TermFit]:
+    """Return the fit with uniform coefficients, after one with fields if that predicts better."""
+    weak = problem.weak_form
+    candidates = candidates_of(weak, runs.metric.scales, _rest(runs), runs.data.state_names)
+    uniform = fit_terms(problem, runs, Library(weak, candidates), prune=True)
+    if uniform.choice.unexplained < _EXPLAINED or not any(each.varies for each in candidates):
+        return [uniform]
+    degree = affordable_degree(weak, candidates, problem.state_space.global_size)
+    try:
+        varying = fit_terms(problem, runs, Library(weak, candidates, degree), prune=True)
+    except ConvergenceError:
+        return [uniform]
+    assert uniform.ratio is not None and varying.ratio is not None
+    needed = _WORTH_FIELDS * uniform.ratio if uniform.ratio < _CLEARLY_BETTER else uniform.ratio
+    return [varying, uniform] if varying.ratio < needed else [uniform]
+
+
+def _rest(runs: Runs) -> list[float | None]:
+    """Return each field's value with no control, if that is uniform, like an ambient temperature.
+
+    Physical terms tend to vanish there, so powers of the rise above it need fewer of them.
+    """
+    scales, space = runs.metric.scales, runs.data.state_space
+    try:
+        state = runs.problem.forward(np.zeros(runs.best.shape))
+    except ConvergenceError:
+        return [None] * len(scales)
+    levels: list[float | None] = []
+    for scale, rest in zip(scales, StateMetric(space, state).scales, strict=True):
+        uniform = rest.gradient <= 1e-6 * scale.gradient
+        near = abs(rest.mean - scale.mean) <= _NEAR * scale.spread
+        level = rest.mean if abs(rest.mean) > 1e-6 * scale.spread else 0.0
+        levels.append(level if uniform and near else None)
+    return levels
+
+
+def _judged(
+    problem: FormProblem, runs: Runs, fit: TermFit, threshold: float
+) -> tuple[LearntTerms, LearntModel | None]:
+    entries = fit.library.used(fit.choice.coefficients)
+    terms = sorted((_described(fit, entry) for entry in entries), key=_relative_error)
+    ratios = dict(zip(fit.runs, fit.choice.ratios.tolist(), strict=False))
+    report = LearntTerms("", held_out=tuple(map(ratios.get, range(len(runs.data)))))
+    if not terms:
+        return replace(report, verdict=f"No term explains the discrepancy. {_ALONE}"), None
+    if fit.ratio is None:
+        verdict = "The given terms are fitted to one run, so they are not validated."
+    else:
+        verdict = (
+            f"With the terms, a run is predicted from the others with {fit.ratio:.2g} times the "
+            "error without them."
+        )
+    if fit.ratio is not None and not fit.ratio < threshold:
+        verdict = f"No terms are used. {verdict} That is not below {threshold:g}. {_ALONE}"
+        return replace(report, verdict=verdict, rejected=tuple(terms)), None
+    model, weak = LearntModel(problem, runs, fit), problem.weak_form
+    residual = weak.for_user(weak.residual + model.terms.form)
+    return replace(report, verdict=verdict, used=tuple(terms), residual=residual), model
+
+
+def _described(fit: TermFit, entry: Entry) -> LearntTerm:
+    name, formula = entry.candidate.name, entry.candidate.formula
+    values = fit.choice.coefficients[entry.columns]
+    covariance = fit.choice.covariance_of_used[entry.columns, entry.columns]
+    if entry.varying is None:
+        return LearntTerm(name, formula, float(values[0]), float(np.sqrt(abs(covariance[0, 0]))))
+    space, column = entry.varying.field.space, entry.varying.values(values)
+    changes = entry.varying.changes(values, np.eye(len(values)))
+    norm, root_volume = space.norms(np.hstack([column, np.ones(column.shape)]))
+    slopes = inner(space.comm, changes, space.mass(column))[:, 0] / (norm * root_volume)
+    std, field = float(np.sqrt(abs(slopes @ covariance @ slopes))), space.unpack(column[:, 0])
+    return LearntTerm(f"{name}, varying", formula, float(norm / root_volume), std, True, field)
+
+
+def _relative_error(term: LearntTerm) -> float:
+    return term.std / abs(term.coefficient)

@@ -1,0 +1,153 @@
+"""Candidates laid out as one vector of coefficients, and the subsets of it that compete."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+from math import comb
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx import fem
+from numpy.polynomial.legendre import legvander
+
+from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.posterior.terms.candidates import Candidate
+from hdsa_dolfinx.prior.metric import extent
+from hdsa_dolfinx.problems.forms.perturbation import Perturbation, VaryingTerm
+from hdsa_dolfinx.problems.forms.variables import Variable
+from hdsa_dolfinx.problems.forms.weak_form import WeakForm
+
+type Mask = npt.NDArray[np.bool_]
+
+# The highest degree of a coefficient that varies, by the dimension.
+_DEGREES = {1: 12, 2: 7, 3: 4}
+# The optimiser would exploit a detailed gain on the control wherever no run has tested it.
+_LOW_DEGREE_KINDS = {"gain": 2, "boundary": 2}
+_JOINT_DEGREE = 3
+# The most entries in one run's sensitivities, by the dimension. In 3D each costs much more.
+_BUDGETS = {1: 3e7, 2: 3e7, 3: 4e6}
+_POSITIVE_KINDS = ("flux", "storage", "gain")
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A candidate's place in the coefficients.
+
+    Attributes:
+        candidate: The candidate.
+        columns: Its coefficients.
+        varying: Its field and modes, or ``None`` for the part that does not vary.
+    """
+
+    candidate: Candidate
+    columns: slice
+    varying: VaryingTerm | None = None
+
+
+class Library:
+    """Candidates with a coefficient each, and perhaps polynomials on top of that. Collective.
+
+    Args:
+        weak: The residual that they are for.
+        candidates: The candidates.
+        degree: The highest degree for those that may vary in space.
+
+    Attributes:
+        entries: The plain terms, and then the varying ones.
+        degrees: The polynomial degree of each coefficient's mode.
+        owners: The entry of each coefficient.
+        perturbation: All the entries, as one form.
+    """
+
+    def __init__(self, weak: WeakForm, candidates: Sequence[Candidate], degree: int = 0) -> None:
+        self._weak = weak
+        plain = [each for each in candidates if each.uniform]
+        self.entries = [Entry(each, slice(j, j + 1)) for j, each in enumerate(plain)]
+        degrees = [0] * len(plain)
+        if degree:
+            degrees += self._add_fields([each for each in candidates if each.varies], degree)
+        self.degrees = np.array(degrees, dtype=int)
+        counts = [entry.columns.stop - entry.columns.start for entry in self.entries]
+        self.owners = np.repeat(np.arange(len(counts)), counts)
+        self.perturbation = self._perturbation(self.entries)
+
+    def hypotheses(self) -> list[Mask]:
+        """Return the subsets of the coefficients that validation chooses from, simplest first.
+
+        A few runs cannot tell several fields apart, so each kind of field is tried by itself. And
+        no subset has a factor on both the flux and the source, with which the fit runs to 0 = 0.
+        """
+        plain, sides = self.degrees == 0, self.sides
+        kinds = np.array([entry.candidate.varies for entry in self.entries])[self.owners]
+        masks = [plain, self.degrees <= 1]
+        for kind in dict.fromkeys(kinds[~plain].tolist()):
+            if kind not in _LOW_DEGREE_KINDS:
+                masks += [(kinds == kind) | (sides != ""), (kinds == kind) | plain]
+        masks.append(self.degrees <= _JOINT_DEGREE)
+        left_out = ("source", "flux") if "flux" in sides else ("flux",)
+        masks = [mask & (sides != side) for mask in masks for side in left_out]
+        return list({mask.tobytes(): mask for mask in masks}.values())
+
+    @property
+    def sides(self) -> npt.NDArray[np.str_]:
+        """For each coefficient, the side of its equation that it scales uniformly, if any."""
+        sides = np.array([entry.candidate.scales for entry in self.entries])[self.owners]
+        return np.where(self.degrees == 0, sides, "")
+
+    def used(self, coefficients: Array) -> list[Entry]:
+        """Return the entries whose coefficients are not all zero."""
+        return [entry for entry in self.entries if coefficients[entry.columns].any()]
+
+    def pruned(self, coefficients: Array) -> Perturbation:
+        """Return those entries alone, set to the coefficients. Collective.
+
+        A model without the others is quicker to assemble, and linear if the terms are.
+        """
+        entries = self.used(coefficients)
+        perturbation = self._perturbation(entries)
+        perturbation.load(np.concatenate([coefficients[entry.columns] for entry in entries]))
+        return perturbation
+
+    def _perturbation(self, entries: list[Entry]) -> Perturbation:
+        plain = [entry.candidate.form for entry in entries if entry.varying is None]
+        varying = [entry.varying for entry in entries if entry.varying is not None]
+        return Perturbation(plain, self._weak.state, self._weak.entity_maps, varying)
+
+    def _add_fields(self, candidates: list[Candidate], degree: int) -> list[int]:
+        """Add an entry for each, and return the degree of each new coefficient."""
+        mesh, added = self._weak.state.mesh, list[int]()
+        template = fem.Function(fem.functionspace(mesh, ("Lagrange", 1)))
+        modes, degrees = _polynomials(template.function_space, degree)
+        start = len(self.entries)
+        for each in candidates:
+            keep = degrees <= _LOW_DEGREE_KINDS.get(each.varies, np.inf)
+            field = Variable(template, mesh, each.name)
+            term = VaryingTerm(each.form, field, modes[:, keep], each.varies in _POSITIVE_KINDS)
+            columns = slice(start + len(added), start + len(added) + int(keep.sum()))
+            self.entries.append(Entry(each, columns, term))
+            added += degrees[keep].tolist()
+        return added
+
+
+def affordable_degree(weak: WeakForm, candidates: Sequence[Candidate], rows: int) -> int:
+    """Return the degree to which coefficients can vary, for a state with so many unknowns."""
+    mesh = weak.state.mesh
+    dimension, nodes = mesh.topology.dim, mesh.topology.index_map(0).size_global
+    fields = sum(each.varies not in ("", *_LOW_DEGREE_KINDS) for each in candidates)
+    for degree in range(_DEGREES[dimension], 1, -1):
+        modes = comb(degree + mesh.geometry.dim, degree)
+        if 3 * modes <= nodes and fields * modes * rows <= _BUDGETS[dimension]:
+            return degree
+    return 1
+
+
+def _polynomials(V: fem.FunctionSpace, top: int) -> tuple[Array, npt.NDArray[np.intp]]:
+    """Return products of Legendre polynomials on the mesh's box, and their degrees from 1 on."""
+    low, high = extent(V)
+    axes = np.flatnonzero(high - low > 1e-9 * np.max(high - low))
+    x = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, axes]
+    x = 2 * (x - low[axes]) / (high - low)[axes] - 1
+    powers = np.array(sorted(product(range(top + 1), repeat=len(axes)), key=sum)[1:])
+    powers = powers[powers.sum(axis=1) <= top]
+    along_axes = legvander(x, top) * np.sqrt(2 * np.arange(top + 1) + 1)
+    return along_axes[:, np.arange(len(axes)), powers].prod(axis=2), powers.sum(axis=1)

@@ -1,0 +1,88 @@
+"""The low-fidelity model with fitted terms added, and what their uncertainty does to it."""
+
+import numpy as np
+
+from hdsa_dolfinx._core.collective import ConvergenceError
+from hdsa_dolfinx.linalg.blocks import Array, inner, symmetric_root
+from hdsa_dolfinx.linalg.noise import make_stream_ids, scramble, standard_normal
+from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior
+from hdsa_dolfinx.posterior.terms.fit import TermFit, states_near
+from hdsa_dolfinx.prior.runs import Runs
+from hdsa_dolfinx.problems.forms.weak_form import FormProblem
+from hdsa_dolfinx.problems.linearization import Linearization
+
+_MOST_DIRECTIONS = 24
+# Validation has chosen the best of many fits, so its errors understate those of a new run.
+_SELECTION_BIAS = 2.0
+# The model's true misfit may exceed its linearisation's by this factor, or reach this share.
+_SLACK, _SMALL_MISFIT = 2.0, 0.02
+# The least unexplained slope, relative to the discrepancy, with validation and without.
+_LEAST_SLOPE, _UNVALIDATED_SLOPE = 1e-8, 0.02
+
+
+class LearntModel:
+    """The problem with the significant terms in its residual. Collective.
+
+    Attributes:
+        fit: The terms.
+        terms: The significant ones, as a form.
+        problem: The corrected problem.
+        runs: The runs, relative to it.
+        least_slopes: For each component, the variance of the slope that validation has shown to be
+            unexplained.
+
+    Raises:
+        ConvergenceError: If the model cannot be solved, or does not fit as the regression said.
+    """
+
+    def __init__(self, problem: FormProblem, runs: Runs, fit: TermFit) -> None:
+        self.fit, self.terms = fit, fit.library.pruned(fit.choice.coefficients)
+        guess = runs.states[:, runs.order[:1]]
+        self.problem = problem.with_terms(self.terms.form).starting_at(guess)
+        self._states = states_near(self.problem, runs.data.controls.array, runs.states)
+        self.runs = runs.relative_to(self.problem, self._states)
+        left = fit.relative(self.runs.data.discrepancies.array[:, fit.runs])
+        if not left <= max(_SLACK * fit.choice.unexplained, _SMALL_MISFIT):
+            raise ConvergenceError(f"The fitted model still misses {left:.0%} of the discrepancy")
+        space = runs.data.state_space
+        floor = _LEAST_SLOPE if fit.errors.shape[1] else _UNVALIDATED_SLOPE
+        self.least_slopes = (floor * space.component_norms(runs.data.centered)[:, fit.runs[0]]) ** 2
+        if fit.errors.shape[1]:
+            squares = space.component_norms(fit.errors) ** 2
+            typical = np.prod(squares ** (1 / squares.shape[1]), axis=1)
+            self.least_slopes = np.maximum(self.least_slopes, _SELECTION_BIAS * typical)
+
+    def gradient_changes(self, point: Linearization, posterior: DiscrepancyPosterior) -> Array:
+        """Return a factor of B_c Cov(c) B_cᵀ at a point of the corrected problem. Collective.
+
+        B_c is the derivative of its gradient in c, with δ calibrated again for each c.
+        """
+        comm, terms = posterior.space.comm, self.fit.library.perturbation
+        directions, slopes = self._directions(), posterior.weight_gradients
+        terms.load(self.fit.choice.coefficients)
+        model = self.problem.linearize(point.control, posterior.expected(point.control))
+        states, changes = model.perturbed(terms, directions)
+        changes += slopes @ inner(comm, posterior.coefficients, model.state_hessian(states))
+
+        assert posterior.fit.gains is not None
+        weights, offsets = posterior.weights(point.control)[:, 0], np.zeros(states.shape)
+        for run, gains in enumerate(posterior.fit.gains):
+            control, state = posterior.data.controls.array[:, [run]], self._states[:, [run]]
+            explained = self.problem.perturbed_states(control, state, terms, directions)
+            offsets -= (gains @ weights) * explained
+            changes -= (slopes @ gains)[:, None] * inner(comm, point.state_gradient, explained)
+        return changes + point.coupling_transpose(offsets)
+
+    def _directions(self) -> Array:
+        """Return a factor of Cov(c), or random combinations of its columns if there are many."""
+        covariance = self.fit.choice.covariance
+        std = np.sqrt(np.abs(np.diag(covariance)))
+        varied = np.flatnonzero(std)
+        correlation = covariance[np.ix_(varied, varied)] / np.outer(std[varied], std[varied])
+        factor = np.zeros((len(std), len(varied)))
+        factor[varied] = std[varied, None] * symmetric_root(correlation)
+        if len(varied) > _MOST_DIRECTIONS:
+            stream_ids = make_stream_ids(0, "coefficients", _MOST_DIRECTIONS)
+            mixing = standard_normal(scramble(varied), stream_ids)
+            factor = factor @ mixing / np.sqrt(_MOST_DIRECTIONS)
+        return factor

@@ -1,0 +1,171 @@
+"""Choose the terms, and how closely to fit them, by predicting each run from the others."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.posterior.terms.library import Library, Mask
+from hdsa_dolfinx.posterior.terms.regression import (
+    NOISE_LEVELS,
+    Regression,
+    squared_residual,
+)
+from hdsa_dolfinx.prior.runs import curvature_variances
+
+# In the logarithm of the error: what fields, and each closer fit, must gain to be preferred.
+_PRICE_OF_FIELDS, _PRICE_OF_LEVEL = 0.2, 0.03
+# Products of the sensitivities cannot resolve a smaller ratio of errors.
+_LEAST_RATIO = 1e-6
+# Other terms can mimic the factor that is left out. The two then shrink the equation to 0 = 0,
+# which changes no state to first order. A true ratio this large is a factor on the other side.
+_LEAST_FACTOR = -0.6
+# With one run nothing can be held out, and this much of it is taken to be unexplained.
+_UNVALIDATED_LEVEL = NOISE_LEVELS.index(0.015)
+
+
+@dataclass(frozen=True)
+class Fold:
+    """One run, held out from the others.
+
+    Attributes:
+        precision: G⁻¹ of the others, with zeros for this run.
+        weights: The combination of the runs' discrepancies that is the error of predicting it.
+        variance: That error's variance under the response prior, in units of the slope's.
+    """
+
+    precision: Array
+    weights: Array
+    variance: float
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The regression that predicts best.
+
+    Attributes:
+        coefficients: c, with zeros for the terms that are not significant.
+        covariance: That of c, those terms included.
+        covariance_of_used: That of c, if those terms are known to be absent.
+        unexplained: The share of the runs that c should leave.
+        held_out: For each fold, the c that the other runs give.
+        ratios: For each fold, the error with the terms over the error without.
+        mask: The coefficients that were free.
+        level: The index of the noise level.
+    """
+
+    coefficients: Array
+    covariance: Array
+    covariance_of_used: Array
+    unexplained: float
+    held_out: list[Array]
+    ratios: Array
+    mask: Mask
+    level: int
+
+
+class Selector:
+    """Holds what does not change from one Gauss-Newton step to the next. The best run is first.
+
+    What the terms leave of the runs has the response prior, so products are taken in G⁻¹ ⊗ N.
+
+    Args:
+        states: The products in N of the high-fidelity states, less the first.
+        discrepancies: Those of the discrepancies.
+        library: The terms.
+        prune: Whether terms that are not significant are dropped.
+
+    Attributes:
+        precision: G⁻¹ of all the runs.
+        size: The squared norm of the discrepancies.
+        folds: One for each run, if there are several.
+    """
+
+    def __init__(self, states: Array, discrepancies: Array, library: Library, prune: bool) -> None:
+        self._discrepancies, self._prune = discrepancies, prune
+        self._hypotheses, self._scaling = library.hypotheses(), library.sides != ""
+        self._owners, self._varying = library.owners, library.degrees > 0
+        self._groups = library.owners * (library.degrees.max() + 1) + library.degrees
+        self.precision = np.linalg.inv(_kernel(states, 0))
+        self.size = float(np.sum(self.precision * discrepancies))
+        self.folds = [_fold(states, run) for run in range(len(states))] if len(states) > 1 else []
+
+    def weighted(self, products: Array) -> Array:
+        """Sum products, with the axes (run, column, run, column), in G⁻¹."""
+        return _contracted(self.precision, products)
+
+    def choose(self, products: Array, units: Array, like: Choice | None) -> Choice:
+        """Return the best regression given the products of each run's [X, y], or repeat one."""
+        mask, level, held_out, ratios = self._validate(products, units, like)
+        regression = self._regression(self.weighted(products), self.precision, units, mask)
+        mean, variances = list(regression.path())[level]
+        if self._prune:
+            noise = max(NOISE_LEVELS[level], regression.unexplained(mean))
+            mean = regression.pruned(variances, NOISE_LEVELS[level], noise, self._owners[mask])
+        unexplained = regression.unexplained(mean)
+        noise = max(unexplained, _LEAST_RATIO if self.folds else NOISE_LEVELS[level])
+        whole, of_used = np.zeros((2, len(mask), len(mask)))
+        whole[np.ix_(mask, mask)] = regression.covariance(variances, noise)
+        of_used[np.ix_(mask, mask)] = regression.covariance(variances * (mean != 0), noise)
+        return Choice(
+            _spread(mean, mask), whole, of_used, unexplained, held_out, ratios, mask, level
+        )
+
+    def _validate(
+        self, products: Array, units: Array, like: Choice | None
+    ) -> tuple[Mask, int, list[Array], Array]:
+        if not self.folds:
+            return self._hypotheses[0], _UNVALIDATED_LEVEL, [], np.empty(0)
+        grams = [_contracted(fold.precision, products) for fold in self.folds]
+        errors = [_contracted(np.outer(f.weights, f.weights), products) for f in self.folds]
+        without = np.array([f.weights @ self._discrepancies @ f.weights for f in self.folds])
+        without = np.maximum(without, (_LEAST_RATIO**2) * self.size)
+        tried = []
+        for mask in [like.mask] if like else self._hypotheses:
+            paths = [
+                self._regression(gram, fold.precision, units, mask).path()
+                for gram, fold in zip(grams, self.folds, strict=True)
+            ]
+            for level, fits in enumerate(zip(*paths, strict=True)):
+                held_out = [_spread(mean, mask) for mean, _ in fits]
+                squares = list(map(squared_residual, errors, held_out))
+                ratios = np.maximum(np.sqrt(squares / without), _LEAST_RATIO)
+                price = _PRICE_OF_FIELDS * self._varying[mask].any() + _PRICE_OF_LEVEL * level
+                shrinks = np.min(np.array(held_out)[:, self._scaling], initial=0.0) < _LEAST_FACTOR
+                # Rounding keeps the choice the same on any number of ranks.
+                other = like is not None and level != like.level
+                score = (other, shrinks, round(np.log(ratios).mean() + price, 1))
+                tried.append((score, (mask, level, held_out, ratios)))
+        return min(tried, key=lambda each: each[0])[1]
+
+    def _regression(self, gram: Array, precision: Array, units: Array, mask: Mask) -> Regression:
+        kept = np.append(mask, True)
+        size = max(float(np.sum(precision * self._discrepancies)), _LEAST_RATIO**2 * self.size)
+        groups = np.unique(self._groups[mask], return_inverse=True)[1]
+        runs = int(np.count_nonzero(np.diag(precision)))
+        return Regression(gram[np.ix_(kept, kept)], size, runs, units[mask], groups)
+
+
+def _kernel(states: Array, origin: int) -> Array:
+    """Return the response prior's G at α = 1, from the products of the runs' states."""
+    changes = states - states[origin] - states[:, [origin]] + states[origin, origin]
+    return 1 + changes + np.diag(curvature_variances(np.diag(changes)))
+
+
+def _fold(states: Array, run: int) -> Fold:
+    others = [other for other in range(len(states)) if other != run]
+    kernel, precision = _kernel(states, others[0]), np.zeros(states.shape)
+    precision[np.ix_(others, others)] = np.linalg.inv(kernel[np.ix_(others, others)])
+    weights = -precision @ kernel[run]
+    weights[run] = 1.0
+    return Fold(precision, weights, float(weights @ kernel @ weights))
+
+
+def _contracted(weights: Array, products: Array) -> Array:
+    return np.einsum("lm,lpmq->pq", weights, products)
+
+
+def _spread(values: Array, mask: Mask) -> Array:
+    whole = np.zeros(len(mask))
+    whole[mask] = values
+    return whole

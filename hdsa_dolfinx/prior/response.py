@@ -1,0 +1,153 @@
+"""The response prior, under which δ changes with the control as far as the state does."""
+
+import warnings
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+
+from hdsa_dolfinx._core.collective import ConvergenceError
+from hdsa_dolfinx._core.events import event
+from hdsa_dolfinx.covariance.base import Covariance
+from hdsa_dolfinx.covariance.block import BlockCovariance
+from hdsa_dolfinx.covariance.factory import Smoothness, unit_covariance
+from hdsa_dolfinx.linalg.blocks import Array, inner
+from hdsa_dolfinx.linalg.options import Options, SolverOptions
+from hdsa_dolfinx.prior.conservation import conserving, conserving_part
+from hdsa_dolfinx.prior.data import DiscrepancyData
+from hdsa_dolfinx.prior.estimation import estimate_hyperparameters
+from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
+from hdsa_dolfinx.prior.prior import Prior
+from hdsa_dolfinx.prior.runs import NUGGET, Runs, curvature_variances
+from hdsa_dolfinx.prior.smoothness import ComponentData, smoothness_of
+from hdsa_dolfinx.problems.base import Problem
+
+# The least variance of δ's slope, relative to that of its value, and the other way round.
+_LEAST_RATIO = 1e-6
+
+
+class ResponsePrior(Prior):
+    """The prior of ``correct_optimum``, which has no hyper-parameter to set. Collective.
+
+    Cov(δ(z), δ(z′)) = (1 + α (z - z₁)ᵀ S̃_zᵀ N S̃_z (z′ - z₁)) C_u. The origin z₁ is the run with
+    the least high-fidelity objective, and N measures a change of the state against the state
+    itself. So a change of the control that the PDE damps hardly changes δ.
+
+    Args:
+        data: The runs, in any order. They are not centred.
+        problem: The low-fidelity problem.
+        petsc_options: Options for the elliptic solves. They apply on top of CG with GAMG.
+        petsc_options_prefix: The prefix under which options are read from PETSc's database.
+
+    Attributes:
+        alpha: α. It is 1 with one run, and otherwise the likelihood's maximum.
+        state_covariance: C_u, with the interface of ``MaternCovariance``.
+    """
+
+    def __init__(
+        self,
+        data: DiscrepancyData,
+        problem: Problem,
+        *,
+        petsc_options: Options | None = None,
+        petsc_options_prefix: str = "hdsa_covariance_",
+    ) -> None:
+        runs = Runs(data, problem)
+        self._set_up(runs, 0.0, SolverOptions(petsc_options, petsc_options_prefix))
+
+    @event("ResponsePrior", "Setting the prior from the model's response")
+    def _set_up(self, runs: Runs, least: Array | float, options: SolverOptions) -> None:
+        super().__init__(runs.data, runs.best, runs.data.state_space)
+        self.runs, self._options = runs, options
+        self.corrected_model = None if runs.problem is runs.given_problem else runs.problem
+        self.noise_variances = np.zeros(len(self.space.components))
+        self._point, self._metric = runs.problem.linearize(self.origin), runs.metric
+        self._filter, self.alpha = runs.metric.filter(options), 1.0
+        sizes = self.space.component_norms(runs.data.centered)[:, runs.order[0]] ** 2
+        slopes = np.maximum(
+            self._slopes(runs.order, sizes), np.maximum(least, _LEAST_RATIO * sizes)
+        )
+        if (known := slopes > 0).any():
+            ratios = np.maximum(sizes[known] / slopes[known], _LEAST_RATIO)
+            self.alpha = float(1 / ratios.mean())
+        # What learnt terms leave may be mere noise, so the smoothness is that of the whole.
+        self.state_covariance = _covariance(runs.given_data, slopes / self.alpha, options)
+
+    @cached_property
+    def hyperparameters(self) -> Hyperparameters | None:  # type: ignore[override]
+        """What the paper's prior would take for these runs, to compare with. Collective.
+
+        This prior uses none of them. They are ``None`` if they cannot be estimated.
+        """
+        with suppress(ValueError, ConvergenceError), _quietly():
+            return estimate_hyperparameters(self.runs.given_data, self.runs.given_problem)
+        return None
+
+    @cached_property
+    def control_covariance(self) -> Covariance:  # type: ignore[override]
+        """M⁻¹, in which a Hessian is projected. Collective."""
+        space = self.data.control_space
+        parts = [
+            unit_covariance(p.space, Smoothness(0.0), np.zeros(p.space.size, bool), self._options)
+            for p in space.components
+        ]
+        return BlockCovariance(space, parts, [1.0] * len(parts))
+
+    def _slopes(self, order: list[int], sizes: Array) -> Array:
+        """Return each component's likeliest ‖change of δ‖², for a unit change of the state."""
+        best, others, comm = order[:1], order[1:], self.space.comm
+        if not others:
+            return sizes
+        features = self.features(self.data.controls.array[:, others] - self.origin)
+        gram = inner(comm, features, features)
+        precision = np.linalg.inv(gram + np.diag(curvature_variances(np.diag(gram))))
+        changes = self.data.centered[:, others] - self.data.centered[:, best]
+        totals = [
+            np.sum(precision * inner(comm, changes[part.rows], part.space.mass(changes[part.rows])))
+            for part in self.space.components
+        ]
+        # A run that repeats another says nothing of the slope, and so does not count.
+        count = len(others) - NUGGET * np.trace(precision)
+        return comm.bcast((totals + max(1 - count, 0.0) * sizes) / max(count, 1.0))
+
+    def features(self, changes: Array) -> Array:
+        """Apply a factor of α N to the changes of the state. It takes tangent solves."""
+        dual = self._metric @ self._point.tangent(changes)
+        return np.sqrt(self.alpha) * self._filter.factor_transpose(dual)
+
+    def features_transpose(self, features: Array) -> Array:
+        """Apply the transpose, which takes adjoint solves. Collective."""
+        dual = self._metric @ self._filter.factor(features)
+        return np.sqrt(self.alpha) * self._point.tangent_transpose(dual)
+
+    def curvature_variances(self, squared_features: Array) -> Array:
+        """Return the variance, in units of C_u, by which each run departs from an affine δ."""
+        return self.alpha * curvature_variances(squared_features / self.alpha)
+
+
+def response_prior(runs: Runs, least: Array | float, options: SolverOptions) -> ResponsePrior:
+    """Return the prior for some runs, with a least variance of each component's slope."""
+    prior = ResponsePrior.__new__(ResponsePrior)
+    prior._set_up(runs, least, options)
+    return prior
+
+
+def _quietly() -> warnings.catch_warnings:
+    """The estimators' warnings ask for hyper-parameters, and this prior takes none."""
+    return warnings.catch_warnings(action="ignore", category=UserWarning)
+
+
+def _covariance(data: DiscrepancyData, sizes: Array, options: SolverOptions) -> Covariance:
+    """Return C_u, with the data's smoothness, whose samples have these mean squared norms."""
+    parts, alphas = [], []
+    for index, part in enumerate(data.state_space.components):
+        runs = ComponentData("", part.space, data.discrepancies.array[part.rows])
+        with _quietly():
+            found = {"beta": runs.beta()}
+            if part.space.times is not None:
+                found |= {"alpha_t": runs.alpha_t(), "beta_t": runs.beta_t()}
+        smoothness = smoothness_of(found, None, robin=False)
+        parts.append(unit_covariance(part.space, smoothness, data.fixed[part.rows], options))
+        trace = sizes[index] and conserving_part(parts[-1], data.restrictions, index).trace()
+        alphas.append(float(sizes[index] / trace) if trace else 0.0)
+    return conserving(BlockCovariance(data.state_space, parts, alphas), data.restrictions)

@@ -1,0 +1,87 @@
+"""The runs as a model sees them: their high-fidelity states, and which is best."""
+
+import copy
+from typing import Self
+
+import numpy as np
+
+from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.prior.data import DiscrepancyData
+from hdsa_dolfinx.prior.metric import StateMetric
+from hdsa_dolfinx.problems.base import Problem
+from hdsa_dolfinx.problems.bounds import Bounds
+from hdsa_dolfinx.spaces.samples import Samples
+
+# A control that has been through a file may be off by this share of its norm.
+ROUNDED = 1e-6
+# δ departs from its tangent by a variance of this times the squared distance, squared.
+_CURVATURE = 0.1
+# The variance of a run's own error, in the same units. It keeps repeated runs from conflicting.
+NUGGET = 1e-8
+
+
+class Runs:
+    """Data, with the model that their discrepancies are relative to. Collective.
+
+    Attributes:
+        given_problem: The user's problem.
+        given_data: The user's data.
+        problem: The model, which may have terms added.
+        data: The runs relative to it, not centred.
+        states: A column with each high-fidelity state.
+        objectives: The high-fidelity objective of each run.
+        order: The runs from best to worst, with those outside the bounds last.
+        metric: N, at the best run.
+    """
+
+    def __init__(
+        self, data: DiscrepancyData, problem: Problem, bounds: Bounds | None = None
+    ) -> None:
+        if not isinstance(data, DiscrepancyData):
+            raise TypeError(f"Expected DiscrepancyData, not {type(data).__name__}")
+        data.require_spaces_of(problem)
+        controls, space = data.controls.array, data.control_space
+        self.given_problem, self.given_data = problem, data
+        self.problem, self.data = problem, _with_discrepancies(data, data.discrepancies.array)
+        self.states = problem.forward(controls) + data.discrepancies.array
+        self.objectives = np.array(
+            [problem.cost(self.states[:, [run]], controls[:, [run]]) for run in range(len(data))]
+        )
+        if not np.isfinite(self.objectives).all():
+            run = np.flatnonzero(~np.isfinite(self.objectives))[0]
+            raise ValueError(f"The objective is NaN or infinite at the state of run {run}")
+        inside = controls if bounds is None else bounds.clip(controls)
+        outside = space.norms(controls - inside) > ROUNDED * space.norms(controls)
+        # Rounding must not decide between runs that are equally good.
+        levels = np.round(self.objectives / (np.abs(self.objectives).max() or 1.0), 12)
+        self.order: list[int] = np.lexsort((levels, outside)).tolist()
+        self.metric = StateMetric(data.state_space, self.states[:, self.order])
+
+    @property
+    def best(self) -> Array:
+        """The best control, as a column."""
+        return self.data.controls.array[:, self.order[:1]]
+
+    def relative_to(self, problem: Problem, low_fidelity: Array) -> Self:
+        """Return the same runs for another model, whose states at their controls are given."""
+        twin = copy.copy(self)
+        twin.problem = problem
+        twin.data = _with_discrepancies(self.data, self.states - low_fidelity)
+        return twin
+
+
+def curvature_variances(squared_distances: Array) -> Array:
+    """Return the variance by which runs depart from an affine δ, with its slope's as the unit.
+
+    Without it, nearly collinear runs would turn the curvature of δ into a wild slope.
+    """
+    return _CURVATURE * squared_distances**2 + NUGGET
+
+
+def _with_discrepancies(data: DiscrepancyData, block: Array) -> DiscrepancyData:
+    """The data's restrictions were checked already, and hold less well of a small remainder."""
+    twin = copy.copy(data)
+    twin.discrepancies = Samples(data.state_space, block)
+    twin.center, twin.offset = False, np.zeros(data.offset.shape)
+    twin.mean = 0.0 if isinstance(data.mean, float) else (0.0,) * len(data.mean)
+    return twin
