@@ -8,7 +8,6 @@ docs/accuracy.md describes the method. Nothing here is a timing.
 
 import argparse
 import warnings
-from collections.abc import Callable
 from functools import partial
 
 import held_out_pairs  # noqa: F401
@@ -16,11 +15,9 @@ import numpy as np
 import rivals
 import scalar_pairs  # noqa: F401
 import system_pairs  # noqa: F401
-from pair import PAIRS, Pair
+from pair import PAIRS
+from study import RUNS, Study
 
-import hdsa_dolfinx as hdsa
-
-RUNS = 3
 RIVALS = {
     "paper's prior": [rivals.paper_prior],
     "constant": [rivals.constant_correction],
@@ -28,50 +25,6 @@ RIVALS = {
     # It gets whichever damping turns out best.
     "space mapping": [partial(rivals.space_mapping, damping=d) for d in (1e-2, 1e-4, 1e-6)],
 }
-
-
-class Study:
-    """A pair with its two optima."""
-
-    def __init__(self, pair: Pair) -> None:
-        self.pair, self.space = pair, pair.low.control_space
-        start = pair.low.optimize(bounds=pair.bounds)
-        best = pair.high.optimize(start, bounds=pair.bounds)
-        self.start, self.best = (self.space.pack([z], "optimum") for z in (start, best))
-        self.first, self.least = pair.high.objective(start), pair.high.objective(best)
-
-    def gap(self, control: np.ndarray) -> float:
-        """Return the share of the objective gap that a control leaves, in percent."""
-        try:
-            value = self.pair.high.cost(self.pair.high.forward(control), control)
-        except hdsa.ConvergenceError:
-            return np.inf
-        return 100 * (value - self.least) / (self.first - self.least)
-
-    def ours(self, terms: str | None, show: bool) -> np.ndarray:
-        """Return the gap, the band over the error, and the coverage, with a column per run."""
-        low, high, controls, scores = self.pair.low, self.pair.high, self.start, []
-        for _ in range(RUNS):
-            differences = hdsa.Samples(
-                low.state_space, high.forward(controls) - low.forward(controls)
-            )
-            data = hdsa.DiscrepancyData(hdsa.Samples(self.space, controls), differences)
-            update = hdsa.correct_optimum(low, data, terms, self.pair.bounds)
-            std, error = self.space.pack([update.std()], "std"), update.center - self.best
-            width, distance = self.space.norms(np.hstack([std, error]))
-            covered = np.abs(error) <= 1.96 * std + 1e-9 * np.abs(self.best).max()
-            scores.append((self.gap(update.center), width / distance, 100 * covered.mean()))
-            if show:
-                print(update.terms)
-            controls = np.hstack([controls, self.space.pack(hdsa.suggest_runs(low, update), "run")])
-        return np.transpose(scores)
-
-    def rival(self, method: Callable) -> float:
-        """Return the gap after the last run. A rival that breaks down leaves the whole gap."""
-        try:
-            return self.gap(method(self.pair, self.start, RUNS)[-1])
-        except (hdsa.ConvergenceError, ValueError):
-            return 100.0
 
 
 def row(*cells: object) -> None:
