@@ -187,6 +187,8 @@ class HighFidelityLoop:
         history, standing = self.history(), self._standing
         if standing.best is None:
             raise ValueError("There is no result before a run within the bounds has been told")
+        if not standing.feasible:
+            warn("No run meets the constraints yet, so the best is the one that breaks them least.")
         best = history[standing.best]
         assert best.objective is not None
         return LoopResult(

@@ -28,7 +28,7 @@ class PaperStanding(Standing):
     def converged(self) -> bool:
         """Whether the expected gain is small beside the gain so far."""
         stays = agree(self._space, self._anchor, self._guess, ROUNDED)
-        return stays or self.expected_gain <= self._enough
+        return self.feasible and (stays or self.expected_gain <= self._enough)
 
     def _correct(self, data: DiscrepancyData, options: SolverOptions) -> OptimumUpdate:
         settings, posterior = self._settings, self._calibrate(data)

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
 from hdsa_dolfinx.prior.runs import ROUNDED
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.bounds import Bounds
+from hdsa_dolfinx.problems.violations import violations
 
 _NO_GAIN = 1e-12
 
@@ -49,7 +50,8 @@ class Standing(ABC):
 
     Attributes:
         objectives: J of each run, or ``None`` if it failed.
-        best: The index of the best run within the bounds, or ``None`` if there is none.
+        best: The index of the best run within the bounds, or ``None`` if there is none. Runs are
+            compared by how far they break the constraints, and then by J.
     """
 
     # How many steps in a row may gain nothing before the trusted distance shrinks.
@@ -62,11 +64,28 @@ class Standing(ABC):
             None if run.state is None else self._problem.cost(run.state, run.control)
             for run in entries
         ]
-        self._scores = [
-            value if value is not None and settings.allows(run.control) else np.inf
-            for run, value in zip(entries, self.objectives, strict=True)
+        within = [
+            index
+            for index, run in enumerate(entries)
+            if run.state is not None and settings.allows(run.control)
         ]
-        self.best = int(np.argmin(self._scores)) if np.isfinite(self._scores).any() else None
+        self._scores = self._score(within)
+        self.best = min(within, key=self._scores.__getitem__, default=None)
+
+    def _score(self, runs: list[int]) -> dict[int, tuple[float, float]]:
+        if not runs:
+            return {}
+        entries = [self.entries[run] for run in runs]
+        states = np.hstack([cast(Array, entry.state) for entry in entries])
+        excess = violations(self._problem, states, np.hstack([entry.control for entry in entries]))
+        return {
+            run: (e, cast(float, self.objectives[run])) for run, e in zip(runs, excess, strict=True)
+        }
+
+    @property
+    def feasible(self) -> bool:
+        """Whether the best run meets the constraints."""
+        return self.best is not None and self._scores[self.best][0] == 0
 
     @cached_property
     def _anchor(self) -> Array:
@@ -83,7 +102,7 @@ class Standing(ABC):
             [self._space.unpack(z) for z in controls.T],
             [self._problem.state_space.unpack(d) for d in differences.T],
             **self._settings.data_options,
-        )
+        ).for_problem(self._problem)
         return self._correct(data, SolverOptions(prefix="hdsa_hessian_"))
 
     @abstractmethod
@@ -95,8 +114,9 @@ class Standing(ABC):
         """The trusted distance from the best run. Steps that fail or gain nothing halve it."""
         limit, misses = self._settings.radius, 0
         radius, best = limit or default_radius(self.update.posterior), None
-        for index, (run, score) in enumerate(zip(self.entries, self._scores, strict=True)):
-            better = score < (np.inf if best is None else self._scores[best])
+        for index, run in enumerate(self.entries):
+            score = self._scores.get(index)
+            better = score is not None and (best is None or score < self._scores[best])
             if run.leading and best is not None:
                 length = float(self._space.norms(run.control - self.entries[best].control)[0])
                 misses = 0 if better else misses + 1
@@ -127,13 +147,16 @@ class Standing(ABC):
     @cached_property
     def _enough(self) -> float:
         """The gain that another run must promise."""
-        scores = [score for score in self._scores if np.isfinite(score)]
-        return self._settings.rtol * (scores[0] - min(scores)) + _NO_GAIN * abs(min(scores))
+        first, best = next(iter(self._scores.values()))[1], min(self._scores.values())[1]
+        return self._settings.rtol * abs(first - best) + _NO_GAIN * abs(best)
 
     def next_runs(self, count: int) -> Array:
         """Return a column for each, the best guess first."""
         seed = self._settings.seed + len(self.entries)
-        return plan_runs(self.update, count, self._anchor, self._radius, seed)
+        runs = plan_runs(self.update, count, self._anchor, self._radius, seed)
+        # A control that is asked for twice would stay open for ever.
+        distances = [self._space.norms(runs[:, :k] - runs[:, [k]]) for k in range(count)]
+        return runs[:, [bool(np.all(each > 0)) for each in distances]]
 
 
 class CorrectionStanding(Standing):
@@ -152,4 +175,4 @@ class CorrectionStanding(Standing):
         The predicted gain cannot tell: it is zero after one run if J is linear in the state.
         """
         assert self.update.expected_gap is not None
-        return self.expected_gain + self.update.expected_gap <= self._enough
+        return self.feasible and self.expected_gain + self.update.expected_gap <= self._enough

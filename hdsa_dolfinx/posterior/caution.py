@@ -44,6 +44,7 @@ class CautiousLinearization(Linearization):
         pull = self._penalty(step)
         self.value = plain.value + column_dots(posterior.space.comm, step, pull)[0] / 2
         self.gradient, self.state_gradient = plain.gradient + pull, plain.state_gradient
+        self.constraints = plain.constraints
 
     def without_penalty(self) -> Linearization:
         """Return the point with the objective's own Hessian, and with the same active bounds."""

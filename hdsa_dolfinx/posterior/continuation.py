@@ -1,5 +1,7 @@
 """Follow the minimiser of J(S̃(z) + t δ(z), z) from t = 0 to t = 1."""
 
+from functools import partial
+
 import numpy as np
 
 from hdsa_dolfinx._core.collective import ConvergenceError
@@ -97,8 +99,9 @@ def _velocity(
 ) -> Array:
     """Return dz/dt, which at t = 0 is the linear update. At a fold there is none, so it is zero."""
     hessian = FreeHessian(point, discrepancy.data.control_space, bounds)
-    change = GradientChange(point, discrepancy).mean()
+    change = GradientChange(point, discrepancy)
+    solve = partial(hessian.solve, options=options, rtol=_PREDICTOR_RTOL)
     try:
-        return -hessian.solve(change, options, rtol=_PREDICTOR_RTOL)
+        return -solve(change.mean()) - hessian.lift(solve) @ change.constraint_mean()
     except ConvergenceError:
-        return np.zeros(change.shape)
+        return np.zeros(point.control.shape)

@@ -7,7 +7,7 @@ import numpy as np
 from hdsa_dolfinx.linalg.blocks import Array, inner
 from hdsa_dolfinx.prior.process import DiscrepancyProcess
 from hdsa_dolfinx.problems.base import Problem
-from hdsa_dolfinx.problems.linearization import Linearization
+from hdsa_dolfinx.problems.linearization import Linearization, wrapped_constraints
 
 
 class CorrectedProblem(Problem):
@@ -31,6 +31,10 @@ class CorrectedProblem(Problem):
         """Return J. Collective."""
         return self._problem.cost(state, control)
 
+    def constraint_values(self, state: Array, control: Array) -> Array:
+        """Return the value of each constraint. Collective."""
+        return self._problem.constraint_values(state, control)
+
     def linearize(self, control: Array, offset: Array | None = None) -> Linearization:
         """Return the derivatives, by the chain rule through δ. Collective."""
         correction = self._share * self._discrepancy.expected(control)
@@ -50,6 +54,9 @@ class _CorrectedLinearization(Linearization):
         self.control, self.state, self.value = point.control, point.state + correction, point.value
         self.state_gradient, self.blocked = point.state_gradient, point.blocked
         self.gradient = point.gradient + self._slope_transpose(point.state_gradient)
+        self.constraints = wrapped_constraints(
+            point, lambda each: _CorrectedLinearization(each, correction, discrepancy, share)
+        )
 
     def tangent(self, directions: Array) -> Array:
         return self._point.tangent(directions) + self._states @ self._weights(directions)

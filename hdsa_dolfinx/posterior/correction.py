@@ -24,6 +24,8 @@ from hdsa_dolfinx.prior.response import ResponsePrior, response_prior
 from hdsa_dolfinx.prior.runs import Runs
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.bounds import Bounds, Limits
+from hdsa_dolfinx.problems.linearization import Linearization
+from hdsa_dolfinx.problems.optimization.lagrangian import Lagrangian, constraint_values
 from hdsa_dolfinx.problems.optimization.minimize import minimize
 
 # The expected gap is known to 25% from this many samples, even if a single mode carries it.
@@ -65,19 +67,18 @@ class CorrectedOptimum(OptimumUpdate):
 
     def _find_center(self, rank: int | None) -> Array:
         posterior, prior = self.posterior, self._prior
-        start = self.bounds.clip(posterior.origin)
+        start = self._start.control
         first = CorrectedProblem(self.problem, posterior).linearize(start)
         weight = caution_weight(first, posterior, prior.runs.metric, prior.alpha)
         options = SolverOptions(prefix=self.options.prefix + "continuation_")
         with event("Correct", "Minimising the corrected objective"):
             found = minimize(
-                CautiousProblem(self.problem, posterior, weight), start, self.bounds, options
+                CautiousProblem(self.problem, posterior, weight), start, self._limits, options
             )
-        assert isinstance(found, CautiousLinearization)
-        point = found.without_penalty()
+        point = _without_penalty(found)
         model = posterior.model if isinstance(posterior, Remainder) else None
-        of_terms = None if model is None else model.gradient_changes(point, posterior)
-        change = GradientChange(point, posterior, of_terms)
+        of_terms = () if model is None else model.gradient_changes(point, posterior)
+        change = GradientChange(point, posterior, *of_terms)
         try:
             self._linearize(point, change, None)
         except (ValueError, ConvergenceError):
@@ -88,8 +89,23 @@ class CorrectedOptimum(OptimumUpdate):
             stream_ids = make_stream_ids(0, "gap", _GAP_SAMPLES)
             self.principal, energies = self.spread.principal(stream_ids)
         self.expected_gap = float(np.sum(energies) / 2)
-        self.expected_gain = max(first.value - point.value, 0.0)
+        self.expected_gain = max(first.value + _cost_of_excess(first, point) - point.value, 0.0)
         return point.control
+
+
+def _without_penalty(found: Linearization) -> Linearization:
+    if isinstance(found, Lagrangian):
+        return Lagrangian(_without_penalty(found.objective), found.multipliers)
+    assert isinstance(found, CautiousLinearization)
+    return found.without_penalty()
+
+
+def _cost_of_excess(start: Linearization, optimum: Linearization) -> float:
+    """Return an exact penalty, which makes it a gain to meet the constraints."""
+    if not isinstance(optimum, Lagrangian):
+        return 0.0
+    values, lower, upper = constraint_values(start)
+    return float(2 * np.abs(optimum.multipliers) @ np.abs(values - np.clip(values, lower, upper)))
 
 
 @event("CorrectOptimum", "Correcting the optimum")

@@ -121,12 +121,12 @@ def plan_runs(update: OptimumUpdate, count: int, anchor: Array, radius: float, s
 
 
 def trusted(update: OptimumUpdate, controls: Array, anchor: Array, radius: float) -> Array:
-    """Move controls within the bounds, and then towards ``anchor`` to its radius. Collective."""
-    controls = update.bounds.clip(controls)
+    """Move controls towards ``anchor`` to its radius, within the bounds and the constraints."""
+    controls = update.feasible.nearest(controls)
     distances = update.space.norms(controls - anchor)
     far = distances > radius
     controls[:, far] = anchor + (controls[:, far] - anchor) * (radius / distances[far])
-    return update.bounds.clip(controls)
+    return update.feasible.nearest(controls)
 
 
 def _require_room(space: Space, count: int) -> None:
@@ -138,7 +138,9 @@ def _require_room(space: Space, count: int) -> None:
 def _principal(update: OptimumUpdate, count: int, seed: int) -> Array:
     """Return the directions that carry most of the expected gap, and after those plain samples."""
     assert isinstance(update, CorrectedOptimum)
-    leading = update.principal[:, :count]
+    # Active bounds and constraints may leave fewer directions than were asked for.
+    lengths = update.space.norms(update.principal)
+    leading = update.principal[:, lengths > _SAME_RUN * lengths.max(initial=0.0)][:, :count]
     if rest := count - leading.shape[1]:
         return np.hstack([leading, update.spread.draw(make_stream_ids(seed, "next runs", rest))])
     return leading

@@ -12,12 +12,11 @@ from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior
 from hdsa_dolfinx.posterior.corrected import CorrectedProblem
 from hdsa_dolfinx.posterior.correction import CorrectedOptimum
-from hdsa_dolfinx.posterior.hessian import ProjectedInverse
+from hdsa_dolfinx.posterior.hessian import FreeHessian, ProjectedInverse
 from hdsa_dolfinx.posterior.report import Diagnosis
 from hdsa_dolfinx.posterior.update import OptimumUpdate
 from hdsa_dolfinx.posterior.validation import Validation
 from hdsa_dolfinx.prior.prior import DiscrepancyPrior
-from hdsa_dolfinx.problems.optimization.iterate import Iterate
 
 # The mean square of a norm is known to 25% from this many samples, even with a single mode.
 _NORM_SAMPLES = 32
@@ -122,13 +121,13 @@ def _projected_share(update: OptimumUpdate) -> float | None:
 
 
 def _linear_share(update: OptimumUpdate, gain: float) -> float:
-    iterate = Iterate(
-        CorrectedProblem(update.problem, update.posterior), update.bounds, update.center
-    )
+    point = CorrectedProblem(update.problem, update.posterior).linearize(update.center)
+    hessian = FreeHessian(point, update.space, update.feasible.bounds)
     try:
-        step = iterate.newton_step(_NEWTON_RTOL, SolverOptions(prefix=update.options.prefix))
+        options = SolverOptions(prefix=update.options.prefix)
+        step = hessian.solve(point.gradient, options, rtol=_NEWTON_RTOL)
     except ConvergenceError:
         # The corrected model is not even convex there.
         return 0.0
-    left = max(-iterate.dot(iterate.gradient, step) / 2, 0.0)
+    left = max(inner(update.space.comm, point.gradient, step).item() / 2, 0.0)
     return gain / (gain + left) if gain > 0 else 0.0

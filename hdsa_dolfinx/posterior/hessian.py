@@ -8,13 +8,15 @@ import numpy as np
 from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.covariance.base import Covariance
-from hdsa_dolfinx.linalg.blocks import Array, Operator, inner, orthonormalize
+from hdsa_dolfinx.linalg.blocks import Array, Operator, column_maxima, inner, orthonormalize
 from hdsa_dolfinx.linalg.noise import make_stream_ids
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.linalg.solvers.krylov import IndefiniteOperatorError, krylov_solve
 from hdsa_dolfinx.linalg.spectral.eigen import Eigenproblem
+from hdsa_dolfinx.posterior.active_set import ActiveSet
 from hdsa_dolfinx.problems.bounds import Bounds
 from hdsa_dolfinx.problems.linearization import Linearization
+from hdsa_dolfinx.problems.optimization.lagrangian import as_lagrangian
 from hdsa_dolfinx.spaces.base import Space
 
 _NOT_DEFINITE = (
@@ -28,19 +30,35 @@ _DEFLATE_FROM = 16
 
 
 class FreeHessian:
-    """H in the dofs that no bound holds. Its methods are collective.
+    """H, or the Lagrangian's, on the changes that keep the active bounds and constraints.
+
+    Its methods are collective.
 
     Attributes:
-        free: A column that is false where a bound is active.
+        point: The derivatives of the objective, or of the Lagrangian.
+        active: Those changes.
     """
 
     def __init__(self, point: Linearization, space: Space, bounds: Bounds) -> None:
-        self._point, self.space = point, space
-        self.free = ~bounds.active(point.control, point.gradient)
+        self.point, self.space = as_lagrangian(space, point, bounds), space
+        self.active = ActiveSet(self.point, space, bounds)
 
     def apply(self, directions: Array) -> Array:
-        """Apply H."""
-        return self.free * self._point.hessian(self.free * directions)
+        """Apply Πᵀ H Π."""
+        return self.active.project_transpose(self.point.hessian(self.active.project(directions)))
+
+    def lift(self, solve: Operator) -> Array:
+        """Return the change of the optimum as each active constraint's value rises by one.
+
+        ``solve`` applies H⁻¹. Only constraints on the state can change, so the others get zeros.
+        """
+        lift = self.active.lift.copy()
+        for index, each in enumerate(self.point.constraints):
+            if not column_maxima(self.space.comm, each.point.state_gradient)[0]:
+                lift[:, index] = 0.0
+        if not column_maxima(self.space.comm, lift).any():
+            return lift
+        return lift - solve(self.point.hessian(lift))
 
     def solve(
         self, dual: Array, options: SolverOptions, rtol: float = 1e-10, max_iterations: int = 5000
@@ -50,7 +68,7 @@ class FreeHessian:
             self.space.comm,
             self.apply,
             self._deflated if dual.shape[1] >= _DEFLATE_FROM else self._precondition,
-            self.free * dual,
+            self.active.project_transpose(dual),
             method="cg",
             what="the reduced Hessian, which may be singular,",
             options=options,
@@ -63,7 +81,7 @@ class FreeHessian:
         return self.space.mass(self.space.white_noise(make_stream_ids(0, purpose, count)))
 
     def _precondition(self, dual: Array) -> Array:
-        return self.free * self._point.precondition(self.free * dual)
+        return self.active.project(self.point.precondition(self.active.project_transpose(dual)))
 
     @cached_property
     def _deflated(self) -> Operator:
@@ -124,7 +142,7 @@ class ProjectedInverse:
     """Σ v vᵀ / ρ over the largest ρ of H v = ρ C_z⁻¹ v, with vᵀ C_z⁻¹ v = 1. Collective.
 
     With C_z = L Lᵀ this is the symmetric eigenproblem of Lᵀ H L, so C_z⁻¹ is never applied. Active
-    bounds take their rows out of L, and the rank is at most the number of rows that are left.
+    bounds and constraints are projected out of L, and the rank is at most what they leave.
 
     Attributes:
         values: ρ, descending.
@@ -144,7 +162,7 @@ class ProjectedInverse:
         hessian = FreeHessian(point, space, bounds or Bounds.parse(space, None))
         self._comm = space.comm
         self.values, self.vectors = np.empty(0), np.empty((space.size, 0))
-        rank = min(rank, space.comm.allreduce(int(hessian.free.sum())))
+        rank = min(rank, hessian.active.dimension)
         if rank == 0:
             return
 
@@ -158,7 +176,8 @@ class ProjectedInverse:
         # A whole solve is what a projection is meant to save, so this search is a short one.
         with suppress(ConvergenceError):
             FullInverse(hessian, options).require_definite(_PROBING_ITERATIONS)
-        self.values, self.vectors = pairs.values, hessian.free * covariance.factor(pairs.vectors)
+        self.values = pairs.values
+        self.vectors = hessian.active.project(covariance.factor(pairs.vectors))
 
     def solve(self, dual: Array) -> Array:
         """Apply the projected inverse. Collective."""

@@ -31,19 +31,31 @@ class GradientChange:
     Each θ_i enters through Y_i = ψ_i(z) F + g ∇ψ_iᵀ. Away from the data, so does the slope along
     the unexplored part of z's own features. The remaining slope enters through g alone.
 
+    With constraints, the point is the Lagrangian. δ then also shifts the value of each constraint
+    on the state, jointly with Bθ.
+
     Args:
         point: The derivatives at z.
         discrepancy: δ.
         of_model: Dual controls that are added with independent N(0, 1) weights, for what is
             uncertain in the model itself.
+        model_shifts: The shifts of the constraints, by row, that go with each of those.
     """
 
     def __init__(
-        self, point: Linearization, discrepancy: DiscrepancyProcess, of_model: Array | None = None
+        self,
+        point: Linearization,
+        discrepancy: DiscrepancyProcess,
+        of_model: Array | None = None,
+        model_shifts: Array | None = None,
     ) -> None:
         self._point, self._discrepancy = point, discrepancy
         self._of_model = point.gradient[:, :0] if of_model is None else of_model
         self._comm = discrepancy.space.comm
+        gradients = [each.point.state_gradient for each in point.constraints]
+        self._constraint_gradients = np.hstack([point.state_gradient[:, :0], *gradients])
+        none = np.zeros((len(gradients), self._of_model.shape[1]))
+        self._model_shifts = none if model_shifts is None else model_shifts
 
     def batches(self, count: int) -> Iterator[slice]:
         """Split samples into batches that keep both their states and their controls small."""
@@ -56,33 +68,51 @@ class GradientChange:
         through_slope = delta.weight_gradients @ inner(self._comm, delta.coefficients, g)
         return self._point.coupling_transpose(delta.expected(self._point.control)) + through_slope
 
+    def constraint_mean(self) -> Array:
+        """Return the mean shift of each constraint, as a column."""
+        expected = self._discrepancy.expected(self._point.control)
+        return inner(self._comm, self._constraint_gradients, expected)
+
     def draw_deviation(self, stream_ids: Keys) -> Array:
         """Return samples minus the mean."""
+        return self.draw_with_shifts(stream_ids)[0]
+
+    def draw_with_shifts(self, stream_ids: Keys) -> tuple[Array, Array]:
+        """Return those, and what goes with them of the constraints' shifts."""
+        shifts = np.zeros((len(self._model_shifts), len(stream_ids)))
         delta, g = self._discrepancy, self._point.state_gradient
         white = delta.feature_space.white_noise(derive(stream_ids, "unexplored"))
         change = self._slope_scale * delta.features_transpose(self._remaining(white))
         if count := self._of_model.shape[1]:
             weights = standard_normal(scramble(np.arange(count)), derive(stream_ids, "model"))
             change += self._of_model @ weights
+            shifts += self._model_shifts @ weights
         at_control = np.zeros((delta.space.size, len(stream_ids)))
         for source in self._sources:
             deviation = source.draw(stream_ids)
             at_control += source.weight * deviation
             change += source.weight_gradient @ inner(self._comm, g, deviation)
-        return change + self._point.coupling_transpose(at_control)
+        shifts += inner(self._comm, self._constraint_gradients, at_control)
+        return change + self._point.coupling_transpose(at_control), shifts
 
-    def covariance(self, directions: Array) -> Array:
-        """Return the small matrix ``directionsᵀ Cov(Bθ) directions``."""
-        return np.sum([inner(self._comm, *pair) for pair in self._terms(directions)], axis=0)
+    def covariance(self, directions: Array, weights: Array | None = None) -> Array:
+        """Return the small covariance matrix of ``directionsᵀ Bθ + weightsᵀ shifts``."""
+        terms = self._terms(directions, weights)
+        return np.sum([inner(self._comm, *pair) for pair in terms], axis=0)
 
-    def variances(self, directions: Array) -> Array:
+    def variances(self, directions: Array, weights: Array | None = None) -> Array:
         """Return the diagonal of ``covariance``."""
-        return np.sum([column_dots(self._comm, *pair) for pair in self._terms(directions)], axis=0)
+        terms = self._terms(directions, weights)
+        return np.sum([column_dots(self._comm, *pair) for pair in terms], axis=0)
 
-    def _terms(self, directions: Array) -> Iterator[tuple[Array, Array]]:
+    def _terms(self, directions: Array, weights: Array | None) -> Iterator[tuple[Array, Array]]:
         """Yield pairs of blocks whose inner products add up to the covariance."""
         delta = self._discrepancy
         coupled = self._point.coupling(directions)
+        of_model = inner(self._comm, self._of_model, directions)
+        if weights is not None and weights.any():
+            coupled = coupled + self._constraint_gradients @ weights
+            of_model += self._model_shifts.T @ weights
         for source in self._sources:
             slopes = inner(self._comm, source.weight_gradient, directions)
             dual = source.weight * coupled + self._point.state_gradient * slopes
@@ -90,8 +120,7 @@ class GradientChange:
             yield dual, np.hstack([source.apply_covariance(dual[:, part]) for part in parts])
         features = self._slope_scale * self._remaining(delta.features(directions))
         yield features, features
-        if self._of_model.shape[1]:
-            yield directions, self._of_model @ inner(self._comm, self._of_model, directions)
+        yield of_model, of_model / self._comm.size
 
     @cached_property
     def _sources(self) -> list[_Source]:

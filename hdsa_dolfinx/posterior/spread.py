@@ -1,5 +1,9 @@
-"""The spread of the optimum about its mean: -H⁻¹ (Bθ - mean Bθ)."""
+"""The spread of the optimum about its mean: -H⁻¹ (Bθ - mean Bθ).
 
+Where δ shifts an active constraint, the optimum also moves to make up for that.
+"""
+
+from abc import ABC, abstractmethod
 from functools import cached_property
 
 import numpy as np
@@ -7,37 +11,61 @@ from scipy.special import ndtr
 
 from hdsa_dolfinx.linalg.blocks import Array, inner, symmetric_root, unit_columns
 from hdsa_dolfinx.linalg.noise import Keys, scramble, standard_normal
-from hdsa_dolfinx.posterior.hessian import FullInverse, ProjectedInverse
+from hdsa_dolfinx.posterior.hessian import FreeHessian, FullInverse, ProjectedInverse
 from hdsa_dolfinx.posterior.sensitivity import GradientChange
 from hdsa_dolfinx.problems.bounds import Bounds
-from hdsa_dolfinx.spaces.base import Space
 
 _EXACT_UP_TO = 512
 
 
-class FullSpread:
-    """The spread under the full Hessian. Each sample takes one solve with it."""
+class Spread(ABC):
+    """What the two kinds share.
 
-    def __init__(self, change: GradientChange, inverse: FullInverse, space: Space) -> None:
-        self._change, self._inverse, self._space = change, inverse, space
+    Args:
+        change: Bθ and the constraints' shifts.
+        inverse: H⁻¹.
+        hessian: H.
+    """
+
+    def __init__(
+        self, change: GradientChange, inverse: FullInverse | ProjectedInverse, hessian: FreeHessian
+    ) -> None:
+        self._change, self._inverse, self.space = change, inverse, hessian.space
+        self._lift = hessian.lift(inverse.solve)
+
+    def draw_with_gradients(self, stream_ids: Keys) -> tuple[Array, Array]:
+        """Return samples of Bθ minus its mean, and the optimum's answer to each. Collective."""
+        gradients, shifts = self._change.draw_with_shifts(stream_ids)
+        return gradients, -self._inverse.solve(gradients) - self._lift @ shifts
+
+    @abstractmethod
+    def draw(self, stream_ids: Keys) -> Array:
+        """Return samples. Collective."""
+
+    @abstractmethod
+    def variance(self, stream_ids: Keys) -> Array:
+        """Return the variance of each row. Collective."""
+
+
+class FullSpread(Spread):
+    """The spread under the full Hessian. Each sample takes one solve with it."""
 
     def draw(self, stream_ids: Keys) -> Array:
         """Return samples. Collective."""
         parts = self._change.batches(len(stream_ids))
-        return -np.hstack(
-            [self._inverse.solve(self._change.draw_deviation(stream_ids[part])) for part in parts]
-        )
+        return np.hstack([self.draw_with_gradients(stream_ids[part])[1] for part in parts])
 
     def variance(self, stream_ids: Keys) -> Array:
         """Return the variance of each row. Collective.
 
         It is exact where that takes few solves, one per row, and otherwise that of the samples.
         """
-        space, variance = self._space, np.zeros(self._space.size)
+        space, variance = self.space, np.zeros(self.space.size)
         if space.global_size <= max(len(stream_ids), _EXACT_UP_TO):
             for batch in self._change.batches(space.global_size):
                 units = unit_columns(space.comm, space.size, batch)
-                variance += units @ self._change.variances(self._inverse.solve(units))
+                weights = inner(space.comm, self._lift, units)
+                variance += units @ self._change.variances(self._inverse.solve(units), weights)
             return variance
         for batch in self._change.batches(len(stream_ids)):
             variance += np.sum(self.draw(stream_ids[batch]) ** 2, axis=1)
@@ -49,7 +77,7 @@ class FullSpread:
         They come with their squared norms in H, descending, which add up to Tr(H Cov z). They are
         exact for a control with no more unknowns than there are stream ids.
         """
-        space = self._space
+        space = self.space
         if space.global_size <= len(stream_ids):
             units = unit_columns(space.comm, space.size, slice(0, space.global_size))
             covariance = self._change.covariance(units)
@@ -68,19 +96,26 @@ class FullSpread:
         return factor @ rotation[:, ::-1], np.maximum(energies[::-1] / 2, 0.0)
 
 
-class ProjectedSpread:
+class ProjectedSpread(Spread):
     """The spread under a projection. Its covariance is a small matrix that is known exactly."""
 
-    def __init__(self, change: GradientChange, inverse: ProjectedInverse) -> None:
-        self._change, self._inverse = change, inverse
+    _inverse: ProjectedInverse
 
     @cached_property
     def _factor(self) -> Array:
-        directions = self._inverse.vectors
+        vectors, count = self._inverse.vectors, self._lift.shape[1]
+        directions = np.hstack([vectors, np.zeros(self._lift.shape)])
         if directions.shape[1] == 0:
             return directions
-        covariance = self._change.covariance(directions)
-        return (directions / self._inverse.values) @ symmetric_root((covariance + covariance.T) / 2)
+        weights = np.eye(count, directions.shape[1], vectors.shape[1])
+        covariance = self._change.covariance(directions, weights)
+        # The constraints' units are their own, so their shifts are scaled like the modes' weights.
+        std = np.sqrt(np.abs(np.diag(covariance)))
+        scales = np.ones(len(std))
+        scales[vectors.shape[1] :] = std[vectors.shape[1] :] / (std[0] or 1.0)
+        scales[scales == 0] = 1.0
+        root = symmetric_root((covariance + covariance.T) / 2 / np.outer(scales, scales))
+        return (np.hstack([vectors / self._inverse.values, self._lift]) * scales) @ root
 
     def draw(self, stream_ids: Keys) -> Array:
         """Return samples. Collective."""

@@ -13,15 +13,18 @@ from hdsa_dolfinx.linalg.blocks import Array, column_dots, column_maxima
 from hdsa_dolfinx.linalg.noise import Keys, make_stream_ids
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
 from hdsa_dolfinx.posterior.continuation import continue_optimum
+from hdsa_dolfinx.posterior.feasible import FeasibleSet
 from hdsa_dolfinx.posterior.hessian import FreeHessian, FullInverse, ProjectedInverse
 from hdsa_dolfinx.posterior.quadratic import QuadraticModel
+from hdsa_dolfinx.posterior.release import Release
 from hdsa_dolfinx.posterior.sensitivity import GradientChange
 from hdsa_dolfinx.posterior.spread import FullSpread, ProjectedSpread, clipped_std
 from hdsa_dolfinx.posterior.terms.report import LearntTerms
 from hdsa_dolfinx.prior.process import DiscrepancyProcess
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.bounds import Bounds, Limits
-from hdsa_dolfinx.problems.linearization import Linearization
+from hdsa_dolfinx.problems.linearization import Linearization, idle_rows
+from hdsa_dolfinx.problems.optimization.lagrangian import as_lagrangian
 from hdsa_dolfinx.problems.optimization.minimize import minimize
 from hdsa_dolfinx.spaces.base import Space, Value
 from hdsa_dolfinx.spaces.distribution import Distribution
@@ -37,8 +40,9 @@ _BOXES = (1.0, 0.25, 0.05)
 class OptimumUpdate(Distribution):
     """The distribution of the corrected optimum, from ``correct_optimum`` or ``update_optimum``.
 
-    It covers the uncertainty in the discrepancy, but not the error of linearising. Within bounds,
-    a sample keeps the mean's active bounds, and is clipped to the others.
+    It covers the uncertainty in the discrepancy, but not the error of linearising. A sample
+    leaves a bound of the mean where its multiplier changes sign, and is clipped to the others. It
+    meets the problem's constraints.
 
     Attributes:
         mean: The corrected control.
@@ -70,41 +74,51 @@ class OptimumUpdate(Distribution):
         self.problem, self.posterior, self.space = problem, posterior, posterior.data.control_space
         self.method, self.bounds, self.options = method, bounds, options
         self.steps: tuple[float, ...] = ()
-        self._variances: dict[tuple[int, int], Array] = {}
+        self._stds: dict[tuple[int, int], Array] = {}
         self.data = posterior.data
+        self._start = problem.linearize(bounds.clip(posterior.origin))
+        # The prior lets δ depend on every dof, and nothing would hold back those that are idle.
+        self._limits = bounds.holding(idle_rows(self.space, self._start), posterior.origin)
         self.center = self._find_center(rank)
+        del self._start
         self.mean = self.space.unpack(self.center[:, 0])
+        bounds.warn_if_left(self.space, self.center)
 
     def _find_center(self, rank: int | None) -> Array:
         """Return the mean as a column, with the spread set up."""
         if self.method == "linear":
             return self._linear_update(rank)
         posterior = self.posterior
-        point, self.steps = continue_optimum(self.problem, posterior, self.bounds, self.options)
+        point, self.steps = continue_optimum(self.problem, posterior, self._limits, self.options)
         self._linearize(point, GradientChange(point, posterior), rank)
         return point.control
 
     def _linear_update(self, rank: int | None) -> Array:
-        point = self.problem.linearize(self.posterior.data.optimum)
+        optimum, limits, point = self.posterior.data.optimum, self._limits, self._start
+        if self.space.norms(optimum - point.control)[0]:
+            point = self.problem.linearize(optimum)
+        point = as_lagrangian(self.space, point, limits)
         change = GradientChange(point, self.posterior)
-        mean_change, optimum = change.mean(), point.control
-        _warn_if_not_stationary(point, mean_change, self.space, self.bounds)
-        if not self.space.comm.allreduce(np.isfinite([self.bounds.lower, self.bounds.upper]).sum()):
+        mean_change = change.mean()
+        _warn_if_not_stationary(point, mean_change, self.space, limits)
+        bounded = self.space.comm.allreduce(np.isfinite([limits.lower, limits.upper]).sum())
+        if not bounded and not point.constraints:
             self._linearize(point, change, rank)
             return optimum - self.inverse.solve(mean_change)
-        model = QuadraticModel(self.problem, point, mean_change)
+        model = QuadraticModel(self.problem, point, change)
         options = SolverOptions(prefix=self.options.prefix + "bounded_")
-        minimum = minimize(model, optimum, self.bounds, options)
+        minimum = minimize(model, optimum, limits, options)
         self._linearize(minimum, change, rank)
         if rank is None:
-            return minimum.control
-        # The full Hessian has found the active bounds, and the projection moves the other dofs.
-        start = np.where(self.hessian.free, optimum, minimum.control)
-        return self.bounds.clip(start - self.inverse.solve(model.linearize(start).gradient))
+            return self.feasible.nearest(minimum.control.copy())
+        # The full Hessian has found the active set, and the projection moves within it.
+        start = minimum.control - self.hessian.active.project(minimum.control - optimum)
+        return self.feasible.nearest(start - self.inverse.solve(model.linearize(start).gradient))
 
     def _linearize(self, point: Linearization, change: GradientChange, rank: int | None) -> None:
-        """Set up the spread, with the Hessian and the active bounds of ``point``."""
-        self.hessian = FreeHessian(point, self.space, self.bounds)
+        """Set up the spread, with the Hessian and the active set of ``point``."""
+        self.hessian = FreeHessian(point, self.space, self._limits)
+        self.feasible = FeasibleSet(self.problem, point, self._limits)
         self.inverse: FullInverse | ProjectedInverse
         self.spread: FullSpread | ProjectedSpread
         self.hessian_eigenvalues: Array | None = None
@@ -112,29 +126,45 @@ class OptimumUpdate(Distribution):
         if rank is None:
             self.inverse = FullInverse(self.hessian, self.options)
             self.inverse.require_definite()
-            self.spread = FullSpread(change, self.inverse, self.space)
+            self.spread = FullSpread(change, self.inverse, self.hessian)
         else:
             covariance = self.posterior.control_covariance
-            self.inverse = ProjectedInverse(point, covariance, rank, self.options, self.bounds)
-            self.spread = ProjectedSpread(change, self.inverse)
+            self.inverse = ProjectedInverse(point, covariance, rank, self.options, self._limits)
+            self.spread = ProjectedSpread(change, self.inverse, self.hessian)
             self.hessian_eigenvalues, self.rank = self.inverse.values, len(self.inverse.values)
+        options = SolverOptions(prefix=self.options.prefix + "release_")
+        self._release = Release(point, self._limits, self.hessian.active, self.spread, options)
 
     def draw(self, tickets: Keys) -> Array:
         """Return a block with the sample of each stream id. Collective."""
-        return self.bounds.clip(self.center + self.spread.draw(tickets))
+        samples = self.center + self.spread.draw(tickets)
+        if self._release.matters:
+            samples += self._release.draw(tickets)
+        return self.feasible.nearest_samples(samples)
 
     def std(self, samples: int = 256, seed: int = 0) -> Value:
         """Return the pointwise standard deviation, as a control. Collective.
 
         It is exact with a projected Hessian, and for a control of up to 512 unknowns. Otherwise it
-        is estimated, with a relative standard error of ``1 / √(2 samples)``.
+        is estimated, with a relative standard error of ``1 / √(2 samples)``. So it is too if a
+        bound is barely active.
         """
         stream_ids = make_stream_ids(seed, self.purpose, whole_number("samples", samples, 1))
-        if (samples, seed) not in self._variances:
+        if (samples, seed) not in self._stds:
             with event("Spread", "Computing the standard deviation of the optimum"):
-                self._variances[samples, seed] = self.spread.variance(stream_ids)
-        std = np.sqrt(np.maximum(self._variances[samples, seed], 0.0))
-        return self.space.unpack(clipped_std(self.center, std, self.bounds))
+                self._stds[samples, seed] = self._std(stream_ids)
+        return self.space.unpack(self._stds[samples, seed])
+
+    def _std(self, stream_ids: Keys) -> Array:
+        if not self._release.matters:
+            variance = np.maximum(self.spread.variance(stream_ids), 0.0)
+            return clipped_std(self.center, np.sqrt(variance), self._limits)
+        moments = np.zeros((2, self.space.size))
+        for batch in self.space.batches(len(stream_ids)):
+            deviations = self.draw(stream_ids[batch]) - self.center
+            moments += [deviations.sum(axis=1), np.sum(deviations**2, axis=1)]
+        mean, square = moments / len(stream_ids)
+        return np.sqrt(np.maximum(square - mean**2, 0.0))
 
 
 @event("Update", "Updating the optimum")

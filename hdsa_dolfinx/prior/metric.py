@@ -11,9 +11,10 @@ from hdsa_dolfinx.covariance.factory import Smoothness, unit_covariance
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, global_max, inner
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.spaces.base import Space
-from hdsa_dolfinx.spaces.field import FieldSpace
+from hdsa_dolfinx.spaces.field import FiniteElementSpace
 from hdsa_dolfinx.spaces.functions import FunctionLayout
 from hdsa_dolfinx.spaces.lists import pieces_of
+from hdsa_dolfinx.spaces.moments import MomentSpace
 from hdsa_dolfinx.spaces.series import SeriesSpace
 
 # A field that varies by less than this share of its size is constant, up to a solver's error.
@@ -141,24 +142,34 @@ def _first_scale(space: Space, field: range, states: Array) -> FieldScale:
 def _scale(space: Space, field: range, state: Array) -> FieldScale:
     comm, means, squares = space.comm, [], np.zeros(3)
     for part in (space.components[index] for index in field):
-        u, weights = state[part.rows], part.space.mass(np.ones((part.space.size, 1)))
-        total, volume = inner(comm, weights, np.hstack([u, np.ones(u.shape)]))[0]
-        means.append(float(total / volume))
+        u = state[part.rows]
+        mean, volume = _mean_and_volume(part.space, u)
+        means.append(mean)
         varying = u - means[-1]
         squares[:2] += part.space.norms(np.hstack([u, varying])) ** 2
         squares[2] += abs(column_dots(comm, varying, _stiffness_product(part.space, varying))[0])
     size, spread, gradient = np.sqrt(squares / volume).tolist()
     spatial = part.space.spatial
-    if not isinstance(spatial, FieldSpace) or spread <= _CONSTANT * size:
+    if not isinstance(spatial, FiniteElementSpace) or spread <= _CONSTANT * size:
         return FieldScale(field, volume, means[0], size, 0.0)
     # A state may vary in time and hardly at all in space.
     least_gradient = spread / float(np.linalg.norm(np.subtract(*extent(spatial.V))))
     return FieldScale(field, volume, means[0], spread, max(gradient, least_gradient))
 
 
+def _mean_and_volume(space: Space, column: Array) -> tuple[float, float]:
+    if isinstance(space.spatial, MomentSpace):
+        # Equal dofs are no constant field there, so nothing is subtracted.
+        scalar, span = space.spatial.scalar, 1.0 if space.times is None else np.ptp(space.times)
+        return 0.0, float(span * scalar.norms(np.ones((scalar.size, 1)))[0] ** 2)
+    ones = np.ones(column.shape)
+    total, volume = inner(space.comm, space.mass(ones), np.hstack([column, ones]))[0]
+    return float(total / volume), float(volume)
+
+
 def _stiffness_product(space: Space, block: Array) -> Array:
     """Apply K, or M_t ⊗ K in time. A finite vector has none."""
-    if not isinstance(space.spatial, FieldSpace):
+    if not isinstance(space.spatial, FiniteElementSpace):
         return np.zeros(block.shape)
     dual = (space.spatial.stiffness() @ space.snapshots(block)).reshape(block.shape)
     return space.in_time(space.time_mass, dual) if isinstance(space, SeriesSpace) else dual

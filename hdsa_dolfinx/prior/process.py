@@ -18,6 +18,7 @@ from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.spaces.base import Space, Value
 from hdsa_dolfinx.spaces.distribution import Distribution, require_room
+from hdsa_dolfinx.spaces.lists import ListSpace, is_list_of_fields
 from hdsa_dolfinx.spaces.samples import Samples
 
 
@@ -121,7 +122,12 @@ class DiscrepancyProcess(Distribution):
         """
         if at is None:
             return super().sample(count, seed, start=start)
-        if not isinstance(at, Sequence) or (len(at) and isinstance(at[0], numbers.Real)):
+        one_list = isinstance(self.data.control_space, ListSpace) and is_list_of_fields(at)
+        if (
+            one_list
+            or not isinstance(at, Sequence)
+            or (len(at) and isinstance(at[0], numbers.Real))
+        ):
             return self.at(at).sample(count, seed, start=start)
         controls = self.data.control_space.pack(at, "at")
         indices = self._indices(count, seed, start, None)

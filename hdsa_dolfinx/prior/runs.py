@@ -10,6 +10,7 @@ from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.metric import StateMetric
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.bounds import Bounds
+from hdsa_dolfinx.problems.violations import violations
 from hdsa_dolfinx.spaces.samples import Samples
 
 # A control that has been through a file may be off by this share of its norm.
@@ -30,7 +31,7 @@ class Runs:
         data: The runs relative to it, not centred.
         states: A column with each high-fidelity state.
         objectives: The high-fidelity objective of each run.
-        order: The runs from best to worst, with those outside the bounds last.
+        order: The runs from best to worst, with those that break a constraint or a bound last.
         metric: N, at the best run.
     """
 
@@ -39,7 +40,7 @@ class Runs:
     ) -> None:
         if not isinstance(data, DiscrepancyData):
             raise TypeError(f"Expected DiscrepancyData, not {type(data).__name__}")
-        data.require_spaces_of(problem)
+        data = data.for_problem(problem)
         controls, space = data.controls.array, data.control_space
         self.given_problem, self.given_data = problem, data
         self.problem, self.data = problem, _with_discrepancies(data, data.discrepancies.array)
@@ -52,9 +53,10 @@ class Runs:
             raise ValueError(f"The objective is NaN or infinite at the state of run {run}")
         inside = controls if bounds is None else bounds.clip(controls)
         outside = space.norms(controls - inside) > ROUNDED * space.norms(controls)
+        excess = violations(problem, self.states, controls)
         # Rounding must not decide between runs that are equally good.
         levels = np.round(self.objectives / (np.abs(self.objectives).max() or 1.0), 12)
-        self.order: list[int] = np.lexsort((levels, outside)).tolist()
+        self.order: list[int] = np.lexsort((levels, excess, outside)).tolist()
         self.metric = StateMetric(data.state_space, self.states[:, self.order])
 
     @property

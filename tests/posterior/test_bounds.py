@@ -5,6 +5,8 @@ import pytest
 import scipy.stats
 
 import hdsa_dolfinx as hdsa
+from hdsa_dolfinx.linalg.noise import make_stream_ids
+from hdsa_dolfinx.posterior import release
 from hdsa_dolfinx.posterior.spread import clipped_std
 from hdsa_dolfinx.problems.bounds import Bounds
 from support.corrected import DenseCorrection, bounded_minimum
@@ -35,6 +37,27 @@ def linear_minimum(study, limits):
     return bounded_minimum(p.H, p.H @ p.optimum[:, 0] - change, *limits)
 
 
+@pytest.fixture
+def firm_bounds(monkeypatch):
+    """No sample leaves a bound of the mean, so the band has a closed form."""
+    monkeypatch.setattr(release, "_FIRM", 0.0)
+
+
+@pytest.mark.parametrize("control", ["vector", "finite in time"])
+def test_samples_leave_barely_active_bounds_as_the_dense_minimum_does(comm, control):
+    study, posterior, limits = bounded_study(comm, control)
+    update = hdsa.update_optimum(study.problem, posterior, bounds=limits)
+    z, H = update.space, study.problem.H
+    changes = update.spread.draw_with_gradients(make_stream_ids(0, update.purpose, 300))[0]
+    load = H @ whole(z, update.mean) - gather(z, update.hessian.point.gradient)[:, 0]
+    exact = np.array([bounded_minimum(H, load - b, *limits) for b in gather(z, changes).T])
+    active = np.isin(whole(z, update.mean), limits)
+    expected = exact.std(axis=0)[active]
+    assert expected.max() > 1e-3
+    assert whole(z, update.std(300))[active] == pytest.approx(expected, abs=0.25 * expected.max())
+
+
+@pytest.mark.usefixtures("firm_bounds")
 @pytest.mark.parametrize("control", ["vector", "finite in time"])
 @pytest.mark.parametrize("method", ["linear", "continuation"])
 def test_mean_and_samples_within_active_bounds(comm, control, method):
@@ -56,6 +79,7 @@ def test_mean_and_samples_within_active_bounds(comm, control, method):
         assert_close(std, clipped_std(expected[:, None], unclipped, Bounds(*limits)))
 
 
+@pytest.mark.usefixtures("firm_bounds")
 def test_a_projection_on_every_free_dof_is_exact(comm):
     study, posterior, limits = bounded_study(comm, "vector")
     full = hdsa.update_optimum(study.problem, posterior, bounds=limits)
@@ -80,7 +104,7 @@ def test_distant_bounds_change_nothing(comm, rank):
 @pytest.mark.parametrize(("method", "rank"), [("linear", 2), ("continuation", None)])
 def test_bounds_that_hold_every_dof(comm, method, rank):
     study = DenseStudy(comm)
-    update = hdsa.update_optimum(study.problem, study.prior, rank, method=method, bounds=(50, 60))
+    update = hdsa.update_optimum(study.problem, study.prior, rank, method=method, bounds=(50, 50))
     assert np.all(gather(update.space, update.sample(20).array) == 50)
     assert not whole(update.space, update.std()).any()
 

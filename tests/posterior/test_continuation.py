@@ -80,7 +80,7 @@ def fail_when(problem, condition):
     linearize, last = problem.linearize, [0.0]
 
     def fragile(control, offset=None):
-        size = np.abs(gather(problem.state_space, offset)).max()
+        size = 0.0 if offset is None else np.abs(gather(problem.state_space, offset)).max()
         if condition(size, last[0]):
             raise hdsa.ConvergenceError("Newton diverged")
         last[0] = size

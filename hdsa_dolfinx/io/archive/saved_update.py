@@ -45,7 +45,7 @@ class SavedUpdate:
         moments, bounds, samples = (
             reader.block(f"update/{name}", self.space) for name in ("moments", "bounds", "samples")
         )
-        self.center, self._std = moments[:, :1], moments[:, 1]
+        self.center, self._std = moments[:, :1], np.abs(moments[:, 1])
         self.mean = self.space.unpack(moments[:, 0])
         self.bounds = Bounds(bounds[:, :1], bounds[:, 1:])
         self.samples = Samples(self.space, samples)

@@ -8,8 +8,9 @@ from hdsa_dolfinx.linalg.noise import make_stream_ids, scramble, standard_normal
 from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior
 from hdsa_dolfinx.posterior.terms.fit import TermFit, states_near
 from hdsa_dolfinx.prior.runs import Runs
-from hdsa_dolfinx.problems.forms.weak_form import FormProblem
+from hdsa_dolfinx.problems.forms.weak_form import FormLinearization, FormProblem
 from hdsa_dolfinx.problems.linearization import Linearization
+from hdsa_dolfinx.problems.optimization.lagrangian import Lagrangian
 
 _MOST_DIRECTIONS = 24
 # Validation has chosen the best of many fits, so its errors understate those of a new run.
@@ -52,16 +53,26 @@ class LearntModel:
             typical = np.prod(squares ** (1 / squares.shape[1]), axis=1)
             self.least_slopes = np.maximum(self.least_slopes, _SELECTION_BIAS * typical)
 
-    def gradient_changes(self, point: Linearization, posterior: DiscrepancyPosterior) -> Array:
+    def gradient_changes(
+        self, point: Linearization, posterior: DiscrepancyPosterior
+    ) -> tuple[Array, Array]:
         """Return a factor of B_c Cov(c) B_cᵀ at a point of the corrected problem. Collective.
 
-        B_c is the derivative of its gradient in c, with δ calibrated again for each c.
+        B_c is the derivative of its gradient in c, with δ calibrated again for each c. The
+        constraints' shifts, by row, come with it.
         """
         comm, terms = posterior.space.comm, self.fit.library.perturbation
         directions, slopes = self._directions(), posterior.weight_gradients
         terms.load(self.fit.choice.coefficients)
-        model = self.problem.linearize(point.control, posterior.expected(point.control))
-        states, changes = model.perturbed(terms, directions)
+        plain = self.problem.linearize(point.control, posterior.expected(point.control))
+        model: Linearization = plain
+        states, changes = plain.perturbed(terms, directions)
+        if isinstance(point, Lagrangian):
+            for multiplier, each in zip(point.multipliers, model.constraints, strict=True):
+                assert isinstance(each.point, FormLinearization)
+                if multiplier:
+                    changes += multiplier * each.point.perturbed(terms, directions)[1]
+            model = Lagrangian(model, point.multipliers)
         changes += slopes @ inner(comm, posterior.coefficients, model.state_hessian(states))
 
         assert posterior.fit.gains is not None
@@ -71,7 +82,9 @@ class LearntModel:
             explained = self.problem.perturbed_states(control, state, terms, directions)
             offsets -= (gains @ weights) * explained
             changes -= (slopes @ gains)[:, None] * inner(comm, point.state_gradient, explained)
-        return changes + point.coupling_transpose(offsets)
+        moved = states + offsets
+        shifts = [inner(comm, each.point.state_gradient, moved)[0] for each in point.constraints]
+        return changes + point.coupling_transpose(offsets), np.reshape(shifts, (-1, moved.shape[1]))
 
     def _directions(self) -> Array:
         """Return a factor of Cov(c), or random combinations of its columns if there are many."""
