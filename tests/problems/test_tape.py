@@ -14,7 +14,7 @@ from hdsa_dolfinx.problems.tape.problem import TapeProblem
 from hdsa_dolfinx.problems.transient import TransientProblem
 from support.dense import assert_close, whole
 from support.meshes import unit_mesh
-from support.taylor import assert_blocks_close, noise
+from support.taylor import assert_blocks_close, assert_derivatives, noise
 
 dxa = pytest.importorskip("dolfinx_adjoint")
 pyadjoint = pytest.importorskip("pyadjoint")
@@ -213,18 +213,44 @@ def test_a_control_outside_derivative_components_is_held(comm, free):
     assert slopes[free] < 1e-8 * slopes[1 - free]
 
 
+def test_a_blocked_solve_with_a_field_and_a_constant_as_controls(comm):
+    pyadjoint.set_working_tape(pyadjoint.Tape())
+    domain = unit_mesh(comm, "interval", 6)
+    V, Q = (fem.functionspace(domain, ("Lagrange", degree)) for degree in (1, 2))
+    u, p, z, c = dxa.Function(V), dxa.Function(Q), dxa.Function(V), dxa.Constant(domain, 1.0)
+    W = ufl.MixedFunctionSpace(V, Q)
+    v, q = ufl.TestFunctions(W)
+
+    def operator(u, p):
+        return (u.dx(0) * v.dx(0) + u * v + (p - u) * q) * dx
+
+    load, cost = (z * v + c * q) * dx, ((u - 1) ** 2 + p**2 + z**2 + c**2) * dx
+    solvers = dict.fromkeys(("petsc_options", "adjoint_petsc_options", "tlm_petsc_options"), LU)
+    blocks = map(ufl.extract_blocks, (operator(*ufl.TrialFunctions(W)), load))
+    solver = dxa.LinearProblem(*blocks, u=[u, p], petsc_options_prefix="blocked_", **solvers)
+    solver.solve()
+    reduced = pyadjoint.ReducedFunctional(
+        dxa.assemble_scalar(cost), [*map(pyadjoint.Control, (c, z))]
+    )
+    problem = TapeProblem(reduced, state=[u, p])
+    assert_derivatives(problem, step=1.0)
+    with pyadjoint.stop_annotating():
+        reference = hdsa.SteadyProblem(operator(u, p) - load, cost, [u, p], [c, z])
+        (number, source), expected = problem.optimize(), reference.optimize()
+    assert number == pytest.approx(expected[0].x.array)
+    assert np.allclose(source.x.array, expected[1].x.array)
+
+
 def test_bad_input(comm):
     s = script(comm)
     copy = dxa.Function(s.V)
     dxa.assign(s.u, copy)
-    two_fields = pyadjoint.ReducedFunctional(s.J, [pyadjoint.Control(s.z), s.marks[0]])
     for arguments, message in [
         ((s.J, s.u), "Expected a pyadjoint.ReducedFunctional"),
         ((s.reduced, fem.Function(s.V)), "state must be a dolfinx_adjoint.Function"),
         ((s.reduced, s.old), "not computed from the control"),
         ((s.reduced, copy), "functional is not computed from state"),
         ((s.reduced, hdsa.TimeSeries([0, 1], [s.u, s.u])), "twice"),
-        ((two_fields, s.u), "mixed space"),
     ]:
         with pytest.raises(ValueError, match=message):
             TapeProblem(*arguments)

@@ -23,11 +23,12 @@ class TapeProblem(Problem):
     and leaves the tape and the script's Functions as it found them.
 
     Args:
-        reduced_functional: A ``pyadjoint.ReducedFunctional``. Its control is one Function, or
-            several Constants, whose values go in and out as one array. Controls that its
-            ``derivative_components`` leaves out keep the values that they hold in the script.
+        reduced_functional: A ``pyadjoint.ReducedFunctional``. Its control is one Function; several
+            Constants, whose values go in and out as one array; or Functions and Constants, as a
+            list. Controls that its ``derivative_components`` leaves out keep the values that they
+            hold in the script.
         state: The taped Function that holds the state now, or a ``pyadjoint.Control`` that was
-            made of it when it did. In time, a ``TimeSeries`` of those.
+            made of it when it did, or a list of those. In time, a ``TimeSeries`` of either.
         control_times: The time of each control, if the controls are one field at several times.
     """
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx.linalg.failures import failed_solves
+from hdsa_dolfinx.problems.tape.blocked import mended_adjoint
 
 
 def ancestors(blocks: Sequence[Any], results: Iterable[Any], given: Iterable[Any]) -> list[Any]:
@@ -53,7 +54,7 @@ class Segment:
         """Pull the adjoint values backwards. Collective."""
         with self._sweeping():
             for block in reversed(self.blocks):
-                with _derivative_solves_checked(block):
+                with _derivative_solves_checked(block), mended_adjoint(block):
                     block.evaluate_adj(markings=True)
 
     def hessian(self) -> None:

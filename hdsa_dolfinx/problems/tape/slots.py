@@ -11,6 +11,7 @@ from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.spaces.base import Space
 from hdsa_dolfinx.spaces.factory import wrap_function_space
 from hdsa_dolfinx.spaces.finite import FiniteSpace
+from hdsa_dolfinx.spaces.lists import ListSpace
 from hdsa_dolfinx.spaces.series import SeriesSpace, TimeSeries
 
 
@@ -18,13 +19,16 @@ class Slots:
     """Moves columns to and from block variables. Collective.
 
     Args:
-        given: A taped Function or a ``Control`` of one, a ``TimeSeries`` of those, or a list of
-            taped Constants.
+        given: A taped Function or a ``Control`` of one, a list of those, or a ``TimeSeries`` of
+            either. A list of taped Constants alone is one finite vector.
         name: Its name in error messages.
     """
 
     def __init__(self, given: Any, name: str) -> None:
-        items = list(given) if isinstance(given, TimeSeries | list) else [given]
+        snapshots = list(given) if isinstance(given, TimeSeries) else [given]
+        listed = isinstance(snapshots[0], list | tuple)
+        groups = [list(each) if isinstance(each, list | tuple) else [each] for each in snapshots]
+        items = [item for group in groups for item in group]
         self.variables: list[Any] = [getattr(item, "block_variable", None) for item in items]
         self._functions: list[Any] = [
             getattr(variable, "output", None) for variable in self.variables
@@ -37,45 +41,48 @@ class Slots:
                 "step, make a pyadjoint.Control of it there."
             )
         spaces = [function.function_space for function in self._functions]
-        self._parts = [wrap_function_space(V) for V in spaces]
-        self.space: Space = self._parts[0]
-        self._name, self._is_list = name.lower(), isinstance(given, list)
+        self._name, self._width = name.lower(), len(groups[0])
+        first = [V._cpp_object for V in spaces[: self._width]]
+        if [id(V._cpp_object) for V in spaces] != list(map(id, first)) * len(groups):
+            raise ValueError(f"The values of {name} must all be in one function space")
+        self._parts = [wrap_function_space(V) for V in spaces[: self._width]]
+        self._as_array = [listed and isinstance(part, FiniteSpace) for part in self._parts]
+        self.space: Space = self._list_space() if listed else self._parts[0]
         if isinstance(given, TimeSeries):
-            if any(V._cpp_object is not spaces[0]._cpp_object for V in spaces):
-                raise ValueError(f"The values of {name} must all be in one function space")
             self.space = SeriesSpace(given.times, self.space)
-        elif self._is_list:
-            if not all(V.ufl_element().is_real for V in spaces):
-                raise ValueError(
-                    f"{name} must be one Function, or several Constants. Put several fields in a "
-                    "mixed space."
-                )
-            self.space = FiniteSpace(self.space.comm, sum(p.global_size for p in self._parts))
+
+    def _list_space(self) -> Space:
+        comm, pairs = self._parts[0].comm, zip(self._parts, self._as_array, strict=True)
+        if all(self._as_array):
+            return FiniteSpace(comm, sum(part.global_size for part in self._parts))
+        return ListSpace([FiniteSpace(comm, p.global_size) if array else p for p, array in pairs])
 
     def read(self, attribute: str) -> Array:
         """Return one attribute of the block variables as a column, where ``None`` is zero."""
-        values = [getattr(variable, attribute) for variable in self.variables]
-        rows = [
-            np.zeros(part.size) if value is None else getattr(value, "x", value).array[: part.size]
-            for part, value in zip(self._parts, values, strict=True)
-        ]
-        if self.space.comm.allreduce(not all(np.isfinite(own).all() for own in rows)):
+        comm, pieces = self.space.comm, []
+        for index, variable in enumerate(self.variables):
+            part, value = self._parts[index % self._width], getattr(variable, attribute)
+            own = np.zeros(part.size) if value is None else getattr(value, "x", value).array
+            own = own[: part.size]
+            if self._as_array[index % self._width]:
+                # A finite vector's rows are on rank 0, wherever the Real dofs are.
+                own = np.concatenate(comm.gather(own) or [own[:0]])
+            pieces.append(own)
+        column = np.concatenate(pieces).reshape(self.space.steps, self.space.spatial.size)
+        if comm.allreduce(not np.isfinite(column).all()):
             raise ConvergenceError(f"On the tape, the {attribute} of {self._name} is not finite")
-        if self._is_list:
-            whole = [entries for own in rows for entries in self.space.comm.allgather(own)]
-            return np.concatenate(whole)[: self.space.size, None]
-        return np.column_stack(rows).reshape(-1, 1)
+        return column.T.reshape(-1, 1)
 
     def functions(self, column: Array) -> list[Any]:
         """Return a new taped Function for each block variable."""
-        if self._is_list:
-            ends = np.cumsum([part.global_size for part in self._parts])
-            rows = np.split(self.space.unpack(column[:, 0]), ends[:-1])
-        else:
-            rows = list(column.reshape(-1, len(self.variables)).T)
+        comm, rest = self.space.comm, self.space.snapshots(column).T.ravel()
         functions = [function._ad_copy() for function in self._functions]
-        for function, part, values in zip(functions, self._parts, rows, strict=True):
-            function.x.array[: part.size] = values[: part.size]
+        for index, function in enumerate(functions):
+            part, as_array = self._parts[index % self._width], self._as_array[index % self._width]
+            own, rest = np.split(
+                rest, [part.global_size * (comm.rank == 0) if as_array else part.size]
+            )
+            function.x.array[: part.size] = (comm.bcast(own) if as_array else own)[: part.size]
             function.x.scatter_forward()
         return functions
 
