@@ -125,14 +125,13 @@ def _field(text: str, decimal: str | None) -> _Field:
 def _read_runs(
     runs: list[list[_Field]], mesh: dolfinx.mesh.Mesh, options: argparse.Namespace
 ) -> DiscrepancyData:
-    (control, low, _), comm = runs[0], mesh.comm
-    V, Z = inferred_space(low.path, low.names, mesh, options.degree, options.decimal), None
+    comm, (inputs, lows) = mesh.comm, ([run[k][:2] for run in runs] for k in (0, 1))
+    V, Z = inferred_space(lows, mesh, options.degree, options.decimal), None
     if V is None:
-        raise ValueError(f"{low.path} is not a field on the mesh: a table needs its positions")
+        raise ValueError(f"{lows[0][0]} is not a field on the mesh: a table needs its positions")
     if not options.finite_control:
         own = read_mesh(options.control_mesh, comm) if options.control_mesh else mesh
-        degree = options.control_degree
-        Z = inferred_space(control.path, control.names, own, degree, options.decimal)
+        Z = inferred_space(inputs, own, options.control_degree, options.decimal)
     state_times = _common_times([state for run in runs for state in run[1:]], options.time)
     steady = isinstance(state_times, str) or state_times is None
     control_times = _common_times([run[0] for run in runs], options.time, steady)

@@ -14,8 +14,8 @@ from hdsa_dolfinx.spaces.field import FieldSpace
 
 # How far a dof looks towards the centres of its cells.
 _NUDGE = 1e-3
-# Dofs that are closer than this share of the mesh's size are at the same point.
-_COINCIDENT = 1e-9
+# Dofs coincide within these shares of the mesh's size, and of its distance from the origin.
+_COINCIDENT, _ROUNDING = 1e-9, 1e-11
 
 
 def probes_of(target: FieldSpace, points: Array) -> Array | None:
@@ -33,8 +33,9 @@ def _twins(comm: MPI.Intracomm, points: Array) -> npt.NDArray[np.bool_]:
     """Return whether each point coincides with another, on any rank. Collective."""
     low = np.min(comm.allgather(points.min(axis=0, initial=np.inf)), axis=0)
     size = comm.allreduce((points - low).max(initial=0.0), op=MPI.MAX)
+    step = max(_COINCIDENT * size, _ROUNDING * np.abs(low).max())
     # The offset keeps round numbers away from where rounding would tip them either way.
-    boxes = np.floor((points - low) / (_COINCIDENT * size) + np.sqrt(0.2)).astype(np.uint64)
+    boxes = np.floor((points - low) / step + np.sqrt(0.2)).astype(np.uint64)
     route = Route(comm, scramble(scramble(scramble(boxes[:, 0]) + boxes[:, 1]) + boxes[:, 2]))
     _, which, counts = np.unique(route.keys, return_inverse=True, return_counts=True)
     return route.back(counts[which]) > 1

@@ -1,13 +1,23 @@
 """Small Exodus files, written through netCDF."""
 
+import functools
+from pathlib import Path
+
 import netCDF4
 import numpy as np
+
+from hdsa_dolfinx.io.parsers.process import parse
 
 SQUARE = np.array([[i, j] for j in (0, 0.5, 1) for i in (0, 0.5, 1)])
 QUADS = np.array([[0, 1, 4, 3], [1, 2, 5, 4], [3, 4, 7, 6], [4, 5, 8, 7]])
 
 
-def write_exodus(
+def write_exodus(path, *arguments, **options):
+    """Write where the reader reads, since h5py in this process can break netCDF4's HDF5."""
+    return parse(functools.partial(_write, **options), Path(path), *arguments, netcdf=True)
+
+
+def _write(
     path,
     nodal=(),
     elemental=(),

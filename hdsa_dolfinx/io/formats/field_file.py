@@ -14,8 +14,7 @@ from hdsa_dolfinx.interpolation.patches import Patch, Source
 from hdsa_dolfinx.interpolation.transfer import SourceField
 from hdsa_dolfinx.io.parsers.choice import centring
 from hdsa_dolfinx.io.parsers.grid import Cells, Grid, top_dimension
-from hdsa_dolfinx.io.parsers.process import parse
-from hdsa_dolfinx.io.parsers.steps import list_steps, load_step, require_known
+from hdsa_dolfinx.io.parsers.steps import list_steps, load_step, parse_mesh_file
 from hdsa_dolfinx.linalg.blocks import Array
 
 
@@ -29,13 +28,14 @@ class FieldFile:
 
     Attributes:
         times: The times of the steps, or ``None`` if there is only one.
+        only_time: The time of that one, if the file gives it.
     """
 
     def __init__(self, path: Path, names: Sequence[str] | None, gdim: int) -> None:
-        require_known(path)
         self._path, self._names, self._gdim = path, names and list(names), gdim
-        self._steps = parse(list_steps, path, self._names)
+        self._steps = parse_mesh_file(list_steps, path, self._names)
         self.times = np.array([step[-1].time for step in self._steps]) if self._steps[1:] else None
+        self.only_time = self._steps[0][-1].time if self.times is None else None
         self._known: dict[int, Source] = {}
 
     def read(self, step: int, per_cell: Sequence[bool]) -> list[tuple[int, SourceField]]:
@@ -46,7 +46,7 @@ class FieldFile:
             per_cell: For each field, whether to take the cell data if there are point data too.
         """
         fields = []
-        found = parse(load_step, self._path, self._steps[step], self._names)
+        found = parse_mesh_file(load_step, self._path, self._steps[step], self._names)
         for index, (name, grids) in enumerate(found):
             if not (pieces := top_dimension(grids)):
                 raise ValueError(f"{self._path} has no lines, surfaces or volumes with {name!r}")

@@ -1,5 +1,6 @@
 """The space, the times and the names of a field that is known only from a file."""
 
+import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -15,9 +16,8 @@ from hdsa_dolfinx.io.formats.pieces import Gathered
 from hdsa_dolfinx.io.formats.root import on_root_quietly
 from hdsa_dolfinx.io.formats.table_fields import matching_rows, table_field
 from hdsa_dolfinx.io.parsers.choice import is_among
-from hdsa_dolfinx.io.parsers.process import parse
-from hdsa_dolfinx.io.parsers.steps import field_names
-from hdsa_dolfinx.io.tables.columns import coordinate_columns, vectors
+from hdsa_dolfinx.io.parsers.steps import field_names, parse_mesh_file
+from hdsa_dolfinx.io.tables.columns import as_series, coordinate_columns, vectors
 from hdsa_dolfinx.io.tables.names import without_unit
 from hdsa_dolfinx.io.tables.table import SUFFIXES, Table, read_table
 from hdsa_dolfinx.linalg.blocks import Array
@@ -26,31 +26,37 @@ from hdsa_dolfinx.spaces.factory import wrap_function_space
 # The family, the degree, and the shape of a value.
 type Layout = tuple[str, int, tuple[int, ...]]
 
+# Less than this share of a field's size is the rounding of single precision.
+_JUMP = 1e-5
 _TABLE_ELEMENTS = [("P", 1), ("DG", 0), ("DG", 1), ("P", 2), ("DG", 2), ("P", 3), ("DG", 3)]
 
 
 def inferred_space(
-    path: Path,
-    names: Sequence[str] | None,
+    files: Sequence[tuple[Path, Sequence[str] | None]],
     mesh: dolfinx.mesh.Mesh,
     degree: int | None,
     decimal: str | None,
 ) -> fem.FunctionSpace | None:
-    """Return a space with the file's components and jumps and, by default, its degree. Collective.
+    """Return a space with the components and, by default, the element of a field. Collective.
+
+    Args:
+        files: The field in each run, as a path and names. The first decides, but for what it may
+            not show: components that are zero there, and jumps.
+        mesh: The space's mesh.
+        degree: The degree of a continuous element in place of the file's, or 0.
+        decimal: As for ``read_field``.
 
     Returns:
         ``None`` for a table that has no positions on this mesh, and so is a finite vector.
     """
-    if path.suffix.lower() in SUFFIXES:
-        layout = _table_layout(path, names, mesh, decimal)
+    if files[0][0].suffix.lower() in SUFFIXES:
+        layout = _table_layout(*files[0], mesh, decimal)
     else:
-        layout = on_root_quietly(mesh.comm, lambda: _file_layout(path, names, mesh.geometry.dim))
+        layout = on_root_quietly(mesh.comm, lambda: _file_layout(files, mesh.geometry.dim))
     if layout is None:
         return None
-    family, found, shape = layout
-    if degree is not None:
-        family, found = "DG" if degree == 0 or (found and family == "DG") else "P", degree
-    return fem.functionspace(mesh, (family, found, shape or None))
+    element = layout[:2] if degree is None else ("P" if degree else "DG", degree)
+    return fem.functionspace(mesh, (*element, layout[2] or None))
 
 
 def stored_times(path: Path, names: Sequence[str] | None, decimal: str | None) -> Array | None:
@@ -58,7 +64,7 @@ def stored_times(path: Path, names: Sequence[str] | None, decimal: str | None) -
     if path.suffix.lower() not in SUFFIXES:
         return FieldFile(path, names, 3).times
     table = read_table(path, decimal)
-    return vectors(table, names)[0] if table.is_series else None
+    return vectors(table, names)[0] if as_series(table, names) else None
 
 
 def split_names(path: Path, text: str, decimal: str | None) -> list[str]:
@@ -70,7 +76,7 @@ def split_names(path: Path, text: str, decimal: str | None) -> list[str]:
         present = read_table(path, decimal).names
         present += [without_unit(name).removesuffix("_0") for name in present]
     else:
-        present = parse(field_names, path)
+        present = parse_mesh_file(field_names, path)
     names = []
     while parts:
         known = [k for k in range(1, len(parts) + 1) if is_among(",".join(parts[:k]), present)]
@@ -85,7 +91,7 @@ def _table_layout(
 ) -> Layout | None:
     comm, held = mesh.comm, []
     on_root_quietly(comm, lambda: held.append(read_table(path, decimal)))
-    if not on_root(comm, lambda: _has_positions(held[0], mesh)):
+    if not on_root(comm, lambda: _has_positions(held[0], names, mesh)):
         return None
     for family, degree in _candidates(mesh, on_root(comm, lambda: len(held[0].values))):
         field = Gathered(wrap_function_space(fem.functionspace(mesh, (family, degree))))
@@ -94,13 +100,14 @@ def _table_layout(
     else:
         family, degree = "P", 1
         field = Gathered(wrap_function_space(fem.functionspace(mesh, (family, degree))))
-    width = on_root_quietly(comm, lambda: table_field(held[0], names, field).values.shape[1])
+    dofs = field.x[:, 0]
+    width = on_root_quietly(comm, lambda: table_field(held[0], names, field, dofs).values.shape[1])
     return family, degree, (width,) * (width > 1)
 
 
-def _has_positions(table: Table, mesh: dolfinx.mesh.Mesh) -> bool:
+def _has_positions(table: Table, names: Sequence[str] | None, mesh: dolfinx.mesh.Mesh) -> bool:
     rows, columns = table.values.shape
-    if rows == 1 or table.is_series:
+    if rows == 1 or as_series(table, names):
         return False
     if mesh.topology.dim > 1:
         return coordinate_columns(table, mesh.geometry.dim) is not None
@@ -121,14 +128,26 @@ def _lists_nodes(table: Table, field: Gathered) -> bool:
     return axes is not None and matching_rows(table.values[:, axes], field) is not None
 
 
-def _file_layout(path: Path, names: Sequence[str] | None, gdim: int) -> Layout:
-    found = FieldFile(path, names, gdim).read(-1, [False] * len(names or "1"))
-    fields = [field for _, field in found]
+def _file_layout(files: Sequence[tuple[Path, Sequence[str] | None]], gdim: int) -> Layout:
+    fields = _last_step(*files[0], gdim)
     degree = max(patch.basis.degree for field in fields for patch in field.source.patches)
-    # Several names fill the components in turn, so none can be left out.
     width = sum(field.values.shape[1] for field in fields)
-    family = "DG" if degree == 0 or any(map(_jumps, fields)) else "P"
-    return family, degree, _shape(fields[0], gdim) if len(fields) == 1 else (width,)
+    # Several names fill the components in turn, so none can be left out.
+    shape = _shape(fields[0], gdim) if len(fields) == 1 else (width,)
+    jumps = degree == 0 or any(map(_jumps, fields))
+    for path, names in files[1:]:
+        undecided = math.prod(shape) < width or (not jumps and any(map(_is_exploded, fields)))
+        if undecided and path.suffix.lower() not in SUFFIXES:
+            for field in _last_step(path, names, gdim):
+                jumps = jumps or _jumps(field)
+                if field.values.shape[1] == width:
+                    shape = max(shape, _shape(field, gdim), key=math.prod)
+    return "DG" if jumps else "P", degree, shape
+
+
+def _last_step(path: Path, names: Sequence[str] | None, gdim: int) -> list[SourceField]:
+    per_cell = [False] * (len(names) if names else 1)
+    return [field for _, field in FieldFile(path, names, gdim).read(-1, per_cell)]
 
 
 def _shape(field: SourceField, gdim: int) -> tuple[int, ...]:
@@ -142,13 +161,19 @@ def _shape(field: SourceField, gdim: int) -> tuple[int, ...]:
     return (width,) * (width > 1)
 
 
-def _jumps(field: SourceField) -> bool:
-    """Whether each cell has its own points, and the copies of a point differ in value."""
+def _is_exploded(field: SourceField) -> bool:
+    """Whether the values are at points, and each cell has its own."""
     patches = field.source.patches
     rows = np.concatenate([patch.rows.ravel() for patch in patches])
-    if any(patch.basis.degree == 0 for patch in patches) or len(np.unique(rows)) < len(rows):
+    return all(patch.basis.degree for patch in patches) and len(np.unique(rows)) == len(rows)
+
+
+def _jumps(field: SourceField) -> bool:
+    """Whether the cells' own copies of a point differ in value."""
+    if not _is_exploded(field):
         return False
+    patches = field.source.patches
     x = np.vstack([patch.x[patch.nodes.ravel()] for patch in patches])
-    first = np.arange(patches[0].nodes.size).reshape(patches[0].nodes.shape)
-    values = field.values[rows]
-    return bool(np.abs(values - values[places_of(x, first)]).max() > 1e-5 * np.abs(values).max())
+    values = np.vstack([field.values[patch.rows.ravel()] for patch in patches])
+    places = places_of(x, np.arange(patches[0].nodes.size).reshape(patches[0].nodes.shape))
+    return bool(np.abs(values - values[places]).max() > _JUMP * np.abs(values).max())

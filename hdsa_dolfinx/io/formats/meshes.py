@@ -17,7 +17,7 @@ from hdsa_dolfinx.io.formats.root import read_on_root
 from hdsa_dolfinx.io.parsers.gmsh import load_gmsh
 from hdsa_dolfinx.io.parsers.grid import top_dimension
 from hdsa_dolfinx.io.parsers.process import parse
-from hdsa_dolfinx.io.parsers.steps import load_mesh, require_known
+from hdsa_dolfinx.io.parsers.steps import load_mesh, parse_mesh_file
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.noise import scramble
 from hdsa_dolfinx.spaces.cells import Indices
@@ -107,8 +107,7 @@ def _degree(shape: str, count: int, path: Path) -> int:
 
 
 def _read_grids(path: Path) -> tuple[Array, str, Indices]:
-    require_known(path)
-    pieces, blocks, start = top_dimension(parse(load_mesh, path)), [], 0
+    pieces, blocks, start = top_dimension(parse_mesh_file(load_mesh, path)), [], 0
     for grid, groups in pieces:
         blocks += [(c.shape.cell, start + c.nodes[:, c.shape.dolfinx_order()]) for c in groups]
         start += len(grid.x)

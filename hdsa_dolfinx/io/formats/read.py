@@ -1,5 +1,7 @@
 """Read fields and finite vectors that other programs wrote."""
 
+import math
+import numbers
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,7 +17,7 @@ from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.interpolation.patches import Source
 from hdsa_dolfinx.interpolation.transfer import SourceField, Target, resample
 from hdsa_dolfinx.io.formats.field_file import FieldFile
-from hdsa_dolfinx.io.formats.pieces import Gathered
+from hdsa_dolfinx.io.formats.pieces import Gathered, gather_rows
 from hdsa_dolfinx.io.formats.root import read_on_root
 from hdsa_dolfinx.io.formats.table_fields import table_field
 from hdsa_dolfinx.io.tables.columns import vectors
@@ -84,7 +86,9 @@ def _from_mesh_file(
     with read_on_root(comm):
         if comm.rank == 0:
             file = FieldFile(path, names, target.gdim)
-    known = on_root(comm, lambda: file.times)
+    known, only = on_root(comm, lambda: (file.times, file.only_time))
+    if only is not None and isinstance(times, numbers.Real):
+        times = None if math.isclose(times, only, rel_tol=1e-6) else times
     stand_ins: dict[int, Source] = {}
 
     def column(step: int) -> Array:
@@ -116,10 +120,11 @@ def _from_table(
 ) -> Array:
     comm, found = target.space.comm, []
     # Rank 0 holds the table, which is as large as what is gathered.
-    nodes = Gathered(target.space)
+    nodes, scalar = Gathered(target.space), target.fields[0]
+    dofs = gather_rows(comm, scalar.V.tabulate_dof_coordinates()[: scalar.size, 0])
     with read_on_root(comm):
         if comm.rank == 0:
-            found = [(0, table_field(read_table(path, decimal), names, nodes))]
+            found = [(0, table_field(read_table(path, decimal), names, nodes, dofs))]
     return target.column(_everywhere(comm, found, {}))
 
 

@@ -11,6 +11,7 @@ from hdsa_dolfinx.interpolation.patches import Patch, Source
 from hdsa_dolfinx.interpolation.transfer import SourceField
 from hdsa_dolfinx.io.formats.pieces import Gathered
 from hdsa_dolfinx.io.tables.columns import coordinate_columns, position_column, value_columns
+from hdsa_dolfinx.io.tables.names import position_rank
 from hdsa_dolfinx.io.tables.table import Table
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.spaces.cells import Indices
@@ -30,25 +31,35 @@ def rows_of(field: Gathered) -> tuple[Array, Indices]:
     return x, np.lexsort([x[:, 0], centres])
 
 
-def table_field(table: Table, names: Sequence[str] | None, field: Gathered) -> SourceField:
-    """Return what a table holds, given the nodes of the space that it is read onto."""
+def table_field(
+    table: Table, names: Sequence[str] | None, field: Gathered, dofs: Array
+) -> SourceField:
+    """Return what a table holds.
+
+    Args:
+        table: The table.
+        names: The columns of the values.
+        field: The nodes of the space that it is read onto.
+        dofs: The positions of that space's dofs, if it is on a line.
+    """
     if table.is_series:
         raise ValueError(
             f"{table.path} starts with a column of times, so it holds vectors and no field"
         )
     on_line = field.cell == "interval"
     if on_line and len(table.names) == 1:
-        return _at_dofs(table, names, field)
+        return _at_dofs(table, names, np.sort(dofs))
     axes = coordinate_columns(table, field.gdim)
     if axes is not None and (rows := matching_rows(table.values[:, axes], field)) is not None:
-        values = value_columns(table, names, axes)
-        if field.gdim > 1 and not rows_agree(table.values[:, axes], values, field):
+        listed, values = table.values[:, axes], value_columns(table, names, axes)
+        if not _in_order(listed, field) and not _single_valued(listed, values, field):
             raise ValueError(
                 f"{table.path} has different values at one point, and no cells to tell them apart"
             )
         return SourceField(_on_nodes(field), values[rows])
     if not on_line:
-        lack = "columns x, y" + ", z" * (field.gdim > 2) if axes is None else "row for some dofs"
+        columns = f"columns {', '.join('xyz'[: field.gdim])} and values"
+        lack = columns if axes is None else "row for some dofs"
         raise ValueError(
             f"{table.path} has no {lack}. A table has no cells, so it gives a field on a 1D mesh, "
             "or else the values at all the dofs. Use a mesh format such as .vtu."
@@ -60,23 +71,26 @@ def table_field(table: Table, names: Sequence[str] | None, field: Gathered) -> S
 def matching_rows(listed: Array, field: Gathered) -> Indices | None:
     """Return the row of each of the field's values, if the listed positions give them all."""
     x, order = rows_of(field)
-    corners = field.x[field.nodes]
-    near = _NEAR * np.ptp(corners, axis=1).max(axis=1).min() / field.degree
-    if len(listed) == len(x) and np.abs(listed - x[order]).max() <= near:
+    if _in_order(listed, field):
         return np.argsort(order)
     if field.gdim == 1:
         return None
-    distances, rows = KDTree(listed).query(x, distance_upper_bound=near)
+    distances, rows = KDTree(listed).query(x, distance_upper_bound=_near(field))
     return rows if np.isfinite(distances).all() else None
 
 
-def rows_agree(listed: Array, values: Array, field: Gathered) -> bool:
-    """Whether the rows are in the field's order, or else those at one point have one value."""
+def _in_order(listed: Array, field: Gathered) -> bool:
+    """Whether the positions are those that ``write_field`` lists, row by row."""
     x, order = rows_of(field)
-    size = np.ptp(x, axis=0).max()
-    if len(listed) == len(x) and np.abs(listed - x[order]).max() <= 1e-5 * size:
-        return True
-    pairs = KDTree(listed).query_pairs(1e-9 * size, output_type="ndarray")
+    return len(listed) == len(x) and bool(np.abs(listed - x[order]).max() <= _near(field))
+
+
+def _near(field: Gathered) -> float:
+    return _NEAR * np.ptp(field.x[field.nodes], axis=1).max(axis=1).min() / field.degree
+
+
+def _single_valued(listed: Array, values: Array, field: Gathered) -> bool:
+    pairs = KDTree(listed).query_pairs(_NEAR * _near(field), output_type="ndarray")
     gaps = np.abs(values[pairs[:, 0]] - values[pairs[:, 1]])
     return bool(gaps.max(initial=0.0) <= 1e-6 * np.abs(values).max())
 
@@ -93,15 +107,16 @@ def _on_nodes(field: Gathered) -> Source:
     return Source([patch], len(field.x), not field.broken)
 
 
-def _at_dofs(table: Table, names: Sequence[str] | None, field: Gathered) -> SourceField:
+def _at_dofs(table: Table, names: Sequence[str] | None, x: Array) -> SourceField:
     """Values with no positions are those at the dofs, from left to right."""
-    x = rows_of(field)[0][:, 0]
-    if len(x) != len(table.values) or len(x) < 2 or not np.diff(np.sort(x)).all():
+    if names is None and position_rank(table.names[0]) > 1:
+        raise ValueError(f"{table.path} has positions, but no column of numbers beside them")
+    if len(x) != len(table.values) or len(x) < 2 or not np.diff(x).all():
         raise ValueError(
             f"{table.path} has {len(table.values)} values and no positions, so they must be those "
             f"at the {len(x)} distinct dofs, from left to right. Add a column x."
         )
-    return SourceField(_on_nodes(field), value_columns(table, names, [])[x.argsort().argsort()])
+    return _along_line(x, value_columns(table, names, []), table, 0)
 
 
 def _along_line(x: Array, values: Array, table: Table, axis: int) -> SourceField:

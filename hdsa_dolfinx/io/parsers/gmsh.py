@@ -29,9 +29,9 @@ def load_gmsh(path: Path) -> tuple[Numbers, list[tuple[str, Numbers]]]:
 
 
 def _without_groups(data: bytes, path: Path) -> bytes:
-    """Drop the physical groups, since meshio fails if some cells are in one and others not."""
+    """Drop fields and groups. meshio fails if some cells are in a group and others not."""
     if not data.startswith((b"$MeshFormat", b"$Comments")):
         raise ValueError(f"{path} is not a Gmsh mesh: it does not start with $MeshFormat")
     if b"$EndElements" not in data:
         raise ValueError(f"{path} is damaged or has no mesh: it lacks $EndElements")
-    return re.sub(rb"(?ms)^\$(Entities|PhysicalNames)\s.*?\$End\1\s*", b"", data, count=2)
+    return re.sub(rb"(?ms)^\$(Entities|PhysicalNames|\w+Data)\s.*?\$End\1\s*", b"", data)

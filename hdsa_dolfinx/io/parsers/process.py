@@ -12,6 +12,7 @@ import subprocess
 import sys
 import threading
 import warnings
+from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -27,7 +28,7 @@ _ENVIRONMENT = {
 
 
 class _Child:
-    """The child process. It starts at the first call, and serves later ones too."""
+    """A child process. It starts at the first call, and serves later ones too."""
 
     def __init__(self) -> None:
         self._process: subprocess.Popen[bytes] | None = None
@@ -74,14 +75,26 @@ class _Child:
                 process.kill()
 
 
-_child = _Child()
-atexit.register(lambda: _child.stop())
+_children: defaultdict[bool, _Child] = defaultdict(_Child)
 # A fork must not share the pipes.
-os.register_at_fork(after_in_child=lambda: globals().update(_child=_Child()))
+os.register_at_fork(after_in_child=_children.clear)
 
 
-def parse[T](parser: Callable[..., T], path: Path, *arguments: Any) -> T:
+@atexit.register
+def _stop_children() -> None:
+    for child in _children.values():
+        child.stop()
+
+
+def parse[T](parser: Callable[..., T], path: Path, *arguments: Any, netcdf: bool = False) -> T:
     """Return ``parser(path, *arguments)`` from the child process, and repeat its warnings.
+
+    Args:
+        parser: A function of a module that does not import MPI.
+        path: The file.
+        *arguments: The parser's other arguments.
+        netcdf: Whether it uses netCDF4. That gets a child of its own, because some of its wheels
+            fail once h5py has loaded another HDF5.
 
     Raises:
         ValueError: If the file is damaged, which includes that the parser crashes on it.
@@ -89,7 +102,7 @@ def parse[T](parser: Callable[..., T], path: Path, *arguments: Any) -> T:
     """
     folder = os.sep if path.is_absolute() else os.getcwd()
     try:
-        result, error, messages = _child.ask((folder, parser, path, arguments))
+        result, error, messages = _children[netcdf].ask((folder, parser, path, arguments))
     except ChildProcessError as death:
         raise _cause_of_death(path, death.args[0]) from None
     if error is not None:

@@ -7,9 +7,10 @@ the fields do not all stand at each step, ``field_names(path)`` lists them.
 
 import importlib
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from hdsa_dolfinx._core.times import same_time_groups
 from hdsa_dolfinx.io.parsers.choice import choose, is_among
 from hdsa_dolfinx.io.parsers.grid import Grid, Output
 from hdsa_dolfinx.io.parsers.guards import admit
+from hdsa_dolfinx.io.parsers.process import parse
 
 _MODULES = {
     **dict.fromkeys((".vtu", ".pvtu", ".vtk", ".vtp", ".vti", ".vtr", ".vts"), "vtk.files"),
@@ -37,7 +39,12 @@ _ADVICE = {
 type Step = list[Output]
 
 
-def require_known(path: Path) -> str:
+def parse_mesh_file[T](task: Callable[..., T], path: Path, *arguments: Any) -> T:
+    """Run one of this module's functions on a file, in a child process."""
+    return parse(task, path, *arguments, netcdf=_format(path) == "exodus")
+
+
+def _format(path: Path) -> str:
     """Return the name of the module that reads a file, or raise ``ValueError``."""
     # Exodus goes on in out.e-s002 once the mesh has changed.
     suffix = re.sub(r"-s\.?\d+$", "", path.suffix.lower())
@@ -94,6 +101,6 @@ def load_mesh(path: Path) -> list[Grid]:
 
 
 def _module(path: Path) -> ModuleType:
-    name = require_known(path)
+    name = _format(path)
     admit(path)
     return importlib.import_module(f"{__package__}.{name}")

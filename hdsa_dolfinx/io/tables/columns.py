@@ -2,13 +2,20 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from hdsa_dolfinx._core.collective import warn
 from hdsa_dolfinx._core.times import same_time_groups
 from hdsa_dolfinx.io.parsers.choice import choose
-from hdsa_dolfinx.io.tables.names import axis_of, is_identifier, position_rank, without_unit
+from hdsa_dolfinx.io.tables.names import (
+    axis_of,
+    is_identifier,
+    is_time,
+    position_rank,
+    without_unit,
+)
 from hdsa_dolfinx.io.tables.table import Table
 from hdsa_dolfinx.linalg.blocks import Array
 
@@ -67,8 +74,9 @@ def value_columns(table: Table, names: Sequence[str] | None, taken: Sequence[int
         return table.values[:, [k for name in names for k in _named(table, name, rest)]]
     _require_no_faults(table)
     rest = [k for k in rest if not _is_bookkeeping(table, k)] or rest
-    stem = re.sub(r"[_:]0$", "", table.names[rest[0]])
-    if any(table.names) and len(rest) > 1 and _components(table, stem, rest) != rest:
+    if grouped := _one_vector(table, rest):
+        return table.values[:, grouped]
+    if any(table.names) and len(rest) > 1:
         choose(None, [table.names[k] or f"column {k + 1}" for k in rest], table.path)
         raise ValueError(f"{table.path} has more than one column named {table.names[rest[0]]!r}")
     return table.values[:, rest]
@@ -78,8 +86,11 @@ def vectors(table: Table, names: Sequence[str] | None) -> tuple[Array | None, Ar
     """Return the times, if the table has a column of them, and a row per finite vector."""
     if names is None:
         _require_no_faults(table)
-    if table.is_series:
-        values = table.values[:, 1:] if names is None else value_columns(table, names, [0])
+    if series := as_series(table, names):
+        table = series
+        rest = list(range(1, len(table.names)))
+        entries = _one_vector(table, rest) or rest
+        values = table.values[:, entries] if names is None else value_columns(table, names, [0])
         last = _last_rows(table, names)
         return table.values[last, 0] if len(last) > 1 else None, values[last]
     values = table.values if names is None else value_columns(table, names, [])
@@ -91,10 +102,26 @@ def vectors(table: Table, names: Sequence[str] | None) -> tuple[Array | None, Ar
     return None, values.reshape(1, -1)
 
 
+def as_series(table: Table, names: Sequence[str] | None) -> Table | None:
+    """Return a table with its times first, or ``None`` if it is no series of vectors.
+
+    A later column counts if it is spelt out as a time, and no other could be meant as the vector.
+    """
+    if table.is_series:
+        return table
+    found = [k for k, name in enumerate(table.names) if is_time(name) and name[1:2].isalpha()]
+    if len(found) != 1 or len(table.values) < 2 or len(table.names) < 2:
+        return None
+    if names is not None and not all(map(is_identifier, table.names[: found[0]])):
+        return None
+    order = [*found, *(k for k in range(len(table.names)) if k != found[0])]
+    return replace(table, names=[table.names[k] for k in order], values=table.values[:, order])
+
+
 def _last_rows(table: Table, names: Sequence[str] | None) -> list[int]:
     """Return the last row of each time, as a restart repeats some."""
     groups = same_time_groups(table.values[:, 0])
-    indexed = [name for name in table.names[1:] if is_identifier(name) or position_rank(name) > 1]
+    indexed = "entry" in table.names or any(position_rank(name) > 1 for name in table.names)
     repeated = [group for group in groups if len(group) > 1]
     blocks = len(repeated) == len(groups) and all(np.ptp(g) == len(g) - 1 for g in groups)
     if repeated and (indexed or blocks):
@@ -137,6 +164,12 @@ def _components(table: Table, stem: str, rest: list[int]) -> list[int]:
     while more := [columns[n] for s in "_:" if (n := f"{stem}{s}{len(found)}".strip()) in columns]:
         found.append(more[0])
     return found
+
+
+def _one_vector(table: Table, rest: list[int]) -> list[int]:
+    """Return the columns by their suffixes, if they are all components of one vector."""
+    found = _components(table, re.sub(r"[_:]\d+$", "", table.names[rest[0]]), rest)
+    return found if len(found) == len(rest) else []
 
 
 def _is_bookkeeping(table: Table, column: int) -> bool:

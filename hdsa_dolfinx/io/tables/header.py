@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 
 from hdsa_dolfinx.io.tables.names import is_time, is_unit, position_rank, unescaped
+from hdsa_dolfinx.io.tables.numbers import is_number
 from hdsa_dolfinx.io.tables.rows import COMMENT, Row, split_rows
 
 # A word or a quoted name, then any unit in brackets, then any parameters as COMSOL adds them.
@@ -72,8 +73,9 @@ def _is_labelled(names: list[str], least: int = 1) -> bool:
 
 
 def _is_setting(names: list[str]) -> bool:
-    """Whether this is a line such as ``Length unit: m``."""
-    return any(name.endswith(":") or name == "=" for name in names)
+    """Whether this is a line such as ``Length unit: m`` or ``Time 0.5``."""
+    valued = len(names) > 1 and is_number(names[-1])
+    return valued or any(name.endswith(":") or name == "=" for name in names)
 
 
 def _are_units(names: list[str], above: list[str] | None = None) -> bool:

@@ -7,7 +7,9 @@ from functools import cache
 
 ASCII = str.maketrans("−－＋．０１２３４５６７８９", "--+.0123456789")
 _GROUPING = " '’\u00a0\u202f\u2009"
-_MISSING = re.compile(r"n\.?/?a\.?|null|none|missing|\?+|\*+|[-–—]{2,}", re.IGNORECASE)
+_MISSING = re.compile(
+    r"n\.?/?a\.?|null|none|missing|true|false|err:\d+|\?+|\*+|[-–—]{2,}", re.IGNORECASE
+)
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)|#(N/A|[A-Z/0]+[!?])|#{3,}", re.IGNORECASE)
 _NUMBER = {
     mark: re.compile(
@@ -20,7 +22,7 @@ _NUMBER = {
 _ANNOTATED = re.compile(
     r"[(\[<>~≈=$€£¥–]\s?[-+]?[\d.,]*\d[\d.,eE+-]*[)\]]?"
     r"|[-+]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?(\s[^\d\s]{1,3}|[)\]%‰°*€$?-]\S?)"
-    r"|[-+]?\d*[.,]\d+\S{1,4}"
+    r"|[-+]?\d*[.,]\d+\S{1,4}|[-+]?[Oo][.,]\d+"
 )
 
 

@@ -9,6 +9,8 @@ from hdsa_dolfinx.io.tables.names import position_rank
 from hdsa_dolfinx.io.tables.numbers import is_faulty_number, is_number
 
 COMMENT = re.compile(r"\s*(?:#+|%+|//+)")
+# Markdown's fence, or a line under each of several names.
+_DECORATION = re.compile(r"```.*|[\s|]*:?[-=]{3,}:?([\s|+]+:?[-=]{3,}:?)+[\s|]*")
 _ROWS_SAMPLED = 500
 
 
@@ -36,6 +38,8 @@ def split_rows(text: str, delimiter: str) -> list[Row]:
         cells = [cell.strip().strip("\u200b\ufeff") for cell in raw]
         while cells and not cells[-1]:
             cells.pop()
+        if _DECORATION.fullmatch(lines[reader.line_num - 1]):
+            continue
         if cells or lines[reader.line_num - 1].strip() == '""':
             rows.append(Row(reader.line_num, cells or [""], lines[reader.line_num - 1]))
     return rows
@@ -86,7 +90,7 @@ def _spaces_part_columns(sample: str) -> bool:
     if len(widths := {len(row.cells) for row in data}) != 1 or widths == {1}:
         return False
     above = [row.cells for row in rows if row.line < data[0].line][-1:]
-    named = any(position_rank(cell) for cells in above for cell in cells)
+    named = any(position_rank(cell) for cells in above for cell in cells if cells[1:])
     if named or not all(is_number(row.text.strip()) for row in data):
         return True
     if above and len(above[0]) == 1:
@@ -145,6 +149,7 @@ def _resembles_data(cells: list[str], numeric: frozenset[int], below_text: bool)
     if below_text and len(cells) == 1 == len(numeric) and cells[0] in ("-", "–", "—"):
         return True
     return below_text and all(
-        is_faulty_number(entry) or re.search(r"^$|(^|[ <>~])[-+]?[0-9.,]+$", entry)
+        is_faulty_number(entry)
+        or re.search(r"^$|(^|[ <>~])[-+]?[0-9.,]+$|^\d+[a-zA-Z]?\d*$", entry)
         for entry in entries
     )

@@ -27,6 +27,7 @@ MAX_BYTES = 2**28
 # Text that is more than one header and plain numbers is parsed cell by cell.
 MAX_IRREGULAR_CHARACTERS = 2**23
 
+_NOTES = re.compile(r"note|comment|remark|label|name|descr|unit|unnamed", re.IGNORECASE)
 _SUMMARY = re.compile(r"(grand |sub)?total:?|summ?e?:?|gesamt:?|average:?", re.IGNORECASE)
 
 
@@ -136,12 +137,20 @@ def _parse(text: str, decimal: str | None, path: Path) -> Table:
     cells = ((row.line, row.cells[k]) for row in body for k in numeric)
     decimal = decimal or decimal_mark(cells, delimiter)
     values = [[value_of(row.cells[k], decimal, row.line) for k in numeric] for row in body]
-    faults = {
-        names[k]: f"line {body[0].line}: {body[0].cells[k]!r} is not a number"
-        for k in range(width)
-        if k not in numeric and all(is_faulty_number(row.cells[k]) for row in body)
-    }
-    return Table(path, [names[k] for k in numeric], np.array(values), faults)
+    unread = {names[k]: [row.cells[k] for row in body] for k in range(width) if k not in numeric}
+    return Table(path, [names[k] for k in numeric], np.array(values), _faults(unread, body[0].line))
+
+
+def _faults(columns: dict[str, list[str]], line: int) -> dict[str, str]:
+    """Tell columns of values that cannot be read from those of labels and notes."""
+    faults = {}
+    for name, cells in columns.items():
+        flags = {cell.lower() for cell in cells} <= {"true", "false"}
+        if all(map(is_faulty_number, cells)) and not flags and not _NOTES.match(name):
+            faults[name] = f"line {line}: {cells[0]!r} is not a number"
+        elif name and not any(cells) and not _NOTES.match(name):
+            faults[name] = f"the column {name!r} is empty"
+    return faults
 
 
 def _check_comments(rows: list[Row], body: list[Row], numeric: list[int]) -> None:

@@ -83,7 +83,7 @@ def test_the_command_line_infers_the_space(comm, shared_path, suffix, shape, ele
         value = (3, 3) if suffix != "csv" else (4,)
     V, path = space_for(shape, element, value), shared_path / f"a.{suffix}"
     write_field(path, u := noise(V))
-    W = inferred_space(path, None, V.mesh, None, None)
+    W = inferred_space([(path, None)], V.mesh, None, None)
     assert W.ufl_element() == V.ufl_element()
     assert_same(transfer(read_field(path, W), V), u)
 
@@ -151,3 +151,28 @@ def test_tensors_in_the_order_of_vtk(comm, shared_path):
         read_field(path, space_for("triangle", ("P", 1), "symmetric 2"), "padded")
     with pytest.raises(ValueError, match="others are not zero"):
         read_field(path, space_for("triangle", ("P", 1), (2, 2)), "six")
+
+
+def test_a_symmetric_tensor_as_release_0_1_wrote_it(comm, shared_path):
+    grid = pv.ImageData(dimensions=(2, 2, 1)).cast_to_unstructured_grid()
+    grid["control"] = np.tile(np.arange(6.0), (4, 1))
+    on_root(comm, lambda: grid.save(shared_path / "a.vtu"))
+    with pytest.warns(UserWarning, match="DOLFINx's order"):
+        found = read_field(shared_path / "a.vtu", space_for("triangle", ("P", 1), "symmetric 3"))
+    assert np.allclose(found.x.array.reshape(-1, 6), np.arange(6))
+
+
+def test_later_runs_show_what_the_first_does_not(comm, shared_path):
+    V, files = space_for("triangle", ("DG", 1), (3,)), [shared_path / f"{k}.vtu" for k in "01"]
+    write_field(files[0], fem.Function(V))
+    write_field(files[1], noise(V))
+    W = inferred_space([(file, None) for file in files], V.mesh, None, None)
+    assert W.ufl_element() == V.ufl_element()
+
+
+@pytest.mark.parametrize("suffix", ["xdmf", "pvd"])
+def test_a_path_with_colons(comm, shared_path, suffix):
+    on_root(comm, (shared_path / "12:30").mkdir)
+    V, path = space_for("triangle", ("P", 1), ()), shared_path / "12:30" / f"a:b.{suffix}"
+    write_field(path, u := noise(V))
+    assert_same(read_field(path, V, times=0.0), u)

@@ -19,8 +19,19 @@ from support.exodus import QUADS, SQUARE, write_exodus
 from support.fields import assert_equals, linear, space
 from support.meshes import field
 
+# Set this variable for a longer search.
 TRIALS = int(os.environ.get("HDSA_DAMAGE_TRIALS", 12))
 X = np.pad(SQUARE, [(0, 0), (0, 1)])
+
+
+class Running:
+    """Arrives in the child process as a parser that runs some code."""
+
+    def __init__(self, code):
+        self.code = f"import os, signal, sys\n{code}"
+
+    def __reduce__(self):
+        return eval, (f"lambda path: exec({self.code!r})",)
 
 
 def values(x):
@@ -71,11 +82,22 @@ FILES = {
 }
 
 
+def assert_whole(path, V):
+    if path.suffix == ".msh":
+        x = hdsa.read_mesh(path, MPI.COMM_SELF).geometry.x
+        assert np.array_equal(np.unique(x, axis=0), np.unique(X, axis=0))
+    else:
+        assert_equals(
+            hdsa.read_field(path, V, None if path.suffix == ".npy" else "u"), values, 1e-9
+        )
+
+
 @pytest.fixture(params=FILES)
 def sample(request, tmp_path):
     name, victim, write = FILES[request.param]
     V = space(MPI.COMM_SELF, "quadrilateral", 2)
     write(tmp_path / name, V)
+    assert_whole(tmp_path / name, V)
     return tmp_path / name, tmp_path / victim, V
 
 
@@ -88,12 +110,7 @@ def test_a_file_that_is_cut_short_is_refused_or_right(sample):
     for end in [whole.rfind(b"\n", 0, e) + 1 for e in ends] if path.suffix == ".csv" else ends:
         victim.write_bytes(whole[:end])
         try:
-            if path.suffix == ".msh":
-                assert hdsa.read_mesh(path, MPI.COMM_SELF).topology.index_map(2).size_global == 4
-            else:
-                assert_equals(
-                    hdsa.read_field(path, V, "u" if victim.suffix != ".npy" else None), values, 1e-9
-                )
+            assert_whole(path, V)
         except ValueError as error:
             assert path.stem in str(error)
             refusals += 1
@@ -143,10 +160,16 @@ def test_an_xdmf_file_whose_data_another_run_has_overwritten(comm, shared_path, 
     ],
 )
 def test_a_parser_that_crashes_or_hangs_is_an_error(tmp_path, code, cause):
-    class Fault:
-        def __reduce__(self):
-            return eval, (f"lambda path: exec({'import os, signal; ' + code!r})",)
-
     with pytest.raises(ValueError, match=rf"a\.vtu is damaged.*{cause}"):
-        parse(Fault(), tmp_path / "a.vtu")
+        parse(Running(code), tmp_path / "a.vtu")
     assert parse(os.path.basename, tmp_path / "a.vtu") == "a.vtu"
+
+
+@pytest.mark.serial
+def test_no_parser_imports_dolfinx(tmp_path):
+    modules = "steps, gmsh, exodus, xdmf"
+    code = f"from hdsa_dolfinx.io.parsers import {modules}\n"
+    code += "from hdsa_dolfinx.io.parsers.vtk import hdf, series\n"
+    code += "raise ValueError(sorted({'dolfinx', 'petsc4py', 'basix'} & set(sys.modules)))"
+    with pytest.raises(ValueError, match=r"\['basix'\]"):
+        parse(Running(code), tmp_path)

@@ -41,6 +41,9 @@ def written(comm, path, content, encoding="utf-8"):
         "Node ID,depth,u\n7,0,1.5\n3,0.5,-2\n9,1,1200\n",
         "id,u,x,y,z\n0,1.5,0,2,0\n1,-2,0.5,2,0\n2,1200,1,2,0\n",
         "x,u\n0,1.5\n0.5,-2\n0.5,-2\n1,1200\n",
+        "u     x\n===== ====\n1.5 0\n-2 0.5\n1200 1\n",
+        "```csv\n| x | u |\n|---|---|\n| 0 | 1.5 |\n| 0.5 | -2 |\n| 1 | 1200 |\n```\n",
+        "# Time 0.5\n0 1.5\n0.5 -2\n1 1200\n",
         np.array([[0, 1.5], [0.5, -2], [1, 1200]]),
         np.array([1.5, -2, 1200], dtype=">f4"),
     ],
@@ -97,6 +100,26 @@ def test_values_at_the_dofs_in_any_order(comm, shared_path):
         read_field(path, space(comm, n=2))
 
 
+def test_bare_values_are_those_at_the_dofs_of_any_degree(comm, shared_path):
+    V = space(comm, "interval", 3, ("P", 3))
+    x = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, 0]
+    values = np.sort(np.concatenate(comm.allgather(x))) ** 2
+    assert_equals(read_field(written(comm, shared_path / "a", values), V), lambda x: x[0] ** 2)
+
+
+@pytest.mark.parametrize(
+    ("content", "name"), [("a,Time (s)\n5,0\n6,2", None), ("step,time,a\n0,0,5\n1,2,6", "a")]
+)
+def test_times_in_a_later_column(comm, shared_path, content, name):
+    series = read_field(written(comm, shared_path / "a", content), None, name)
+    assert (list(series.times), np.ravel(series.values).tolist()) == ([0, 2], [5, 6])
+
+
+def test_numbered_columns_are_taken_by_their_numbers(comm, shared_path):
+    path = written(comm, shared_path / "a", "t,z_1,z_0\n0,2,1\n1,4,3")
+    assert np.array_equal(read_field(path, None).values, [[1, 2], [3, 4]])
+
+
 def test_a_real_space(comm, shared_path):
     R = fem.functionspace(space(comm).mesh, basix.ufl.real_element("triangle", (2,)))
     assert list(read_field(written(comm, shared_path / "a", "4.5\n6"), R).x.array) == [4.5, 6]
@@ -135,6 +158,9 @@ def test_a_real_space(comm, shared_path):
         ("a,b,c\n1,2,3\nx,u\n0,1\n0.5,2\n1,3", "one table"),
         ("% Nodes: 3\n% x u\n0 1\n1 2", "2 of 3 rows"),
         ("valve,rate\n#1,0.5\nB,1\nC,2", "line 2 could be a comment"),
+        ("x\n0\n0.2\n0.4\n0.6\n0.8\n1", "no column of numbers beside"),
+        ("x,u,p\n0,,1\n1,,2", "the column 'u' is empty"),
+        ("u\n1e\n2\n3", "line 2: '1e'"),
         (np.ones(4), "4 values and no positions"),
         (np.array([[0, 1], [1, np.inf]]), "NaN or infinite"),
         (np.array([{}], dtype=object), "not a NumPy array of numbers"),

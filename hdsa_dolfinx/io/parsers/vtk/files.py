@@ -31,10 +31,7 @@ def outputs(path: Path, names: Sequence[str] | None) -> list[Output]:
 
 def load(path: Path, key: None, names: Sequence[str] | None) -> list[Grid]:
     """Return a file's grids."""
-    grids = load_file(path, names)
-    if path.suffix.lower() in (".vtu", ".vtk") and grids and len(grids[0].names) == 1:
-        grids[0].order = "uncertain"
-    return grids
+    return load_file(path, names)
 
 
 def load_file(path: Path, names: Sequence[str] | None, nesting: int = 0) -> list[Grid]:
@@ -46,7 +43,7 @@ def load_file(path: Path, names: Sequence[str] | None, nesting: int = 0) -> list
         raise ValueError(f"{path} cannot be a part of a collection")
     with as_plain(path) as plain:
         if suffix == ".vtk":
-            return grids_of(read_legacy(plain, path), names, path)
+            return grids_of(read_legacy(plain, path), names, path, may_be_ours=True)
         reader = _XML_READERS[suffix]()
         with vtk_errors(path):
             reader.SetFileName(str(plain))
@@ -71,7 +68,7 @@ def _piece(
     """Keep pieces apart, so that the points they share are not taken for a slit."""
     with vtk_errors(path):
         reader.UpdatePiece(index, count, 0)
-    return grids_of(reader.GetOutputDataObject(0), names, path)
+    return grids_of(reader.GetOutputDataObject(0), names, path, may_be_ours=True)
 
 
 def _parts(path: Path) -> list[Path]:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from vtkmodules.util.numpy_support import vtk_to_numpy
-from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
+from vtkmodules.vtkCommonCore import VTK_DOUBLE, vtkLogger, vtkOutputWindow, vtkStringOutputWindow
 from vtkmodules.vtkCommonDataModel import vtkUnstructuredGrid
 from vtkmodules.vtkFiltersCore import vtkAppendFilter
 
@@ -40,8 +40,17 @@ def vtk_errors(path: Path) -> Iterator[None]:
         raise ValueError(f"{path} is damaged or is not of its extension's kind{cause}")
 
 
-def grids_of(data: Any, names: Sequence[str] | None, path: Path) -> list[Grid]:
-    """Return the pieces of what a reader gave, with the named fields."""
+def grids_of(
+    data: Any, names: Sequence[str] | None, path: Path, may_be_ours: bool = False
+) -> list[Grid]:
+    """Return the pieces of what a reader gave, with the named fields.
+
+    Args:
+        data: The reader's output.
+        names: The fields.
+        path: The file.
+        may_be_ours: Whether ``write_field`` writes this format.
+    """
     if data is None:
         return []
     if data.IsA("vtkCompositeDataSet"):
@@ -61,10 +70,19 @@ def grids_of(data: Any, names: Sequence[str] | None, path: Path) -> list[Grid]:
         for named, at_points in arrays:
             if name in named:
                 grid.add(name, _values(named[name], name), at_points)
-    ids = [arrays[0][0][name] for name in _POINT_IDS if name in arrays[0][0]]
-    if ids and ids[0].GetNumberOfValues() == len(grid.x) and ids[0].IsNumeric():
-        grid.point_ids = vtk_to_numpy(ids[0]).astype(np.int64)
+    grid.point_ids = _point_ids(arrays[0][0], len(grid.x))
+    if may_be_ours and data.IsA("vtkUnstructuredGrid") and len(grid.names) == 1:
+        [only] = [array for named, _ in arrays for array in named.values()]
+        if only.GetDataType() == VTK_DOUBLE and not only.HasAComponentName():
+            grid.order = "uncertain"
     return [grid]
+
+
+def _point_ids(arrays: dict[str, Any], count: int) -> Numbers | None:
+    for array in (arrays[name] for name in _POINT_IDS if name in arrays):
+        if array.IsNumeric() and array.GetNumberOfValues() == count:
+            return vtk_to_numpy(array).astype(np.int64)
+    return None
 
 
 def _bare_grid(data: Any) -> Grid:
