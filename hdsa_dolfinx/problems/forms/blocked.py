@@ -32,7 +32,8 @@ def private_residual(
             test = part.arguments()[0]
             field = _field_of(test, index if listed else None, state, label)
             replaced = private_form(part, {**substitutions, test: state.tests()[field]})
-            integrals += replaced.integrals()
+            # A part of a mixed Function is an expression, and its gradient must reach the Function.
+            integrals += expand_derivatives(replaced).integrals()
     return ufl.Form(integrals)
 
 
