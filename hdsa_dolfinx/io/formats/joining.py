@@ -37,7 +37,8 @@ def joined(grids: list[Grid], x: Array, cells: Indices, dimension: int, path: Pa
     if len(np.unique(places[used])) == len(used):
         return cells
     parts = _connected_parts(cells, len(x))
-    if _is_exploded(parts[cells[:, 0]], dimension):
+    sizes = np.unique(parts[cells[:, 0]], return_counts=True)[1]
+    if (sizes == 1).all() or (numbered is None and _are_patches(sizes, dimension)):
         return places[cells]
     pieces = np.repeat(np.arange(len(grids)), [len(grid.x) for grid in grids])
     if numbered is None and len(grids) > 1:
@@ -84,11 +85,10 @@ def _connected_parts(cells: Indices, count: int) -> Indices:
     return connected_components(graph, directed=False)[1]
 
 
-def _is_exploded(parts: Indices, dimension: int) -> bool:
-    """Whether each cell has its own points, or each patch that deal.II splits a cell into."""
-    sizes = np.unique(parts, return_counts=True)[1]
+def _are_patches(sizes: Indices, dimension: int) -> bool:
+    """Whether parts with these numbers of cells are the patches that deal.II splits cells into."""
     patch = round(sizes[0] ** (1 / dimension)) ** dimension
-    return bool((sizes == patch).all() and len(sizes) >= (2 if patch == 1 else 4))
+    return bool((sizes == patch).all() and len(sizes) >= 4)
 
 
 def _across_pieces(cells: Indices, places: Indices, pieces: Indices, path: Path) -> Indices:

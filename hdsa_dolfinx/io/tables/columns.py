@@ -42,17 +42,11 @@ def position_column(table: Table, names: Sequence[str] | None, span: Array) -> i
     """
     asked = [name in (names or ()) or without_unit(name) in (names or ()) for name in table.names]
     ranks = np.array([position_rank(name) for name in table.names])
+    # A column such as z may well hold the values, or a coordinate across the line.
     ranks[(ranks == 1) & (np.array(asked) | (np.ptp(table.values, axis=0) == 0))] = 0
-    best = [int(k) for k in np.flatnonzero(ranks == ranks.max())]
     free = [k for k, name in enumerate(table.names) if not is_identifier(name)]
-    if ranks.max() > 1:
-        best = [k for k in best if table.names[k].lower() == "x"][:1] or best
-    if (
-        ranks.max()
-        and len(free) > 1
-        and (len(best) == 1 if ranks.max() > 1 else best[0] == free[0])
-    ):
-        return best[0]
+    if len(free) > 1 and (named := _named_position(table.names, ranks, free[0])) is not None:
+        return named
     x = table.values[:, 0]
     numbering = _counts(x) and not np.allclose(x[[0, -1]], span, atol=0.02 * np.ptp(span))
     unordered = table.names[0] and len(set(np.sign(np.diff(x)))) > 1
@@ -65,6 +59,15 @@ def position_column(table: Table, names: Sequence[str] | None, span: Array) -> i
     if table.names[0]:
         warn(f"{table.path} has no column x, so its first, {table.names[0]!r}, gives the positions")
     return 0
+
+
+def _named_position(names: list[str], ranks: Array, first: int) -> int | None:
+    """Return the one column that is surely named as positions, or the first if it may be."""
+    if ranks.max() < 2:
+        return first if ranks[first] else None
+    best = [int(k) for k in np.flatnonzero(ranks == ranks.max())]
+    best = [k for k in best if names[k].lower() == "x"][:1] or best
+    return best[0] if len(best) == 1 else None
 
 
 def value_columns(table: Table, names: Sequence[str] | None, taken: Sequence[int]) -> Array:

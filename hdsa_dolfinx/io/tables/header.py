@@ -12,6 +12,7 @@ _NAME = re.compile(
     r"""("[^"]*"|(?:[^\s(\[]|\([^)]*\)|\[[^\]]*\])+)"""
     r"""((?:\s+(?:\[[^\]]*\]|\((?:[^()]|\([^()]*\))*\)))?(?:\s+@\s+\S+(?:,\s\S+=\S+)*)?)"""
 )
+_PREPOSITIONS = {"against", "along", "at", "for", "from", "of", "over", "versus", "vs", "vs."}
 
 
 def find_header(above: list[Row], widths: range, delimiter: str) -> tuple[list[str], Row | None]:
@@ -36,7 +37,7 @@ def find_header(above: list[Row], widths: range, delimiter: str) -> tuple[list[s
             return names, row
     for row in above[-2:]:
         for names in _splittings(row, delimiter):
-            if len(names) > 1 and _is_labelled(names[:2], least=2) and not _is_setting(names):
+            if _is_meant_as_header(names):
                 raise ValueError(
                     f"the header in line {row.line}, {row.text.strip()!r}, does not match the "
                     f"{widths.start} columns of numbers. Give each column one name"
@@ -70,6 +71,17 @@ def _splittings(row: Row, delimiter: str) -> Iterator[list[str]]:
 
 def _is_labelled(names: list[str], least: int = 1) -> bool:
     return any(position_rank(name) >= least or is_time(name) for name in names)
+
+
+def _is_meant_as_header(names: list[str]) -> bool:
+    """Whether a row names positions or starts with a time, and is no title like ``T along x``."""
+    if (
+        len(names) < 2
+        or _is_setting(names)
+        or _PREPOSITIONS & {name.lower() for name in names[1:-1]}
+    ):
+        return False
+    return is_time(names[0]) or any(position_rank(name) > 1 for name in names)
 
 
 def _is_setting(names: list[str]) -> bool:

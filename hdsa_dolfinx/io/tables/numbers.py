@@ -33,7 +33,8 @@ def is_number(cell: str) -> bool:
 
 def is_faulty_number(cell: str) -> bool:
     """Whether a cell is meant as a value but is no number, such as ``n/a`` or ``12 kg``."""
-    return bool(_MISSING.fullmatch(cell) or _ANNOTATED.fullmatch(cell)) and not is_number(cell)
+    resembles = len(cell) < 64 and (_MISSING.fullmatch(cell) or _ANNOTATED.fullmatch(cell))
+    return bool(resembles) and not is_number(cell)
 
 
 def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str) -> str:

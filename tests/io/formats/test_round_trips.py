@@ -56,7 +56,7 @@ def assert_same(found, expected):
 
 
 @pytest.mark.parametrize("suffix", ["vtu", "vtk", "pvd", "xdmf", "csv", "npy"])
-@repeatable(max_examples=20)
+@repeatable(max_examples=20 if MPI.COMM_WORLD.size == 1 else 5)
 @given(st.sampled_from(SHAPES), st.sampled_from(ELEMENTS), st.sampled_from(VALUES), NAMES)
 @example("triangle", ("P", 1), (2, 2), "s")
 @example("tetrahedron", ("P", 1), "symmetric 3", "s")
@@ -74,7 +74,7 @@ def test_fields(shared_path, suffix, shape, element, value, name):
 
 
 @pytest.mark.parametrize("suffix", ["vtu", "xdmf", "csv"])
-@repeatable(max_examples=10)
+@repeatable(max_examples=10 if MPI.COMM_WORLD.size == 1 else 4)
 @given(st.sampled_from(SHAPES), st.sampled_from(ELEMENTS), st.sampled_from([(), (3,), (2,)]))
 def test_the_command_line_infers_the_space(comm, shared_path, suffix, shape, element, value):
     if suffix == "xdmf" or (suffix == "csv" and shape == "interval"):

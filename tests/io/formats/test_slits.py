@@ -84,3 +84,11 @@ def test_bodies_in_contact_stay_apart(comm, shared_path):
     path = on_root(comm, lambda: write_exodus(shared_path / "a.e", x=x, blocks=[("QUAD4", cells)]))
     with pytest.warns(UserWarning, match="touch but share no points"):
         assert read_mesh(path, comm).topology.index_map(0).size_global == 12
+
+
+def test_the_patches_of_subdivided_cells_are_joined(comm, shared_path):
+    x = np.vstack([(SQUARE + corner) / 2 for corner in [(0, 0), (1, 0), (0, 1), (1, 1)]])
+    cells = [("quad", np.vstack([QUADS + 9 * k for k in range(4)]))]
+    path = shared_path / "a.vtu"
+    on_root(comm, lambda: meshio.Mesh(np.pad(x, [(0, 0), (0, 1)]), cells).write(path))
+    assert vertices(path, comm) == 25

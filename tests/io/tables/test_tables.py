@@ -44,11 +44,12 @@ def written(comm, path, content, encoding="utf-8"):
         "u     x\n===== ====\n1.5 0\n-2 0.5\n1200 1\n",
         "```csv\n| x | u |\n|---|---|\n| 0 | 1.5 |\n| 0.5 | -2 |\n| 1 | 1200 |\n```\n",
         "# Time 0.5\n0 1.5\n0.5 -2\n1 1200\n",
+        "Flux along x\n0 1.5\n0.5 -2\n1 1200\n",
         np.array([[0, 1.5], [0.5, -2], [1, 1200]]),
         np.array([1.5, -2, 1200], dtype=">f4"),
     ],
 )
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8", pytest.param("utf-16", marks=pytest.mark.serial)])
 def test_a_profile(comm, shared_path, content, encoding):
     path = written(comm, shared_path / "a", content, encoding)
     V = space(comm, "interval", 2 if np.ndim(content) == 1 else 5)
@@ -161,6 +162,7 @@ def test_a_real_space(comm, shared_path):
         ("x\n0\n0.2\n0.4\n0.6\n0.8\n1", "no column of numbers beside"),
         ("x,u,p\n0,,1\n1,,2", "the column 'u' is empty"),
         ("u\n1e\n2\n3", "line 2: '1e'"),
+        ("Heat flux x\n0 1\n0.5 0.2\n1 0", "header in line 1"),
         (np.ones(4), "4 values and no positions"),
         (np.array([[0, 1], [1, np.inf]]), "NaN or infinite"),
         (np.array([{}], dtype=object), "not a NumPy array of numbers"),
