@@ -17,6 +17,7 @@ import hdsa_dolfinx
 from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx._core.ending import INTERRUPTED, leave_interrupted, leave_together
 from hdsa_dolfinx._core.events import logger
+from hdsa_dolfinx._core.progress import is_enabled
 
 # The library raises these on every rank, with a message that is meant for the user.
 _EXPECTED = (ValueError, OSError, ImportError, MemoryError, ConvergenceError)
@@ -65,7 +66,7 @@ def _reporting(comm: MPI.Intracomm) -> Iterator[None]:
     handler = logging.StreamHandler(sys.stdout) if comm.rank == 0 else logging.NullHandler()
     level = logger.level
     logger.addHandler(handler)
-    logger.setLevel(logging.INFO)
+    logger.setLevel(logging.INFO if is_enabled() else logging.WARNING)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: logger.warning("Warning: %s", message)

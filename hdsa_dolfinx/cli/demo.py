@@ -12,6 +12,7 @@ import numpy as np
 from hdsa_dolfinx import examples
 from hdsa_dolfinx._core.checks import whole_number
 from hdsa_dolfinx._core.events import logger
+from hdsa_dolfinx._core.progress import stage
 from hdsa_dolfinx.io.folder import require_writable
 from hdsa_dolfinx.posterior.correction import correct_optimum
 from hdsa_dolfinx.posterior.design import suggest_runs
@@ -68,8 +69,8 @@ def run(options: argparse.Namespace) -> None:
     assert hyper is not None
     survey = compute_survey(DiscrepancyPrior(update.data, hyper), samples, seed)
 
-    logger.info("Optimising the high-fidelity model, only for comparison")
-    best = example.truth.optimize(optimum)
+    with stage("Optimising the high-fidelity model, only for comparison"):
+        best = example.truth.optimize(optimum)
     objective = {
         "low_fidelity": example.problem.objective(optimum),
         "high_fidelity_before": example.truth.objective(optimum),
@@ -104,14 +105,14 @@ def _as_in_the_paper(example: examples.Example, optimum: Value, seed: int) -> Op
 
 def _corrected(example: examples.Example, optimum: Value, runs: int) -> OptimumUpdate:
     """Make each run at the optimum that the earlier ones give."""
-    logger.info("High-fidelity run 1 of %d", runs)
-    data = DiscrepancyData([optimum], [example.discrepancy(optimum)])
-    update = correct_optimum(example.problem, data)
-    for number in range(2, runs + 1):
-        logger.info("High-fidelity run %d of %d", number, runs)
-        [control] = suggest_runs(example.problem, update)
-        data = data.with_run(control, example.discrepancy(control))
+    with stage(f"High-fidelity run 1 of {runs}, and its correction"):
+        data = DiscrepancyData([optimum], [example.discrepancy(optimum)])
         update = correct_optimum(example.problem, data)
+    for number in range(2, runs + 1):
+        with stage(f"High-fidelity run {number} of {runs}, and its correction"):
+            [control] = suggest_runs(example.problem, update)
+            data = data.with_run(control, example.discrepancy(control))
+            update = correct_optimum(example.problem, data)
     return update
 
 

@@ -37,6 +37,9 @@ class Modes:
     def __len__(self) -> int:
         return len(self.values)
 
+    def __repr__(self) -> str:
+        return f"Modes({len(self)} modes{', capped' if self.capped else ''})"
+
 
 class Covariance(Distribution):
     """A covariance C = L Lᵀ, which maps dual to primal, and the zero-mean Gaussian that has it.
@@ -46,6 +49,9 @@ class Covariance(Distribution):
     """
 
     purpose = "covariance"
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.space.global_size} unknowns)"
 
     @abstractmethod
     def factor(self, white: Array) -> Array:

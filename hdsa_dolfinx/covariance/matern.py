@@ -7,6 +7,7 @@ from dolfinx import fem
 
 from hdsa_dolfinx._core.checks import positive_number
 from hdsa_dolfinx._core.collective import collective_errors
+from hdsa_dolfinx._core.shown import brief
 from hdsa_dolfinx.covariance.block import BlockCovariance
 from hdsa_dolfinx.covariance.factory import (
     Smoothness,
@@ -64,3 +65,7 @@ class MaternCovariance(BlockCovariance):
         ]
         super().__init__(space, parts, alphas)
         self.alpha, self.beta = alpha, beta
+
+    def __repr__(self) -> str:
+        values = f"alpha={brief(self.alpha)}, beta={brief(self.beta)}"
+        return f"MaternCovariance({values}, {self.space.global_size} unknowns)"

@@ -3,6 +3,7 @@
 import inspect
 import numbers
 import os
+import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,9 +11,11 @@ import numpy as np
 
 from hdsa_dolfinx._core.checks import positive_number, whole_number
 from hdsa_dolfinx._core.collective import ConvergenceError, warn
-from hdsa_dolfinx._core.events import logger
+from hdsa_dolfinx._core.progress import advance, stage
+from hdsa_dolfinx._core.shown import counted
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.loop.journal import Journal, agree
+from hdsa_dolfinx.loop.logbook import Logbook
 from hdsa_dolfinx.loop.paper import PaperStanding
 from hdsa_dolfinx.loop.result import LoopResult, Run
 from hdsa_dolfinx.loop.strategy import CorrectionStanding, Settings, Standing
@@ -90,6 +93,11 @@ class HighFidelityLoop:
         self._journal = Journal(problem, directory)
         self._initial = None if initial is None else self._checked_initial(initial)
         self._standing: Standing = self._standing_of(self._settings, [])
+        self._logbook = Logbook(self._journal.folder, self._space.comm)
+
+    def __repr__(self) -> str:
+        folder = "" if self._journal.folder is None else f", in {self._journal.folder.name}"
+        return f"HighFidelityLoop({counted(len(self._journal.entries), 'run')}{folder})"
 
     def _checked_initial(self, initial: Value) -> Array:
         column, entries = self._space.pack([initial], "initial"), self._journal.entries
@@ -119,11 +127,13 @@ class HighFidelityLoop:
         controls = [self._space.unpack(z) for z in self._open_controls(wanted)[:, :wanted].T]
         return controls if count is not None else next(iter(controls), None)
 
+    @stage("Choosing the next run")
     def _open_controls(self, count: int) -> Array:
         standing, controls = self._current(), self._journal.pending()
         stale = standing.best is None and self._initial is not None
         if controls.shape[1] and not stale and all(map(self._settings.allows, _columns(controls))):
             return controls
+        self._logbook.note_update(standing)
         if standing.best is None:
             controls = self._first_control()
         elif standing.converged:
@@ -158,6 +168,9 @@ class HighFidelityLoop:
             OSError: If the run cannot be saved. It stays in memory, and each later call on this
                 loop saves it or raises again.
         """
+        self._tell(control, state, None)
+
+    def _tell(self, control: Value, state: Value | None, seconds: float | None) -> None:
         z = self._space.pack([control], "control")
         u = None
         if state is not None:
@@ -169,6 +182,7 @@ class HighFidelityLoop:
         finally:
             # Another job's damaged file must not cost this run.
             self._journal.add(z, u)
+        self._logbook.note_run(self._current(), seconds)
 
     def history(self) -> tuple[Run, ...]:
         """Return each run's ``control``, ``state`` and ``objective``. It takes no solve."""
@@ -177,13 +191,16 @@ class HighFidelityLoop:
             Run(
                 self._space.unpack(entry.control[:, 0]),
                 None if entry.state is None else states.unpack(entry.state[:, 0]),
-                objective,
+                record.objective,
+                record.expected_gap,
+                record.seconds,
             )
-            for entry, objective in zip(standing.entries, standing.objectives, strict=True)
+            for entry, record in zip(standing.entries, self._logbook.records(standing), strict=True)
         )
 
     def result(self) -> LoopResult:
         """Return the best run, the update and the history so far."""
+        self._logbook.note_update(self._current())
         history, standing = self.history(), self._standing
         if standing.best is None:
             raise ValueError("There is no result before a run within the bounds has been told")
@@ -201,6 +218,7 @@ class HighFidelityLoop:
             standing.converged,
         )
 
+    @stage("High-fidelity loop")
     def run(self, high_fidelity: Callable[[Value], Value], runs: int = 8) -> LoopResult:
         """Ask, run and tell until there are ``runs`` runs in all, or the loop has converged."""
         if not callable(high_fidelity):
@@ -208,17 +226,21 @@ class HighFidelityLoop:
         runs, model = whole_number("runs", runs, 1), UserCode(self._space.comm, high_fidelity)
         try:
             for number in range(len(self._current().entries), runs):
-                controls = self._open_controls(1)
+                advance(number, runs)
+                start, controls = time.monotonic(), self._open_controls(1)
                 if controls.shape[1] == 0:
                     break
-                logger.info("High-fidelity run %d of at most %d", number + 1, runs)
-                self._run_at(model, controls[:, 0])
+                with stage(f"Run {number + 1}"):
+                    self._run_at(model, controls[:, 0])
+                self._logbook.note_update(self._current())
+                self._logbook.report(self._standing, runs, time.monotonic() - start)
             return self.result()
         except BaseException as error:
             self._leave_runs_with(error)
             raise
 
     def _run_at(self, model: UserCode, control: Array) -> None:
+        start = time.monotonic()
         try:
             state = model(self._space.unpack(control))
             if state is None:
@@ -229,7 +251,7 @@ class HighFidelityLoop:
             warn(f"A high-fidelity run failed, so the next step is shorter: {error}")
             state = None
         # A fresh copy, since the model may have changed the one that it was given.
-        self.tell(self._space.unpack(control), state)
+        self._tell(self._space.unpack(control), state, time.monotonic() - start)
 
     def _leave_runs_with(self, error: BaseException) -> None:
         vars(error)["loop"] = self

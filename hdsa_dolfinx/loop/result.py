@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+from hdsa_dolfinx._core.shown import Shown
+from hdsa_dolfinx.io.archive.answer import records_of
 from hdsa_dolfinx.posterior.update import OptimumUpdate
 from hdsa_dolfinx.spaces.base import Value
 
@@ -15,15 +17,19 @@ class Run:
         control: z.
         state: S(z), or ``None`` if the model failed there.
         objective: J(S(z), z), or ``None`` likewise.
+        expected_gap: That of the update from the runs up to this one, if it was computed.
+        seconds: The time of the high-fidelity model, if the loop called it.
     """
 
     control: Value
     state: Value | None
     objective: float | None
+    expected_gap: float | None = None
+    seconds: float | None = None
 
 
 @dataclass(frozen=True, repr=False)
-class LoopResult:
+class LoopResult(Shown):
     """What ``optimize_high_fidelity`` returns. Print it to see the history.
 
     Attributes:
@@ -31,7 +37,7 @@ class LoopResult:
         state: Its high-fidelity state.
         objective: Its high-fidelity objective.
         update: The corrected optimum given all the runs. Its mean has not been run.
-        history: Each run's ``control``, ``state`` and ``objective``, in order.
+        history: Each run's ``control``, ``state``, ``objective``, ``expected_gap`` and ``seconds``.
         expected_gain: The fall of the objective that is predicted for one more run.
         converged: Whether that gain and the update's ``expected_gap`` are too small for a run.
     """
@@ -57,6 +63,16 @@ class LoopResult:
         if self.update.expected_gap is not None:
             lines.append(f"The true optimum should be {self.update.expected_gap:.3g} lower still.")
         return "\n".join(lines)
+
+    def plot(self) -> Any:
+        """Draw the true objective and the expected gap against the runs. It takes no solve.
+
+        Returns:
+            A matplotlib figure, on any rank that calls it. ``update.plot()`` draws the control.
+        """
+        from hdsa_dolfinx.viz.history import draw_history
+
+        return draw_history(records_of(self))
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))

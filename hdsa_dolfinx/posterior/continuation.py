@@ -55,7 +55,7 @@ def continue_optimum(
             trial = correct(reached + step, guess)
             _refuse_plateau(trial, origin, space, bounds, options)
         except ConvergenceError as error:
-            logger.info("Continuation failed at t = %g: %s", reached + step, error)
+            logger.debug("Continuation failed at t = %g: %s", reached + step, error)
             step, failure = step / 2, error
             if step < _SHORTEST_STEP:
                 break
@@ -67,7 +67,7 @@ def continue_optimum(
             continue
         point, reached, step = trial, reached + step, 2 * step
         path.append(reached)
-        logger.info("Continuation reached t = %g", reached)
+        logger.debug("Continuation reached t = %g", reached)
         if reached == 1:
             return point, tuple(path)
         velocity = _velocity(point, discrepancy, bounds, options)

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from hdsa_dolfinx._core.shown import Shown, counted
+
 # Even a single Gaussian mode exceeds three times its root mean square only once in 370 draws.
 _TOO_NARROW = 3.0
 _TOO_WIDE = 3.0
@@ -15,7 +17,7 @@ _ADD_A_RUN = "Add the run that suggest_runs proposes."
 
 
 @dataclass(frozen=True, kw_only=True)
-class Diagnosis:
+class Diagnosis(Shown):
     """How far an update can be trusted, as ``diagnose`` returns it. Print it.
 
     A *ratio* is an error's norm over what the prior expects of it. About 1 is right.
@@ -148,6 +150,9 @@ class Diagnosis:
             yield "Projected share", f"{self.projected_share:.1%}"
         if self.linear_share is not None:
             yield "Linear share", f"{self.linear_share:.1%}"
+
+    def __repr__(self) -> str:
+        return f"Diagnosis(gain {self.gain:.4g}, {counted(len(self.warnings), 'warning')})"
 
     def __str__(self) -> str:
         lines = [f"{name:<18}{text}" for name, text in self._rows()]

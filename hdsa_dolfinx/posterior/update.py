@@ -9,6 +9,7 @@ import numpy as np
 from hdsa_dolfinx._core.checks import whole_number
 from hdsa_dolfinx._core.collective import ConvergenceError, warn
 from hdsa_dolfinx._core.events import event
+from hdsa_dolfinx._core.shown import ShownUpdate
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, column_maxima
 from hdsa_dolfinx.linalg.noise import Keys, make_stream_ids
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
@@ -37,7 +38,7 @@ _ON_BOUND = 1e-6
 _BOXES = (1.0, 0.25, 0.05)
 
 
-class OptimumUpdate(Distribution):
+class OptimumUpdate(Distribution, ShownUpdate):
     """The distribution of the corrected optimum, from ``correct_optimum`` or ``update_optimum``.
 
     It covers the uncertainty in the discrepancy, but not the error of linearising. A sample

@@ -12,6 +12,7 @@ from mpi4py import MPI
 import numpy as np
 
 from hdsa_dolfinx._core.checks import positive_number
+from hdsa_dolfinx._core.shown import Shown, brief
 from hdsa_dolfinx.covariance.factory import checked_anisotropy
 from hdsa_dolfinx.prior.hyperparameter_file import read_toml, write_toml
 from hdsa_dolfinx.prior.provenance import Provenance
@@ -25,7 +26,7 @@ _MAY_BE_ZERO = ("alpha_u", "beta_u", "beta_z", "alpha_d", "beta_t", "beta_t_z")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Hyperparameters:
+class Hyperparameters(Shown):
     """The hyper-parameters of the prior and of the noise. Print them to see their origins.
 
     Each α and β is one number for all components, or a sequence with one for each.
@@ -64,6 +65,10 @@ class Hyperparameters:
     def __post_init__(self) -> None:
         for name in NAMES:
             object.__setattr__(self, name, checked_value(name, getattr(self, name)))
+
+    def __repr__(self) -> str:
+        values = (f"{name}={brief(value)}" for name, value in self.to_dict().items())
+        return f"Hyperparameters({', '.join(values)})"
 
     def __str__(self) -> str:
         return self.provenance.table(self.to_dict())

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from hdsa_dolfinx._core.events import event
+from hdsa_dolfinx._core.shown import counted
 from hdsa_dolfinx.covariance.base import Covariance
 from hdsa_dolfinx.linalg.blocks import Array, inner, symmetric_root
 from hdsa_dolfinx.linalg.noise import Keys, derive, make_stream_ids
@@ -52,6 +53,10 @@ class DiscrepancyProcess(Distribution):
     origin_weights: Array
     weight_gradients: Array
     coefficients: Array
+
+    def __repr__(self) -> str:
+        runs, size = counted(len(self.data), "run"), self.space.global_size
+        return f"{type(self).__name__}({runs}, {size} state unknowns)"
 
     @abstractmethod
     def draw_deviation(self, index: int, tickets: Keys) -> Array:

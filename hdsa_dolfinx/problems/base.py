@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from hdsa_dolfinx._core.checks import positive_number
+from hdsa_dolfinx._core.progress import stage
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
 from hdsa_dolfinx.problems.bounds import Bounds, Limits
@@ -21,6 +22,10 @@ class Problem(ABC):
     control_space: Space
     # The states that the model leaves undetermined. Its own have none of them.
     null_space: NullSpace | None = None
+
+    def __repr__(self) -> str:
+        sizes = f"{self.state_space.global_size} state and {self.control_space.global_size} control"
+        return f"{type(self).__name__}({sizes} unknowns)"
 
     @abstractmethod
     def initial_control(self) -> Array:
@@ -89,7 +94,8 @@ class Problem(ABC):
         options = SolverOptions(petsc_options, petsc_options_prefix)
         rtol = positive_number("rtol", rtol)
         limits = Bounds.parse(space, bounds)
-        optimum = minimize(self, start, limits, options, rtol)
+        with stage("Optimising"):
+            optimum = minimize(self, start, limits, options, rtol)
         limits.warn_if_left(space, optimum.control)
         self._review(optimum.state, optimum.control)
         return space.unpack(optimum.control[:, 0])

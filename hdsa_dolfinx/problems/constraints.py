@@ -31,6 +31,9 @@ class Constraint:
     _: KW_ONLY
     when: Literal["final", "integral"] | None = None
 
+    def __repr__(self) -> str:
+        return f"Constraint(lower={self.lower}, upper={self.upper})"
+
     def __post_init__(self) -> None:
         for name, limit in (("lower", self.lower), ("upper", self.upper)):
             if limit is not None and (not isinstance(limit, numbers.Real) or math.isnan(limit)):

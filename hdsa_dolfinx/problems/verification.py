@@ -8,6 +8,7 @@ import numpy as np
 
 from hdsa_dolfinx._core.checks import positive_number
 from hdsa_dolfinx._core.collective import ConvergenceError
+from hdsa_dolfinx._core.shown import Shown
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, column_maxima
 from hdsa_dolfinx.linalg.noise import make_stream_ids
 from hdsa_dolfinx.problems.base import Problem
@@ -22,7 +23,7 @@ _FLOOR = 1e-3
 
 
 @dataclass(frozen=True)
-class DerivativeReport:
+class DerivativeReport(Shown):
     """What ``check_derivatives`` found. It is true if nothing is wrong, and prints as a table.
 
     Attributes:
@@ -42,6 +43,9 @@ class DerivativeReport:
 
     def __bool__(self) -> bool:
         return not self.wrong
+
+    def __repr__(self) -> str:
+        return f"DerivativeReport(wrong: {', '.join(self.wrong) or 'none'})"
 
     def __str__(self) -> str:
         lines = [f"{'derivative':<22} relative error"]

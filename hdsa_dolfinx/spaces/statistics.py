@@ -26,6 +26,9 @@ class Statistics:
     minimum: Value
     maximum: Value
 
+    def __repr__(self) -> str:
+        return f"Statistics({self.count} samples)"
+
     @classmethod
     def of(cls, space: Space, summary: Array, count: int) -> "Statistics":
         """Unpack a summary. Collective."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from hdsa_dolfinx._core.checks import whole_number
+from hdsa_dolfinx._core.shown import ShownUpdate
 from hdsa_dolfinx.io.archive import ArchiveReader, ArchiveWriter
 from hdsa_dolfinx.posterior.terms.report import as_plain, from_plain
 from hdsa_dolfinx.posterior.update import OptimumUpdate
@@ -14,7 +15,7 @@ from hdsa_dolfinx.spaces.base import Value
 from hdsa_dolfinx.spaces.samples import Samples
 
 
-class SavedUpdate:
+class SavedUpdate(ShownUpdate):
     """A corrected optimum as ``load_study`` returns it.
 
     A file cannot hold the user's model, so there are only as many samples as were saved. For more,

@@ -50,6 +50,10 @@ class Study:
     posterior: DiscrepancyPosterior | None = None
     update: SavedUpdate | None = None
 
+    def __repr__(self) -> str:
+        stages = (name for name, stage in vars(self).items() if stage is not None)
+        return f"Study({', '.join(stages)})"
+
 
 def save_study(
     directory: str | os.PathLike[str],

@@ -9,6 +9,8 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
+from hdsa_dolfinx._core.shown import Shown
+
 
 @dataclass(frozen=True)
 class LearntTerm:
@@ -32,7 +34,7 @@ class LearntTerm:
 
 
 @dataclass(frozen=True, repr=False)
-class LearntTerms(Sequence[LearntTerm]):
+class LearntTerms(Sequence[LearntTerm], Shown):
     """The terms that an update uses, as a sequence. Print it.
 
     Each term has a ``name``, a ``formula``, a ``coefficient`` and its ``std``. If it ``varies`` in

@@ -1,14 +1,13 @@
 """The two costly halves of a survey, and the changes of the prior that each survives."""
 
-from collections.abc import Callable
-from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import numpy.typing as npt
 
-from hdsa_dolfinx._core.events import event, logger
+from hdsa_dolfinx._core.events import event
+from hdsa_dolfinx._core.progress import advance, step
 from hdsa_dolfinx.covariance.factory import per_component
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, column_maxima
 from hdsa_dolfinx.linalg.noise import make_stream_ids
@@ -22,13 +21,6 @@ from hdsa_dolfinx.spaces.distribution import require_room
 from hdsa_dolfinx.spaces.field import FiniteElementSpace
 from hdsa_dolfinx.spaces.samples import Samples
 from hdsa_dolfinx.spaces.series import SeriesSpace
-
-# Hears of each stage of this thread's work, and may raise to stop it.
-listener: ContextVar[Callable[[str], None]] = ContextVar("listener", default=logger.info)
-
-
-def _report(stage: str) -> None:
-    listener.get()(stage)
 
 
 def spread(hyper: Hyperparameters, name: str, space: Space) -> Array:
@@ -65,13 +57,15 @@ class StateDraws:
         deviations, slopes = np.empty((2, space.size, count))
         metrics, maxima = [], np.empty((len(space.components), count))
         for batch in space.batches(count):
-            _report(f"Drawing samples {batch.start + 1} to {batch.stop} of {count}")
+            step(f"Drawing samples {batch.start + 1} to {batch.stop} of {count}")
+            advance(batch.start, count)
             with event("Sample"), recycling():
                 deviations[:, batch] = prior.draw_deviation(0, stream_ids[batch])
                 slopes[:, batch] = prior.draw_slope(0, stream_ids[batch])
             metrics.append(StateMetrics.of(prior.data, deviations[:, batch]))
             for index, part in enumerate(space.components):
                 maxima[index, batch] = column_maxima(space.comm, slopes[part.rows, batch])
+        advance(count, count)
         states = Samples(space, deviations), Samples(space, slopes)
         forms = prior.data.restrictions.forms
         touched = [column_maxima(space.comm, forms[p.rows]) > 0 for p in space.spatial.components]
@@ -120,13 +114,13 @@ class ControlModes:
     @classmethod
     def find(cls, prior: DiscrepancyPrior, threshold: float, max_modes: int) -> "ControlModes":
         """Find and measure the modes above a threshold, or else the leading one. Collective."""
-        _report("Finding the modes of the control")
+        step("Finding the modes of the control")
         hyper, covariance = prior.hyperparameters, prior.control_covariance
         modes = covariance.modes(threshold, max_modes)
         capped = modes.capped
         if len(modes) == 0:
             modes = covariance.modes(0.0, 1)
-        _report(f"Measuring {len(modes)} modes")
+        step(f"Measuring {len(modes)} modes")
         measures = np.zeros((2, len(modes)))
         for index, part in enumerate(covariance.space.components):
             own = np.flatnonzero(modes.components == index)

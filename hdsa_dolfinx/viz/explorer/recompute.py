@@ -4,8 +4,8 @@ import asyncio
 import threading
 from collections.abc import Callable
 
+from hdsa_dolfinx._core.progress import listener
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
-from hdsa_dolfinx.prior.survey.parts import listener
 from hdsa_dolfinx.prior.survey.survey import Survey
 
 
@@ -32,7 +32,8 @@ async def recompute(
     def on_stage(stage: str) -> None:
         if cancelled.is_set():
             raise CancelledError
-        loop.call_soon_threadsafe(show, stage)
+        if stage:
+            loop.call_soon_threadsafe(show, stage)
 
     def work() -> Survey:
         listener.set(on_stage)

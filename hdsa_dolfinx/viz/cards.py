@@ -1,0 +1,47 @@
+"""The HTML of results in a notebook. It reads only numbers that every rank already holds."""
+
+from hdsa_dolfinx.io.archive.answer import Looped, basis_of, records_of
+from hdsa_dolfinx.io.archive.saved_update import SavedUpdate
+from hdsa_dolfinx.posterior.report import Diagnosis
+from hdsa_dolfinx.posterior.terms.report import LearntTerms
+from hdsa_dolfinx.posterior.update import OptimumUpdate
+from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
+from hdsa_dolfinx.problems.verification import DerivativeReport
+from hdsa_dolfinx.viz import tables
+from hdsa_dolfinx.viz.tables import Table
+
+
+def card(result: object) -> str:
+    """Return a result's tables."""
+    # Jupyter would read dollar signs in a user's names as mathematics.
+    blocks = "".join(f"<div>{table.html()}</div>" for table in _tables(result))
+    return f'<div class="tex2jax_ignore mathjax_ignore">{blocks}</div>'
+
+
+def _tables(result: object) -> list[Table]:
+    match result:
+        case OptimumUpdate() | SavedUpdate():
+            numbers = tables.key_numbers(result.data, basis_of(result), result.expected_gap)
+            return [numbers] + ([] if result.terms is None else _tables(result.terms))
+        case LearntTerms():
+            return [tables.terms_table(result)]
+        case Diagnosis():
+            return [tables.trust_table(result)]
+        case Hyperparameters():
+            return [tables.values_table(result)]
+        case DerivativeReport():
+            return [_derivatives(result)]
+        case Looped():
+            history = tables.history_table(records_of(result), result.converged)
+            return [history, *_tables(result.update)]
+    return [Table(repr(result))]
+
+
+def _derivatives(report: DerivativeReport) -> Table:
+    rows = [
+        (name, "not checked", "")
+        if error is None
+        else (name, f"{error:.1e}", "wrong" if name in report.wrong else "ok")
+        for name, error in report.errors.items()
+    ]
+    return Table("Derivatives", rows, ("Derivative", "Relative error", "Verdict"))

@@ -1,0 +1,155 @@
+"""The numbers and words of a result, for notebooks, the report and the explorer alike."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from html import escape
+
+from hdsa_dolfinx._core.progress import duration
+from hdsa_dolfinx._core.shown import brief, counted
+from hdsa_dolfinx._core.text import printable
+from hdsa_dolfinx.io.archive.history import Record
+from hdsa_dolfinx.posterior.report import Diagnosis
+from hdsa_dolfinx.posterior.terms.report import LearntTerm, LearntTerms, with_uncertainty
+from hdsa_dolfinx.prior.data import DiscrepancyData
+from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
+
+_MEANINGS = {
+    "Predicted gain": "The fall of the objective from the first run to the answer.",
+    "Data over prior": "The runs against what the prior expects. About 1 is right.",
+    "Leave one out": "Each run, predicted from the others.",
+    "Step": "The distance from the first run to the answer.",
+    "Band": "The uncertainty of the answer, in the same norm.",
+    "Unexplored share": "The part of the step in directions that no run has tried.",
+    "Projected share": "The part of the step that the projected Hessian holds.",
+    "Linear share": "The part of the possible gain that the linear update reaches.",
+}
+_LEFT = 'style="text-align: left"'
+
+
+@dataclass(frozen=True)
+class Table:
+    """Plain text, which is escaped wherever it is shown.
+
+    Attributes:
+        title: What it is about.
+        rows: Its cells.
+        header: The names of the columns, if they have any.
+        note: A sentence above it.
+        warnings: Sentences that must stand out.
+    """
+
+    title: str
+    rows: Sequence[Sequence[str]] = ()
+    header: Sequence[str] = ()
+    note: str = ""
+    warnings: Sequence[str] = ()
+
+    def html(self, heading: str = "strong") -> str:
+        """Return it as HTML that needs no style sheet."""
+        parts = [f"<{heading}>{as_text(self.title)}</{heading}>"]
+        parts += [f"<p>{as_text(self.note)}</p>"] if self.note else []
+        parts += [f'<p class="warning"><b>Warning:</b> {as_text(w)}</p>' for w in self.warnings]
+        if self.rows:
+            head = f"<thead>{_row('th', self.header)}</thead>" if self.header else ""
+            body = "".join(_row("td", row) for row in self.rows)
+            parts.append(f"<table>{head}<tbody>{body}</tbody></table>")
+        return "\n".join(parts)
+
+
+def as_text(words: str) -> str:
+    """Escape words for HTML."""
+    return escape(printable(words))
+
+
+def _row(tag: str, cells: Sequence[str]) -> str:
+    return f"<tr>{''.join(f'<{tag} {_LEFT}>{as_text(cell)}</{tag}>' for cell in cells)}</tr>"
+
+
+def key_numbers(data: DiscrepancyData, basis: str, expected_gap: float | None) -> Table:
+    """Return what an update rests on, and how good it is expected to be."""
+    rows = [("Rests on", f"{counted(len(data), 'high-fidelity run')}, with {basis}")]
+    if expected_gap is not None:
+        rows.append(("Expected gap", f"{expected_gap:.3g} above the true optimum's objective"))
+    for kind, space, names in (
+        ("Control", data.control_space, data.control_names),
+        ("State", data.state_space, data.state_names),
+    ):
+        rows.append((kind, f"{', '.join(names)}: {counted(space.global_size, 'unknown')}"))
+    return Table("The updated optimum", rows)
+
+
+def interval(term: LearntTerm) -> tuple[float, float]:
+    """Return the central 95% of a term's coefficient."""
+    return term.coefficient - 1.96 * term.std, term.coefficient + 1.96 * term.std
+
+
+def terms_table(terms: LearntTerms) -> Table:
+    """Return each term that was fitted, and whether it passed validation."""
+    validated = any(ratio is not None for ratio in terms.held_out)
+    rows = []
+    for fitted, verdict in (
+        (terms.used, "passed" if validated else "used, not validated"),
+        (terms.rejected, "failed, not used"),
+    ):
+        for term in fitted:
+            value = with_uncertainty(term.coefficient, term.std) + " (rms)" * term.varies
+            low, high = interval(term)
+            rows.append((term.name, term.formula, value, f"[{low:.5g}, {high:.5g}]", verdict))
+    header = ("Term", "Multiplies", "Coefficient", "95% interval", "Validation")
+    return Table("Learnt terms", rows, header, terms.verdict)
+
+
+def held_out_table(terms: LearntTerms | None, trust: Diagnosis | None) -> Table:
+    """Return the errors of predicting each run from the others."""
+    columns: dict[str, list[str]] = {}
+    if terms is not None and any(ratio is not None for ratio in terms.held_out):
+        columns["With the terms, over without"] = [_number(r, ".2g") for r in terms.held_out]
+    if trust is not None and trust.leave_one_out_errors and trust.leave_one_out_ratios:
+        of = "what the terms leave" if trust.basis == "terms" else "its discrepancy"
+        columns[f"Relative to {of}"] = [f"{e:.1%}" for e in trust.leave_one_out_errors]
+        columns["Over the expected error"] = [f"{r:.2g}" for r in trust.leave_one_out_ratios]
+    runs = enumerate(zip(*columns.values(), strict=True), 1)
+    note = "The error of predicting each run from the others."
+    missing = "There are none. They take two runs with learnt terms, and otherwise three."
+    rows = [(str(run), *cells) for run, cells in runs]
+    return Table("Held-out errors", rows, ("Run", *columns), note if rows else missing)
+
+
+def trust_table(trust: Diagnosis) -> Table:
+    """Return the trust report, with what each number means."""
+    rows = [(name, text, _MEANINGS.get(name, "")) for name, text in trust._rows()]
+    note = "" if trust.warnings else "No warnings."
+    return Table("Trust report", rows, ("Check", "Result", "Meaning"), note, trust.warnings)
+
+
+def history_table(history: Sequence[Record], converged: bool | None = None) -> Table:
+    """Return a row for each run of a loop."""
+    rows = [
+        (
+            f"{number}{' (best)' * run.best}",
+            "failed" if run.objective is None else f"{run.objective:.8g}",
+            _number(run.expected_gap, ".2g"),
+            "–" if run.seconds is None else duration(run.seconds),
+        )
+        for number, run in enumerate(history, 1)
+    ]
+    note = {None: "", True: "The loop has converged.", False: "The loop has not converged."}
+    header = ("Run", "True objective", "Expected gap", "Time of the model")
+    return Table("History", rows, header, note[converged])
+
+
+def values_table(hyper: Hyperparameters) -> Table:
+    """Return the hyper-parameters that are set, and where each came from."""
+    rows = [
+        (name, brief(value), _sources(hyper, name, value))
+        for name, value in hyper.to_dict().items()
+    ]
+    return Table("Hyper-parameters", rows, ("Name", "Value", "Origin"))
+
+
+def _sources(hyper: Hyperparameters, name: str, value: object) -> str:
+    return ", ".join(dict.fromkeys(o.source for _, o in hyper.provenance.entries(name, value)))
+
+
+def _number(value: float | None, style: str) -> str:
+    return "–" if value is None else format(value, style)
