@@ -70,12 +70,13 @@ class Container:
     Attributes:
         version: The version of the file's format.
         content: The JSON values that were stored beside the arrays.
+        verified: Whether they had a checksum.
     """
 
     def __init__(self, path: Path, comm: MPI.Intracomm, kind: str, newest: int) -> None:
         self.path, self.comm = path, comm
         header, self._start = on_root(comm, lambda: read_header(path, kind, newest))
-        self.version, self.content = header.version, header.content
+        self.version, self.content, self.verified = header.version, header.content, header.verified
         self._arrays, self._checksums = header.arrays, header.checksums
 
     def __contains__(self, name: str) -> bool:

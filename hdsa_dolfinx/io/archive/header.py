@@ -26,12 +26,14 @@ class Header:
         content: Any JSON values.
         arrays: Each array's ``dtype``, ``shape`` and ``data_offsets``.
         checksums: Each array's checksum.
+        verified: Whether the header had a checksum of its own.
     """
 
     version: int
     content: Mapping[str, Any]
     arrays: Mapping[str, Any]
     checksums: Mapping[str, int]
+    verified: bool = True
 
     def encode(self, kind: str) -> bytes:
         """Return the bytes that come before the arrays."""
@@ -75,7 +77,8 @@ def read_header(path: Path, kind: str, newest: int) -> tuple[Header, int]:
         raise ValueError(f"{path} {problem}")
     if size < end:
         raise ValueError(f"{path} is truncated: it has {size} of {end} bytes")
-    return Header(int(metadata["version"]), content, arrays, checksums), 8 + length
+    verified = set(metadata) != _KEYS_OF_VERSION_1
+    return Header(int(metadata["version"]), content, arrays, checksums, verified), 8 + length
 
 
 def _foreign(metadata: dict[str, str], kind: str, newest: int) -> str | None:

@@ -1,8 +1,10 @@
 """Spaces, their blocks and small values, in a container."""
 
+import functools
 import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, Concatenate
 
 from mpi4py import MPI
 
@@ -183,6 +185,23 @@ def _moment_hint(space: Space) -> str:
         ". An H(div) or H(curl) element with several dofs on a face needs the mesh and the number "
         "of ranks that it was saved with"
     )
+
+
+def reports_damage[**P, T](
+    read: Callable[Concatenate[ArchiveReader, P], T],
+) -> Callable[Concatenate[ArchiveReader, P], T]:
+    """Decorate a function of a reader, so that it refuses garbled names in an unchecked header."""
+
+    @functools.wraps(read)
+    def guarded(reader: ArchiveReader, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        try:
+            return read(reader, *args, **kwargs)
+        except (LookupError, TypeError) as error:
+            if reader._container.verified:
+                raise
+            raise ValueError(f"{reader._container.path} has a damaged header: {error!r}") from error
+
+    return guarded
 
 
 def _require_same_times(saved: list[float] | None, given: Array | None, mismatch: str) -> None:

@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 from hdsa_dolfinx._core.checks import whole_number
 from hdsa_dolfinx.io.archive import ArchiveReader, ArchiveWriter
+from hdsa_dolfinx.io.archive.objects import reports_damage
 from hdsa_dolfinx.io.archive.saved_update import SavedUpdate, write_update
 from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior, Fit
 from hdsa_dolfinx.posterior.update import OptimumUpdate
@@ -173,6 +174,7 @@ def write_data(writer: ArchiveWriter, data: DiscrepancyData) -> None:
     }
 
 
+@reports_damage
 def read_data(
     reader: ArchiveReader, state_space: Space | None = None, control_space: Space | None = None
 ) -> DiscrepancyData:
@@ -193,6 +195,7 @@ def write_hyperparameters(writer: ArchiveWriter, hyper: Hyperparameters) -> None
     writer.values["provenance"] = dataclasses.asdict(hyper.provenance)
 
 
+@reports_damage
 def read_hyperparameters(reader: ArchiveReader) -> Hyperparameters:
     """Read the hyper-parameters and their origins."""
     saved = reader.values["provenance"]

@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from hdsa_dolfinx.io.archive import ArchiveReader, ArchiveWriter
+from hdsa_dolfinx.io.archive.objects import reports_damage
 from hdsa_dolfinx.io.archive.study import (
     read_data,
     read_hyperparameters,
@@ -75,7 +76,11 @@ def load_survey(directory: str | os.PathLike[str], comm: MPI.Intracomm = MPI.COM
     """
     path = Path(directory)
     path = path if path.suffix == ".hdsa" and not path.is_dir() else path / FILE_NAME
-    reader = ArchiveReader(path, comm, "survey", FORMAT_VERSION)
+    return _read_survey(ArchiveReader(path, comm, "survey", FORMAT_VERSION))
+
+
+@reports_damage
+def _read_survey(reader: ArchiveReader) -> Survey:
     data, hyper, saved = read_data(reader), read_hyperparameters(reader), reader.values["survey"]
     states, controls = data.state_space, data.control_space
 

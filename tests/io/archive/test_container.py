@@ -74,3 +74,27 @@ def test_version_1_is_checked_before_it_reaches_dolfinx(comm, shared_path, old, 
         (shared_path / "study.hdsa").write_bytes(whole.replace(old, new))
     with pytest.raises(ValueError, match="damaged"):
         hdsa.load_study(shared_path, comm=comm)
+
+
+@pytest.mark.serial
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("name", "load"),
+    [
+        ("study-v1.hdsa", hdsa.load_study),
+        ("survey-v1.hdsa", hdsa.load_survey),
+        ("hyperparameters-v1.toml", hdsa.Hyperparameters.load),
+    ],
+)
+def test_damage_where_there_is_no_checksum_raises_only_value_errors(tmp_path, name, load):
+    whole, random, refusals = (FORMATS / name).read_bytes(), np.random.default_rng(0), 0
+    end = int.from_bytes(whole[:8], "little") if name.endswith(".hdsa") else len(whole)
+    for _ in range(100):
+        damaged = bytearray(whole)
+        damaged[random.integers(end)] ^= 1 << random.integers(7)
+        (tmp_path / name).write_bytes(damaged)
+        try:
+            load(tmp_path / name)
+        except ValueError:
+            refusals += 1
+    assert refusals > 30
