@@ -174,6 +174,10 @@ class TransientProblem(FormProblem):
             raise ValueError("Neither residual nor a cost depends on what was given as control")
         if not any(each.depends_on(steps.state) for terms in self._sums for *_, each in terms):
             raise ValueError("No cost depends on the Function given as state")
+        if self.null_space:
+            steps.clock.set(1)
+            controls = steps.split_controls(self.initial_control())
+            self._equation.jacobian_at(steps.variables_of(1, steps.start(controls), controls))
 
     def initial_control(self) -> Array:
         """Return what the user's control holds now, at all times if it varies. Collective."""

@@ -198,8 +198,12 @@ def test_an_enclosed_flow_whose_runs_fix_the_pressure_in_another_way(comm, share
     assert_blocks_close(problem.control_space, updates[0].center, update.center, 1e-7)
     assert truth.objective(update.mean) < truth.objective(z)
 
-    drawn = update.posterior.prior.sample(2).array
-    assert np.abs(inner(comm, problem.null_space.duals, drawn)).max() < 1e-10
+    given = hdsa.DiscrepancyData([z], [difference], nullspace=f.nullspace)
+    paper = hdsa.DiscrepancyPrior(given, hdsa.estimate_hyperparameters(given, alpha_z=1.0))
+    with pytest.warns(UserWarning, match="break constraints"):
+        mean = hdsa.DiscrepancyData([z], [difference], constraints=[f.q * dx]).constraints
+    for block in (given.centered, paper.sample(2).array, update.posterior.prior.sample(2).array):
+        assert np.abs(inner(comm, mean, block)).max() < 1e-10
     controls = update.sample(2).array
     for state, control in zip(problem.forward(controls).T, controls.T, strict=True):
         assert abs(problem.constraint_values(state[:, None], control[:, None])[0]) < 1e-9

@@ -178,6 +178,10 @@ def test_bdf2_is_of_second_order_and_its_initial_state_can_be_the_control(m):
     assert_derivatives(decay(3, bcs=[fem.dirichletbc(m.z, m.left)], control_varies=True))
     limited = decay(3, constraints=[hdsa.Constraint(m.u * dx, upper=0.2, when="final")])
     assert_derivatives(limited)
+    with pytest.raises(ValueError, match="when='final'"):
+        decay(3, constraints=[hdsa.Constraint(m.u * dx, upper=0.2)])
+    with pytest.raises(ValueError, match="not in the null space"):
+        decay(3, nullspace=[m.one])
     final = limited.solve(limited.optimize())[-1]
     assert m.comm.allreduce(fem.assemble_scalar(fem.form(final * dx))) == pytest.approx(0.2)
 
