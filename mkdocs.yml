@@ -34,6 +34,7 @@ nav:
       - own-code.md
       - own-files.md
       - hyperparameters.md
+      - own-covariance.md
       - explorer.md
       - beyond-linear.md
       - results.md

@@ -24,6 +24,7 @@ from hdsa_dolfinx.posterior.report import Diagnosis
 from hdsa_dolfinx.posterior.terms.report import LearntTerms
 from hdsa_dolfinx.posterior.update import OptimumUpdate, update_optimum
 from hdsa_dolfinx.prior.correlation.length import correlation_length
+from hdsa_dolfinx.prior.custom.covariance import CustomCovariance
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.estimation import estimate_hyperparameters
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
@@ -49,6 +50,7 @@ __all__ = [
     "CallbackProblem",
     "Constraint",
     "ConvergenceError",
+    "CustomCovariance",
     "DerivativeReport",
     "Diagnosis",
     "DiscrepancyData",

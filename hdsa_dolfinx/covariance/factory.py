@@ -11,6 +11,7 @@ import numpy as np
 import numpy.typing as npt
 
 from hdsa_dolfinx.covariance.base import Covariance
+from hdsa_dolfinx.covariance.block import BlockCovariance
 from hdsa_dolfinx.covariance.field import FieldCovariance
 from hdsa_dolfinx.covariance.finite import FiniteCovariance
 from hdsa_dolfinx.covariance.kronecker import KroneckerCovariance
@@ -49,6 +50,15 @@ def unit_covariance(
         return FiniteCovariance(space)
     assert isinstance(space, FiniteElementSpace)
     return _shared_field_covariance(space, smoothness, fixed, options)
+
+
+def inverse_mass(space: Space, fixed: npt.NDArray[np.bool_], options: SolverOptions) -> Covariance:
+    """Return M⁻¹ as a covariance, without the fixed rows. Collective."""
+    parts = [
+        unit_covariance(part.space, Smoothness(0.0), fixed[part.rows], options)
+        for part in space.components
+    ]
+    return BlockCovariance(space, parts, [1.0] * len(parts))
 
 
 def _shared_field_covariance(

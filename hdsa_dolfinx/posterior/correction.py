@@ -19,6 +19,7 @@ from hdsa_dolfinx.posterior.terms.learn import Terms, learn_terms, named_candida
 from hdsa_dolfinx.posterior.terms.model import LearntModel
 from hdsa_dolfinx.posterior.terms.report import LearntTerms
 from hdsa_dolfinx.posterior.update import OptimumUpdate, confined
+from hdsa_dolfinx.prior.custom.substitution import GivenCovariance
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.response import ResponsePrior, response_prior
 from hdsa_dolfinx.prior.runs import Runs
@@ -115,6 +116,7 @@ def correct_optimum(
     terms: Terms = "auto",
     bounds: Limits | None = None,
     *,
+    state_covariance: GivenCovariance = None,
     petsc_options: Options | None = None,
     petsc_options_prefix: str = "hdsa_hessian_",
 ) -> OptimumUpdate:
@@ -132,6 +134,8 @@ def correct_optimum(
             predict held-out runs, which takes two runs. A list of UFL forms, or a dict of them by
             name, is fitted from the first run on. ``None`` learns no terms.
         bounds: ``(lower, upper)``, each ``None``, a number or a value of the control's kind.
+        state_covariance: Your own shape of the discrepancy's covariance, such as a
+            ``CustomCovariance``. The runs set its size.
         petsc_options: Options for the Hessian's KSP.
         petsc_options_prefix: The prefix under which options are read from PETSc's database.
 
@@ -146,9 +150,8 @@ def correct_optimum(
         raise TypeError(f"Expected DiscrepancyData, not {type(data).__name__}")
     data.require_spaces_of(problem)
     named, limits = named_candidates(problem, terms), Bounds.parse(data.control_space, bounds)
-    return corrected(
-        problem, data, named, limits, SolverOptions(petsc_options, petsc_options_prefix)
-    )
+    options = SolverOptions(petsc_options, petsc_options_prefix)
+    return corrected(problem, data, named, limits, options, state_covariance)
 
 
 def corrected(
@@ -157,9 +160,13 @@ def corrected(
     named: list[Candidate] | None,
     bounds: Bounds,
     options: SolverOptions,
+    covariance: GivenCovariance = None,
 ) -> CorrectedOptimum:
     """Do the work of ``correct_optimum``, on arguments that are checked. Collective."""
-    runs, elliptic = Runs(data, problem, bounds), SolverOptions(prefix="hdsa_covariance_")
+    runs, elliptic = (
+        Runs(data, problem, bounds, covariance),
+        SolverOptions(prefix="hdsa_covariance_"),
+    )
     terms, model = learn_terms(runs, named)
     if model is not None:
         try:

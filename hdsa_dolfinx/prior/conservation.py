@@ -13,11 +13,14 @@ from hdsa_dolfinx.linalg.blocks import column_maxima
 from hdsa_dolfinx.prior.restrictions import Restrictions
 
 
-def conserving(covariance: BlockCovariance, restrictions: Restrictions) -> Covariance:
+def conserving(covariance: Covariance, restrictions: Restrictions) -> Covariance:
     """Return C_u given that every constraint holds. Collective."""
     if restrictions.forms.shape[1] == 0:
         return covariance
     space = covariance.space
+    if not isinstance(covariance, BlockCovariance):
+        moving = np.where(restrictions.fixed, 0.0, 1.0)[:, None]
+        return ConstrainedCovariance(covariance, restrictions.at_every_time(), moving)
     if np.all(_involved(restrictions).sum(axis=0) == 1):
         parts = [conserving_part(part, restrictions, c) for c, part in enumerate(covariance.parts)]
         return BlockCovariance(space, parts, covariance.variances)

@@ -8,8 +8,9 @@ from hdsa_dolfinx.covariance.factory import per_component
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.noise import Keys
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
+from hdsa_dolfinx.prior import covariances
 from hdsa_dolfinx.prior.conservation import conserving
-from hdsa_dolfinx.prior.covariances import control_covariance, state_covariance
+from hdsa_dolfinx.prior.custom.substitution import GivenCovariance, substituted
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
 from hdsa_dolfinx.prior.process import DiscrepancyProcess
@@ -29,10 +30,12 @@ class Prior(DiscrepancyProcess):
 
     purpose = "prior"
     noise_variances: Array
+    # The user's own covariances, by the name of their argument.
+    _given: dict[str, GivenCovariance]
 
     def __init__(self, data: DiscrepancyData, origin: Array, feature_space: Space) -> None:
         self.data, self.space = data, data.state_space
-        self.origin, self.feature_space = origin, feature_space
+        self.origin, self.feature_space, self._given = origin, feature_space, {}
         self.explored = np.empty((feature_space.size, 0))
         self.origin_weights = np.ones(1)
         self.weight_gradients = np.zeros((data.control_space.size, 1))
@@ -58,6 +61,11 @@ class Prior(DiscrepancyProcess):
         return DiscrepancyPosterior(self)
 
 
+def given_covariances(prior: Prior) -> list[str]:
+    """Return the names of the covariances that are the user's own."""
+    return [name for name, given in prior._given.items() if given is not None]
+
+
 class DiscrepancyPrior(Prior):
     """The paper's Gaussian prior on δ(z) = d̄ + a + A (z - z̃). Collective.
 
@@ -66,6 +74,9 @@ class DiscrepancyPrior(Prior):
     Args:
         data: The runs. The prior takes z̃, d̄ and the spaces from them.
         hyperparameters: The hyper-parameters.
+        state_covariance: Your own C_u, such as a ``CustomCovariance``, or a list with one or
+            ``None`` for each component. It is used as it is, in place of α_u and β_u.
+        control_covariance: Your own C_z, likewise in place of α_z and β_z.
         petsc_options: Options for the elliptic solves. They apply on top of CG with GAMG.
         petsc_options_prefix: The prefix under which options are read from PETSc's database.
 
@@ -82,6 +93,8 @@ class DiscrepancyPrior(Prior):
         data: DiscrepancyData,
         hyperparameters: Hyperparameters,
         *,
+        state_covariance: GivenCovariance = None,
+        control_covariance: GivenCovariance = None,
         petsc_options: Options | None = None,
         petsc_options_prefix: str = "hdsa_covariance_",
     ) -> None:
@@ -94,9 +107,21 @@ class DiscrepancyPrior(Prior):
         self.noise_variances = np.array(
             per_component("alpha_d", hyperparameters.alpha_d, len(self.space.components))
         )
-        unconstrained = state_covariance(data, hyperparameters, self.options)
-        self.state_covariance = conserving(unconstrained, data.restrictions)
-        self.control_covariance = control_covariance(data, hyperparameters, self.options)
+        self._given = {
+            "state_covariance": state_covariance,
+            "control_covariance": control_covariance,
+        }
+        of_state = covariances.state_covariance(data, hyperparameters, self.options)
+        self.state_covariance = conserving(
+            substituted(of_state, state_covariance, data.fixed, "state_covariance"),
+            data.restrictions,
+        )
+        self.control_covariance = substituted(
+            covariances.control_covariance(data, hyperparameters, self.options),
+            control_covariance,
+            np.zeros(data.control_space.size, dtype=bool),
+            "control_covariance",
+        )
 
     def features(self, changes: Array) -> Array:
         """Apply L_zᵀ M_z to changes of the control. Collective."""
@@ -113,6 +138,7 @@ class DiscrepancyPrior(Prior):
         return DiscrepancyPrior(
             self.data if data is None else data,
             self.hyperparameters if hyperparameters is None else hyperparameters,
+            **self._given,
             petsc_options=self.options.values,
             petsc_options_prefix=self.options.prefix,
         )

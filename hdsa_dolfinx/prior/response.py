@@ -10,10 +10,12 @@ from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.covariance.base import Covariance
 from hdsa_dolfinx.covariance.block import BlockCovariance
-from hdsa_dolfinx.covariance.factory import Smoothness, unit_covariance
+from hdsa_dolfinx.covariance.factory import inverse_mass, unit_covariance
+from hdsa_dolfinx.covariance.scaled import ScaledCovariance
 from hdsa_dolfinx.linalg.blocks import Array, inner
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
 from hdsa_dolfinx.prior.conservation import conserving, conserving_part
+from hdsa_dolfinx.prior.custom.substitution import GivenCovariance, substituted
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.estimation import estimate_hyperparameters
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
@@ -36,6 +38,7 @@ class ResponsePrior(Prior):
     Args:
         data: The runs, in any order. They are not centred.
         problem: The low-fidelity problem.
+        state_covariance: Your own shape of C_u, as in ``DiscrepancyPrior``. The runs set its size.
         petsc_options: Options for the elliptic solves. They apply on top of CG with GAMG.
         petsc_options_prefix: The prefix under which options are read from PETSc's database.
 
@@ -49,16 +52,18 @@ class ResponsePrior(Prior):
         data: DiscrepancyData,
         problem: Problem,
         *,
+        state_covariance: GivenCovariance = None,
         petsc_options: Options | None = None,
         petsc_options_prefix: str = "hdsa_covariance_",
     ) -> None:
-        runs = Runs(data, problem)
+        runs = Runs(data, problem, None, state_covariance)
         self._set_up(runs, 0.0, SolverOptions(petsc_options, petsc_options_prefix))
 
     @event("ResponsePrior", "Setting the prior from the model's response")
     def _set_up(self, runs: Runs, least: Array | float, options: SolverOptions) -> None:
         super().__init__(runs.data, runs.best, runs.data.state_space)
         self.runs, self._options = runs, options
+        self._given["state_covariance"] = runs.covariance
         self.corrected_model = None if runs.problem is runs.given_problem else runs.problem
         self.noise_variances = np.zeros(len(self.space.components))
         self._point, self._metric = runs.problem.linearize(self.origin), runs.metric
@@ -71,7 +76,7 @@ class ResponsePrior(Prior):
             ratios = np.maximum(sizes[known] / slopes[known], _LEAST_RATIO)
             self.alpha = float(1 / ratios.mean())
         # What learnt terms leave may be mere noise, so the smoothness is that of the whole.
-        self.state_covariance = _covariance(runs.given_data, slopes / self.alpha, options)
+        self.state_covariance = _covariance(runs, slopes / self.alpha, options)
 
     @cached_property
     def hyperparameters(self) -> Hyperparameters | None:  # type: ignore[override]
@@ -87,11 +92,7 @@ class ResponsePrior(Prior):
     def control_covariance(self) -> Covariance:  # type: ignore[override]
         """M⁻¹, in which a Hessian is projected. Collective."""
         space = self.data.control_space
-        parts = [
-            unit_covariance(p.space, Smoothness(0.0), np.zeros(p.space.size, bool), self._options)
-            for p in space.components
-        ]
-        return BlockCovariance(space, parts, [1.0] * len(parts))
+        return inverse_mass(space, np.zeros(space.size, bool), self._options)
 
     def _slopes(self, order: list[int], sizes: Array) -> Array:
         """Return each component's likeliest ‖change of δ‖², for a unit change of the state."""
@@ -137,10 +138,24 @@ def _quietly() -> warnings.catch_warnings:
     return warnings.catch_warnings(action="ignore", category=UserWarning)
 
 
-def _covariance(data: DiscrepancyData, sizes: Array, options: SolverOptions) -> Covariance:
-    """Return C_u, with the data's smoothness, whose samples have these mean squared norms."""
-    parts, alphas = [], []
-    for index, part in enumerate(data.state_space.components):
+def _covariance(runs: Runs, sizes: Array, options: SolverOptions) -> Covariance:
+    """Return C_u, the user's or as smooth as the data, whose samples have these mean squares."""
+    data, alphas = runs.given_data, []
+    shape = substituted(
+        _unit_matern(data, options), runs.covariance, data.fixed, "state_covariance"
+    )
+    if not isinstance(shape, BlockCovariance):
+        shape = conserving(shape, data.restrictions)
+        return ScaledCovariance(shape, float(sizes.sum() / shape.trace()) or np.finfo(float).tiny)
+    for index, part in enumerate(shape.parts):
+        trace = sizes[index] and conserving_part(part, data.restrictions, index).trace()
+        alphas.append(float(sizes[index] / trace) if trace else 0.0)
+    return conserving(BlockCovariance(data.state_space, shape.parts, alphas), data.restrictions)
+
+
+def _unit_matern(data: DiscrepancyData, options: SolverOptions) -> BlockCovariance:
+    parts = []
+    for part in data.state_space.components:
         runs = ComponentData("", part.space, data.discrepancies.array[part.rows])
         with _quietly():
             found = {"beta": runs.beta()}
@@ -148,6 +163,4 @@ def _covariance(data: DiscrepancyData, sizes: Array, options: SolverOptions) -> 
                 found |= {"alpha_t": runs.alpha_t(), "beta_t": runs.beta_t()}
         smoothness = smoothness_of(found, None, robin=False)
         parts.append(unit_covariance(part.space, smoothness, data.fixed[part.rows], options))
-        trace = sizes[index] and conserving_part(parts[-1], data.restrictions, index).trace()
-        alphas.append(float(sizes[index] / trace) if trace else 0.0)
-    return conserving(BlockCovariance(data.state_space, parts, alphas), data.restrictions)
+    return BlockCovariance(data.state_space, parts, [1.0] * len(parts))

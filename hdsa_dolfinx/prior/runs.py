@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.prior.custom.substitution import GivenCovariance
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.metric import StateMetric
 from hdsa_dolfinx.problems.base import Problem
@@ -33,16 +34,21 @@ class Runs:
         objectives: The high-fidelity objective of each run.
         order: The runs from best to worst, with those that break a constraint or a bound last.
         metric: N, at the best run.
+        covariance: The user's shape of C_u, if any.
     """
 
     def __init__(
-        self, data: DiscrepancyData, problem: Problem, bounds: Bounds | None = None
+        self,
+        data: DiscrepancyData,
+        problem: Problem,
+        bounds: Bounds | None = None,
+        covariance: GivenCovariance = None,
     ) -> None:
         if not isinstance(data, DiscrepancyData):
             raise TypeError(f"Expected DiscrepancyData, not {type(data).__name__}")
         data = data.for_problem(problem)
         controls, space = data.controls.array, data.control_space
-        self.given_problem, self.given_data = problem, data
+        self.given_problem, self.given_data, self.covariance = problem, data, covariance
         self.problem, self.data = problem, _with_discrepancies(data, data.discrepancies.array)
         self.states = problem.forward(controls) + data.discrepancies.array
         self.objectives = np.array(

@@ -13,7 +13,7 @@ from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.covariance.factory import per_component
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
-from hdsa_dolfinx.prior.prior import DiscrepancyPrior
+from hdsa_dolfinx.prior.prior import DiscrepancyPrior, given_covariances
 from hdsa_dolfinx.prior.slope_variance import control_scales
 from hdsa_dolfinx.prior.survey.metrics import StateMetrics
 from hdsa_dolfinx.prior.survey.parts import ControlModes, StateDraws, spread
@@ -184,6 +184,11 @@ def compute_survey(
         max_modes: The cap on P, the number of modes. Hitting it gives a warning.
     """
     with collective_errors(prior.space.comm):
+        if names := given_covariances(prior):
+            raise ValueError(
+                f"A survey shows the effect of α and β, and this prior has your own {names[0]} in "
+                "their place. Look at prior.sample(count, at=controls) instead."
+            )
         settings = SurveySettings(
             whole_number("count", count, 1),
             whole_number("seed", seed),
