@@ -1,5 +1,7 @@
 """The next runs: those that tell most about the discrepancy where the optimum may lie."""
 
+from mpi4py import MPI
+
 import numpy as np
 
 from hdsa_dolfinx._core.checks import positive_number, whole_number
@@ -10,6 +12,7 @@ from hdsa_dolfinx.covariance.factory import per_component
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, inner, orthonormalize
 from hdsa_dolfinx.linalg.noise import make_stream_ids
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
+from hdsa_dolfinx.posterior.active_set import scaled_pseudo_inverse
 from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior
 from hdsa_dolfinx.posterior.correction import CorrectedOptimum, cautious_update
 from hdsa_dolfinx.posterior.update import OptimumUpdate, checked_rank
@@ -27,6 +30,8 @@ _EXPLORED = 1e-8
 _SAME_RUN = 1e-6
 # A run at the optimum must promise this share of the expected gap. Otherwise it explores.
 _WORTH_A_RUN = 0.01
+# The rest of a batch move the state by this share of the first run's move. Far runs count less.
+_SIDESTEP = 0.25
 
 
 @event("Suggest", "Choosing the next runs")
@@ -45,8 +50,8 @@ def suggest_runs(
     """Return the controls at which to run the high-fidelity model next. Collective.
 
     The first is the optimum of the corrected model, since a run there removes all uncertainty in
-    the discrepancy where it matters most. The others leave it along the directions in which the
-    optimum is least certain. With the response prior so does the first, if it would gain little.
+    the discrepancy where it matters most. The others leave it along directions that no run has
+    explored. After ``correct_optimum`` so does the first, if it would gain little.
 
     Args:
         problem: The low-fidelity problem.
@@ -109,14 +114,17 @@ def plan_runs(update: OptimumUpdate, count: int, anchor: Array, radius: float, s
     runs = guess if is_new else np.empty((space.size, 0))
     if runs.shape[1] == count:
         return runs
-    choose = _principal if isinstance(update, CorrectedOptimum) else _uncertain_directions
-    changes = choose(update, count - runs.shape[1], seed)
-    # The affine discrepancy learns as much from a short change as from a long and risky one.
-    longest = space.norms(guess - anchor)[0] if is_new else radius
-    lengths = space.norms(changes)
-    if not lengths.all():
+    if isinstance(update, CorrectedOptimum):
+        lead = guess - anchor if is_new else update.principal[:, :1]
+        changes = _smooth_directions(update, lead, count - 1, seed)
+        changes = changes if is_new else np.hstack([lead, lead + changes])
+    else:
+        changes = _uncertain_directions(update, count - runs.shape[1], seed)
+        # The affine discrepancy learns as much from a short change as from a long and risky one.
+        longest = space.norms(guess - anchor)[0] if is_new else radius
+        changes /= np.hypot(1.0, space.norms(changes) / longest)
+    if not space.norms(changes).all():
         warn("The posterior leaves no uncertainty in the optimum, so the suggested runs repeat it.")
-    changes = changes / np.hypot(1.0, lengths / longest)
     return np.hstack([runs, trusted(update, guess + changes, anchor, radius)])
 
 
@@ -135,15 +143,41 @@ def _require_room(space: Space, count: int) -> None:
     require_memory(space.comm, needed, f"Choosing {count:,} runs", "Ask for fewer at a time.")
 
 
-def _principal(update: OptimumUpdate, count: int, seed: int) -> Array:
-    """Return the directions that carry most of the expected gap, and after those plain samples."""
-    assert isinstance(update, CorrectedOptimum)
-    # Active bounds and constraints may leave fewer directions than were asked for.
-    lengths = update.space.norms(update.principal)
-    leading = update.principal[:, lengths > _SAME_RUN * lengths.max(initial=0.0)][:, :count]
-    if rest := count - leading.shape[1]:
-        return np.hstack([leading, update.spread.draw(make_stream_ids(seed, "next runs", rest))])
-    return leading
+def _smooth_directions(update: CorrectedOptimum, lead: Array, count: int, seed: int) -> Array:
+    """Return changes that move the state in its smoothest new modes, less far than ``lead``.
+
+    Those are where a missing term acts most, since the PDE damps the rest. They are the principal
+    components of the controls that track samples of C_u, less what the runs and ``lead`` explore.
+    """
+    if count == 0:
+        return lead[:, :0]
+    comm, delta, metric = update.space.comm, update.posterior, update._prior.runs.metric
+    point = update.problem.linearize(update.center)
+    drawn = delta.state_covariance.draw(
+        make_stream_ids(seed, "next runs", max(_LEAST_SAMPLES, 4 * count))
+    )
+    # A power iteration separates the leading modes, which so few samples would not.
+    drawn = delta.state_covariance.apply(metric.mass(drawn))
+    controls = update.inverse.solve(point.tangent_transpose(metric.mass(drawn)))
+    known = np.hstack([lead, delta.data.controls.array - delta.origin])
+    states = point.tangent(np.hstack([known, controls]))
+    gram, split = inner(comm, states, metric.mass(states)), known.shape[1]
+    across, whole = gram[:split, split:], gram[split:, split:]
+    new = whole - across.T @ scaled_pseudo_inverse(gram[:split, :split]) @ across
+    leading = _leading(comm, new, np.trace(whole), count)
+    # Once nothing is left to explore, they are plain samples.
+    mixing = np.hstack([leading, np.eye(len(new), count - leading.shape[1])])
+    moves = np.hstack([states[:, :1], states[:, split:] @ mixing])
+    lengths = np.sqrt(column_dots(comm, moves, metric @ moves))
+    return controls @ (mixing * _SIDESTEP * lengths[0] / np.where(lengths > 0, lengths, np.inf)[1:])
+
+
+def _leading(comm: MPI.Intracomm, gram: Array, total: float, count: int) -> Array:
+    """Return up to ``count`` leading eigenvectors, without those that are explored already."""
+    values, vectors = comm.bcast(np.linalg.eigh(gram))
+    leading = vectors[:, values > _EXPLORED * total][:, ::-1][:, :count]
+    # An eigenvector's sign would depend on rounding, and so on the number of ranks.
+    return leading * np.where(leading.sum(axis=0) < 0, -1, 1)
 
 
 def _uncertain_directions(update: OptimumUpdate, count: int, seed: int) -> Array:
@@ -160,8 +194,5 @@ def _uncertain_directions(update: OptimumUpdate, count: int, seed: int) -> Array
     features = delta.features(deviations)
     total = column_dots(comm, features, features).sum()
     features -= explored @ inner(comm, explored, features)
-    values, vectors = comm.bcast(np.linalg.eigh(inner(comm, features, features)))
-    leading = vectors[:, values > _EXPLORED * total][:, ::-1][:, :count]
-    # An eigenvector's sign would depend on rounding, and so on the number of ranks.
-    leading = leading * np.where(leading.sum(axis=0) < 0, -1, 1) / np.sqrt(samples)
+    leading = _leading(comm, inner(comm, features, features), total, count) / np.sqrt(samples)
     return np.hstack([deviations @ leading, deviations[:, : count - leading.shape[1]]])

@@ -70,6 +70,16 @@ class StateMetric:
             dual[part.rows] = weight * product
         return dual
 
+    def mass(self, primal: Array) -> Array:
+        """Apply M / ‖u - ū‖², averaged likewise, which ignores the gradient. Collective."""
+        dual = np.zeros(primal.shape)
+        for index, weight, squared_length in self._weights():
+            part = self._space.components[index]
+            dual[part.rows] = (
+                (2 if squared_length else 1) * weight * part.space.mass(primal[part.rows])
+            )
+        return dual
+
     def gram(self, block: Array) -> Array:
         """Return ``blockᵀ N block``. Collective."""
         return inner(self._space.comm, block, self @ block)

@@ -2,13 +2,17 @@
 
 from types import SimpleNamespace
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
 
 import hdsa_dolfinx as hdsa
+from hdsa_dolfinx.examples import steady_2d
 from support.dense import assert_close, whole
-from support.rod import Rod, corrected, data_at, gap_left
+from support.meshes import values_at
+from support.rod import Rod, corrected, data_at
 
 
 def share_closed(high, result):
@@ -62,16 +66,27 @@ def test_terms_do_not_go_with_the_papers_prior(comm):
 
 @pytest.mark.serial
 def test_a_suggested_batch_beats_random_ones(comm):
-    rod = Rod(comm)
-    pair, first = SimpleNamespace(low=rod.low, high=rod.high), corrected(rod, 1, terms=None)
+    example = steady_2d(comm, 10)
+    pair = SimpleNamespace(low=example.problem, high=example.truth)
+    first = corrected(pair, 1, terms=None)
     space, start = first.space, first.data.optimum
 
-    def gap_after(batch):
-        controls = list(hdsa.Samples(space, np.hstack([start, batch])))
-        return gap_left(pair, hdsa.correct_optimum(rod.low, data_at(pair, controls), None))
+    def objective_after(batch):
+        data = data_at(pair, list(hdsa.Samples(space, np.hstack([start, batch]))))
+        return pair.high.objective(hdsa.correct_optimum(pair.low, data, None).mean)
 
-    suggested = space.pack(hdsa.suggest_runs(rod.low, first, 3), "runs")
-    lengths, smooth = space.norms(suggested - start), hdsa.MaternCovariance(rod.V, 1.0, 0.01)
-    draws = [smooth.sample(3, seed) for seed in range(10)]
-    random = [gap_after(start + draw.array * lengths / draw.norms()) for draw in draws]
-    assert gap_after(suggested) < np.quantile(random, 0.1)
+    suggested = space.pack(hdsa.suggest_runs(pair.low, first, 3), "runs")
+    lengths = space.norms(suggested - start)
+    prior = hdsa.DiscrepancyPrior(first.data, first.posterior.hyperparameters)
+    draws = [prior.control_covariance.sample(3, seed) for seed in range(6)]
+    random = [objective_after(start + draw.array * lengths / draw.norms()) for draw in draws]
+    assert objective_after(suggested) < min(random)
+
+
+def test_a_batch_is_the_same_on_any_number_of_ranks(comm):
+    def batch(comm):
+        rod = Rod(comm)
+        runs = hdsa.suggest_runs(rod.low, corrected(rod, 1), 3)
+        return np.array([values_at(run, np.linspace(0, 1, 9)) for run in runs])
+
+    assert_close(batch(comm), batch(MPI.COMM_SELF), 1e-4)

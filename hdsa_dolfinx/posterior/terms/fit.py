@@ -17,6 +17,8 @@ from hdsa_dolfinx.problems.forms.weak_form import FormProblem
 _MOST_STEPS = 8
 # After this many, the choice of validation is kept, since it could alternate for ever.
 _FREE_STEPS = 4
+# Candidates that still predict this badly after so many steps are given up.
+_HOPELESS, _HOPELESS_FROM = 0.6, 2
 _STEP_LENGTHS = (1.0, 0.5, 0.25, 0.1)
 # The fit ends with a step below this share of the misfit, or of the discrepancies.
 _SMALL_STEP, _NEGLIGIBLE_STEP = 0.2, 3e-3
@@ -81,7 +83,7 @@ class _GaussNewton:
     """Validation is repeated at each step, so that the iterates never overfit."""
 
     def __init__(self, problem: FormProblem, runs: Runs, library: Library, prune: bool) -> None:
-        self._library, self._terms = library, library.perturbation
+        self._library, self._terms, self._prune = library, library.perturbation, prune
         self._model = problem.with_terms(self._terms.form)
         self._comm, self._metric, self._used = runs.data.comm, runs.metric, distinct_runs(runs)
         self._controls = runs.data.controls.array[:, self._used]
@@ -113,6 +115,8 @@ class _GaussNewton:
             length = np.sqrt(abs(change @ gram @ change) / selector.size)
             logger.debug("Terms leave %.3g, and %.3g after a step", misfit, choice.unexplained)
             if step > 0 and length < max(_SMALL_STEP * misfit, _NEGLIGIBLE_STEP):
+                return fit
+            if step >= _HOPELESS_FROM and (fit.ratio or 0.0) > _HOPELESS and self._prune:
                 return fit
             if self._search(change, max(misfit, _SLACK * choice.unexplained)):
                 accepted = fit

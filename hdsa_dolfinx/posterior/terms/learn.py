@@ -170,7 +170,8 @@ def _described(fit: TermFit, entry: Entry) -> LearntTerm:
     norm, root_volume = space.norms(np.hstack([column, np.ones(column.shape)]))
     slopes = inner(space.comm, changes, space.mass(column))[:, 0] / (norm * root_volume)
     std, field = float(np.sqrt(abs(slopes @ covariance @ slopes))), space.unpack(column[:, 0])
-    return LearntTerm(f"{name}, varying", formula, float(norm / root_volume), std, True, field)
+    name += f", varying along {entry.along}" if entry.along else ", varying"
+    return LearntTerm(name, formula, float(norm / root_volume), std, True, field)
 
 
 def _relative_error(term: LearntTerm) -> float:

@@ -24,6 +24,8 @@ _DEGREES = {1: 12, 2: 7, 3: 4}
 # The optimiser would exploit a detailed gain on the control wherever no run has tested it.
 _LOW_DEGREE_KINDS = {"gain": 2, "boundary": 2}
 _JOINT_DEGREE = 3
+# Along one axis, this many times the degree costs about as much.
+_LAYER_DETAIL = 3
 # The most entries in one run's sensitivities, by the dimension. In 3D each costs much more.
 _BUDGETS = {1: 3e7, 2: 3e7, 3: 4e6}
 _POSITIVE_KINDS = ("flux", "storage", "gain")
@@ -37,11 +39,13 @@ class Entry:
         candidate: The candidate.
         columns: Its coefficients.
         varying: Its field and modes, or ``None`` for the part that does not vary.
+        along: The one axis along which it varies, as layers do.
     """
 
     candidate: Candidate
     columns: slice
     varying: VaryingTerm | None = None
+    along: str = ""
 
 
 class Library:
@@ -78,12 +82,15 @@ class Library:
         no subset has a factor on both the flux and the source, with which the fit runs to 0 = 0.
         """
         plain, sides = self.degrees == 0, self.sides
-        kinds = np.array([entry.candidate.varies for entry in self.entries])[self.owners]
-        masks = [plain, self.degrees <= 1]
+        kinds = np.array([entry.candidate.varies + entry.along for entry in self.entries])[
+            self.owners
+        ]
+        general = np.array([not entry.along for entry in self.entries])[self.owners]
+        masks = [plain, general & (self.degrees <= 1)]
         for kind in dict.fromkeys(kinds[~plain].tolist()):
             if kind not in _LOW_DEGREE_KINDS:
                 masks += [(kinds == kind) | (sides != ""), (kinds == kind) | plain]
-        masks.append(self.degrees <= _JOINT_DEGREE)
+        masks.append(general & (self.degrees <= _JOINT_DEGREE))
         left_out = ("source", "flux") if "flux" in sides else ("flux",)
         masks = [mask & (sides != side) for mask in masks for side in left_out]
         return list({mask.tobytes(): mask for mask in masks}.values())
@@ -117,15 +124,21 @@ class Library:
         """Add an entry for each, and return the degree of each new coefficient."""
         mesh, added = self._weak.state.mesh, list[int]()
         template = fem.Function(fem.functionspace(mesh, ("Lagrange", 1)))
-        modes, degrees = _polynomials(template.function_space, degree)
-        start = len(self.entries)
+        x, start = _box_coordinates(template.function_space), len(self.entries)
+        general, layered = {"": _polynomials(list(x.values()), degree)}, {}
+        if len(x) > 1:
+            top = min(_DEGREES[1], _LAYER_DETAIL * degree)
+            layered = {axis: _polynomials([values], top) for axis, values in x.items()}
         for each in candidates:
-            keep = degrees <= _LOW_DEGREE_KINDS.get(each.varies, np.inf)
-            field = Variable(template, mesh, each.name)
-            term = VaryingTerm(each.form, field, modes[:, keep], each.varies in _POSITIVE_KINDS)
-            columns = slice(start + len(added), start + len(added) + int(keep.sum()))
-            self.entries.append(Entry(each, columns, term))
-            added += degrees[keep].tolist()
+            for along, (modes, degrees) in (
+                general | (layered if each.varies == "flux" else {})
+            ).items():
+                keep = degrees <= _LOW_DEGREE_KINDS.get(each.varies, np.inf)
+                field = Variable(template, mesh, each.name)
+                term = VaryingTerm(each.form, field, modes[:, keep], each.varies in _POSITIVE_KINDS)
+                columns = slice(start + len(added), start + len(added) + int(keep.sum()))
+                self.entries.append(Entry(each, columns, term, along))
+                added += degrees[keep].tolist()
         return added
 
 
@@ -141,13 +154,18 @@ def affordable_degree(weak: WeakForm, candidates: Sequence[Candidate], rows: int
     return 1
 
 
-def _polynomials(V: fem.FunctionSpace, top: int) -> tuple[Array, npt.NDArray[np.intp]]:
-    """Return products of Legendre polynomials on the mesh's box, and their degrees from 1 on."""
+def _box_coordinates(V: fem.FunctionSpace) -> dict[str, Array]:
+    """Return the dofs' coordinates from -1 to 1, along each axis on which the mesh extends."""
     low, high = extent(V)
+    x = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local]
     axes = np.flatnonzero(high - low > 1e-9 * np.max(high - low))
-    x = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, axes]
-    x = 2 * (x - low[axes]) / (high - low)[axes] - 1
-    powers = np.array(sorted(product(range(top + 1), repeat=len(axes)), key=sum)[1:])
+    return {"xyz"[k]: 2 * (x[:, k] - low[k]) / (high[k] - low[k]) - 1 for k in axes}
+
+
+def _polynomials(x: list[Array], top: int) -> tuple[Array, npt.NDArray[np.intp]]:
+    """Return products of Legendre polynomials with the mean square 1, and their degrees from 1."""
+    powers = np.array(sorted(product(range(top + 1), repeat=len(x)), key=sum)[1:])
     powers = powers[powers.sum(axis=1) <= top]
-    along_axes = legvander(x, top) * np.sqrt(2 * np.arange(top + 1) + 1)
-    return along_axes[:, np.arange(len(axes)), powers].prod(axis=2), powers.sum(axis=1)
+    along_axes = legvander(np.column_stack(x), top) * np.sqrt(2 * np.arange(top + 1) + 1)
+    modes: Array = np.prod(along_axes[:, np.arange(len(x)), powers], axis=2, dtype=np.float64)
+    return modes, powers.sum(axis=1)
