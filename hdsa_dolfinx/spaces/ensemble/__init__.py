@@ -1,0 +1,1 @@
+"""States with one entry for each member of an ensemble."""
