@@ -65,23 +65,27 @@ class EnsembleCovariance(Covariance):
         """Apply C_e ⊗ (M + σ C_s⁻¹)⁻¹."""
         block = self.space.side_by_side(self.space.mixed(self._between.definite, dual))
         shifts = _repeated(shift, dual.shape[1], self.space.count)
-        for batch in self.spatial.space.batches(len(shifts)):
-            block[:, batch] = self.spatial.shifted_solve(shifts[batch], block[:, batch])
+        for batch in self.spatial.space.batches(block.shape[1]):
+            block[:, batch] = self.spatial.shifted_solve(shifts[..., batch], block[:, batch])
         return block.reshape(dual.shape)
 
     def shifted_factor(self, shift: Array, white: Array, more_white: Array) -> Array:
         """Sample one member's posterior for each mode of C_e."""
         shape = self._leading(white).shape
         shifts = _repeated(shift, shape[2], shape[1])
-        first, more = (self._leading(w).reshape(shape[0], len(shifts)) for w in (white, more_white))
+        flat = shape[0], shape[1] * shape[2]
+        first, more = (self._leading(noise).reshape(flat) for noise in (white, more_white))
         modes = np.empty(first.shape)
-        for part in self.spatial.space.batches(len(shifts)):
-            modes[:, part] = self.spatial.shifted_factor(shifts[part], first[:, part], more[:, part])
+        for part in self.spatial.space.batches(flat[1]):
+            modes[:, part] = self.spatial.shifted_factor(
+                shifts[..., part], first[:, part], more[:, part]
+            )
         return self._from_modes(modes.reshape(shape))
 
     def trace(self, seed: int = 0) -> Estimate:
         """Return one member's trace, times the weighted mean of C_e's diagonal. Collective."""
-        return self.spatial.trace(seed).times(self.space.weights @ np.diag(self._between.matrix))
+        mean = float(self.space.weights @ np.diag(self._between.matrix))
+        return self.spatial.trace(seed).times(mean)
 
     def eigenpairs(self, threshold: float, cap: int) -> Eigenpairs:
         """Return products of the modes of C_e and of one member."""
@@ -91,4 +95,4 @@ class EnsembleCovariance(Covariance):
 
 
 def _repeated(shift: Array, columns: int, count: int) -> Array:
-    return np.tile(np.broadcast_to(shift, (1, columns))[0], count)
+    return np.tile(np.broadcast_to(shift, (*np.shape(shift)[:-1], columns)), count)

@@ -12,12 +12,16 @@ import numpy.typing as npt
 
 from hdsa_dolfinx.covariance.base import Covariance
 from hdsa_dolfinx.covariance.block import BlockCovariance
+from hdsa_dolfinx.covariance.ensemble import EnsembleCovariance
 from hdsa_dolfinx.covariance.field import FieldCovariance
 from hdsa_dolfinx.covariance.finite import FiniteCovariance
 from hdsa_dolfinx.covariance.kronecker import KroneckerCovariance
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.spaces.base import Space
+from hdsa_dolfinx.spaces.ensemble.space import (
+    EnsembleSpace,
+)
 from hdsa_dolfinx.spaces.field import FiniteElementSpace
 from hdsa_dolfinx.spaces.finite import FiniteSpace
 from hdsa_dolfinx.spaces.series import SeriesSpace
@@ -29,19 +33,27 @@ _in_use: weakref.WeakValueDictionary[tuple[Any, ...], FieldCovariance] = (
 
 @dataclass(frozen=True)
 class Smoothness:
-    """All that sets one component's covariance but α. A space ignores what it has no use for."""
+    """All that sets one component's covariance but α. A space ignores what it has no use for.
+
+    An ensemble's members have the space's C_e if ``correlated``, and else the inverse weights.
+    """
 
     beta: float
     anisotropy: Array | None = None
     robin: bool = False
     alpha_t: Array | None = None
     beta_t: float = 0.0
+    correlated: bool = False
 
 
 def unit_covariance(
     space: Space, smoothness: Smoothness, fixed: npt.NDArray[np.bool_], options: SolverOptions
 ) -> Covariance:
     """Return the covariance of a scalar space at α = 1. Collective."""
+    if isinstance(space, EnsembleSpace):
+        member = unit_covariance(space.member, smoothness, fixed[:: space.count], options)
+        between = space.covariance if smoothness.correlated else space.inverse_mass
+        return EnsembleCovariance(space, member, between)
     if isinstance(space, SeriesSpace):
         spatial = unit_covariance(space.spatial, smoothness, fixed[:: space.steps], options)
         weights = np.ones(space.steps) if smoothness.alpha_t is None else smoothness.alpha_t

@@ -102,17 +102,24 @@ class KroneckerCovariance(Covariance):
     def eigenpairs(self, threshold: float, cap: int) -> Eigenpairs:
         """Return products of modes in space and in time, with the values e √τ."""
         spatial = self.spatial.eigenpairs(threshold / self._root_tau[0], cap)
-        values = np.outer(spatial.values, self._root_tau).ravel()
-        # Rounding keeps the order of repeated values the same on any number of ranks.
-        order = np.argsort(-values.round(7), kind="stable")
-        above = order[values[order] >= threshold * (1 - 1e-10)]
-        in_space, in_time = np.divmod(above[:cap], self.space.steps)
-        vectors = spatial.vectors[:, None, in_space] * self._basis[:, in_time]
-        return Eigenpairs(
-            values[above[:cap]],
-            vectors.reshape(self.space.size, len(in_time)),
-            spatial.capped or len(above) > cap,
-        )
+        return product_modes(spatial, self._root_tau, self._basis, threshold, cap)
+
+
+def product_modes(
+    spatial: Eigenpairs, factors: Array, basis: Array, threshold: float, cap: int
+) -> Eigenpairs:
+    """Return the leading products of modes in space with a small basis that has these values."""
+    values = np.outer(spatial.values, factors).ravel()
+    # Rounding keeps the order of repeated values the same on any number of ranks.
+    order = np.argsort(-values.round(7), kind="stable")
+    above = order[values[order] >= threshold * (1 - 1e-10)]
+    in_space, in_basis = np.divmod(above[:cap], len(factors))
+    vectors = spatial.vectors[:, None, in_space] * basis[:, in_basis]
+    return Eigenpairs(
+        values[above[:cap]],
+        vectors.reshape(len(spatial.vectors) * len(basis), len(in_basis)),
+        spatial.capped or len(above) > cap,
+    )
 
 
 def _substitute(pivots: Array, couplings: Array, rhs: Array) -> Array:

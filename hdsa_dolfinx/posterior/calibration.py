@@ -12,6 +12,9 @@ from hdsa_dolfinx.linalg.noise import Keys, derive
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
 from hdsa_dolfinx.prior.prior import Prior
 from hdsa_dolfinx.prior.process import DiscrepancyProcess
+from hdsa_dolfinx.spaces.ensemble.space import (
+    noise_precision,
+)
 
 # A run whose features are shorter than this adds less than rounding to the kernel's 1.
 _NEGLIGIBLE_FEATURE = 1e-8
@@ -54,7 +57,9 @@ def fit_runs(prior: Prior, runs: list[int] | slice = slice(None)) -> Fit:
 
     shifts = prior.noise_variances[:, None] / root_mu**2
     observed = data.centered[:, runs] @ mixing.T / root_mu
-    coefficients = prior.state_covariance.shifted_solve(shifts, prior.space.mass(observed))
+    coefficients = prior.state_covariance.shifted_solve(
+        shifts, noise_precision(prior.space, observed)
+    )
     weight_gradients = prior.features_transpose(explored) @ directions[1:]
     of_all_runs = np.zeros((len(mixing), len(data)))
     of_all_runs[:, runs] = mixing

@@ -56,7 +56,10 @@ def _covariance(
         in_time = list(zip(weights, spread(beta_t), strict=True))
     parts = [
         unit_covariance(
-            part.space, Smoothness(b, tensor, hyper.robin, *t), fixed[part.rows], options
+            part.space,
+            Smoothness(b, tensor, hyper.robin, *t, correlated=True),
+            fixed[part.rows],
+            options,
         )
         for part, b, t in zip(space.components, spread(beta), in_time, strict=True)
     ]

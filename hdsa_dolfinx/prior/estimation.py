@@ -21,6 +21,7 @@ from hdsa_dolfinx.prior.provenance import OF_THE_CONTROL, Origin, Provenance
 from hdsa_dolfinx.prior.slope_variance import SlopeVariance
 from hdsa_dolfinx.prior.smoothness import ComponentData, smoothness_of
 from hdsa_dolfinx.problems.base import Problem
+from hdsa_dolfinx.spaces.base import Space
 
 _NOISE_SHARE = 1e-3
 # What centring leaves of a constant is rounding.
@@ -131,9 +132,10 @@ class _Estimation:
         for index, part in enumerate(data.state_space.components):
             name = data.state_names[index]
             # Correlations ignore the mean, and a constant is still exactly one before centring.
-            raw = ComponentData(name, part.space, data.discrepancies.array[part.rows])
+            given = data.discrepancies.array[part.rows]
+            raw = ComponentData(name, part.space, given)
             centered = ComponentData(name, part.space, centered_data[part.rows])
-            size, mean_size, source = _magnitudes(centered, raw)
+            size, mean_size, source = _magnitudes(name, part.space, centered_data[part.rows], given)
             found = {"beta": self._find("beta_u", index, raw.beta)}
             if part.space.times is not None:
                 found["alpha_t"] = self._find("alpha_t", index, centered.alpha_t)
@@ -209,17 +211,17 @@ class _Estimation:
         return Hyperparameters(**values, **self._settings, provenance=provenance)
 
 
-def _magnitudes(centered: ComponentData, raw: ComponentData) -> tuple[float, float, str]:
+def _magnitudes(name: str, space: Space, centered: Array, raw: Array) -> tuple[float, float, str]:
     """Return ‖d₁‖ or what stands in for it, the mean of ‖d_ℓ‖, and the name of the first."""
-    norms, raw_norms = (each.space.norms(each.block) for each in (centered, raw))
+    norms, raw_norms = space.norms(centered), space.norms(raw)
     if not raw_norms.any():
-        warn(f"The models agree exactly in {raw.name}, so its discrepancy is taken to be zero.")
+        warn(f"The models agree exactly in {name}, so its discrepancy is taken to be zero.")
         return 0.0, 0.0, "no discrepancy"
     rounding = _ROUNDING * raw_norms.max()
     mean = float(norms.mean() if norms.max() > rounding else raw_norms.mean())
     if norms[0] > _INFLATED * raw_norms[0] > rounding:
         warn(
-            f"After centring, the first discrepancy in {raw.name} is {norms[0] / raw_norms[0]:.3g} "
+            f"After centring, the first discrepancy in {name} is {norms[0] / raw_norms[0]:.3g} "
             "times as large, and so is the prior, because other runs have a very different mean. "
             "Pass center=False, or leave out the runs that are far from the optimum."
         )

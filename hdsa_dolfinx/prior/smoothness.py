@@ -1,7 +1,6 @@
 """Smoothness and time weights of one component, from its data."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,10 @@ from hdsa_dolfinx.linalg.blocks import Array, column_maxima
 from hdsa_dolfinx.prior.correlation.length import correlation_lengths, time_correlation_length
 from hdsa_dolfinx.prior.provenance import Origin
 from hdsa_dolfinx.spaces.base import Space
+from hdsa_dolfinx.spaces.ensemble.estimates import typical_member
+from hdsa_dolfinx.spaces.ensemble.space import (
+    member_space,
+)
 from hdsa_dolfinx.spaces.field import FiniteElementSpace
 from hdsa_dolfinx.spaces.series import SeriesSpace
 
@@ -21,13 +24,14 @@ _TIME_DIVISOR = 4
 _TIME_WEIGHT_FLOOR = 0.01
 
 
-@dataclass(frozen=True)
 class ComponentData:
-    """One component of the controls or of the discrepancies, with a column per run."""
+    """One component of the controls or of the discrepancies, with a column per run.
 
-    name: str
-    space: Space
-    block: Array
+    Of an ensemble it holds the members' mean. Collective.
+    """
+
+    def __init__(self, name: str, space: Space, block: Array) -> None:
+        self.name, self.space, self.block = name, member_space(space), typical_member(space, block)
 
     def beta(self) -> Origin:
         """Return β from the mean correlation length of the snapshots. Collective."""
@@ -75,6 +79,8 @@ def smoothness_of(found: Mapping[str, Origin], anisotropy: Any, robin: bool) -> 
     """Collect ``beta``, and ``alpha_t`` and ``beta_t`` if there are any, for a covariance."""
     tensor = None if anisotropy is None else np.array(anisotropy)
     if "beta_t" not in found:
-        return Smoothness(found["beta"].value, tensor, robin)
+        return Smoothness(found["beta"].value, tensor, robin, correlated=True)
     weights = np.array(found["alpha_t"].value)
-    return Smoothness(found["beta"].value, tensor, robin, weights, found["beta_t"].value)
+    return Smoothness(
+        found["beta"].value, tensor, robin, weights, found["beta_t"].value, correlated=True
+    )

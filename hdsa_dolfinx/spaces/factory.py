@@ -44,8 +44,8 @@ def communicator_of(value: Value) -> MPI.Intracomm | None:
     """Return the communicator of a value's mesh, or ``None`` if it has no mesh."""
     if isinstance(value, TimeSeries):
         return communicator_of(value[0])
-    if is_list_of_fields(value):
-        return next(comm for comm in map(communicator_of, value) if comm is not None)
+    if isinstance(value, list | tuple):
+        return next((comm for comm in map(communicator_of, value) if comm is not None), None)
     return value.function_space.mesh.comm if isinstance(value, fem.Function) else None
 
 

@@ -5,11 +5,15 @@ from collections.abc import Sequence
 
 from hdsa_dolfinx.covariance.base import Covariance
 from hdsa_dolfinx.covariance.block import BlockCovariance
+from hdsa_dolfinx.covariance.ensemble import EnsembleCovariance
 from hdsa_dolfinx.covariance.factory import per_component
 from hdsa_dolfinx.covariance.kronecker import KroneckerCovariance
 from hdsa_dolfinx.covariance.scaled import ScaledCovariance
 from hdsa_dolfinx.prior.custom.covariance import given_for
 from hdsa_dolfinx.prior.custom.elliptic import Mask
+from hdsa_dolfinx.spaces.ensemble.space import (
+    EnsembleSpace,
+)
 
 type GivenCovariance = Covariance | Sequence[Covariance | None] | None
 
@@ -30,6 +34,9 @@ def substituted(
                 f"{name} is for one time, and there are several components: give a list with a "
                 "covariance for each, or one covariance of the whole TimeSeries"
             )
+        if isinstance(space, EnsembleSpace):
+            member = given_for(given, space.member, fixed[:: space.count], name)
+            return EnsembleCovariance(space, member, space.covariance)
         return ScaledCovariance(given_for(given, space, fixed, name), 1.0)
     parts, alphas = list(default.parts), list(default.variances)
     for index, own in enumerate(per_component(name, given if listed else [given], len(parts))):
@@ -40,7 +47,10 @@ def substituted(
 
 
 def _part(default: Covariance, own: Covariance, fixed: Mask, name: str) -> Covariance:
-    """A covariance in space alone keeps the C_t of the one that it replaces."""
+    """A covariance in space alone keeps the C_t and the C_e of the one that it replaces."""
+    if isinstance(default, EnsembleCovariance):
+        member = _part(default.spatial, own, fixed[:: default.space.count], name)
+        return EnsembleCovariance(default.space, member, default.space.covariance)
     space = default.space
     in_space = isinstance(own, Covariance) and own.space.times is None
     if not (in_space and isinstance(default, KroneckerCovariance)):

@@ -125,7 +125,7 @@ class EnsembleProblem(Problem):
 
         z, found, constraints = control.copy(), sharing.each(limits, control), []
         point = combined(points, self.weights, None)
-        for s, index in ((s, k) for s in found for k in range(len(found[s]))):
+        for s, index in [(m, k) for m in found for k in range(len(found[m]))]:
             if (s, index) not in self._repeated:
                 own = {s: points[s].constraints[index].point} if s in points else {}
                 alone = combined(points | own, np.eye(1, space.count, s)[0], point.state)
@@ -175,7 +175,9 @@ class _FormEnsemble(EnsembleProblem, FormProblem):
 
     def forward(self, controls: Array) -> Array:
         """Solve each member that is not skipped. Collective."""
-        found = self._sharing.each(lambda s: self._form(s).forward(controls), controls, self._solved)
+        found = self._sharing.each(
+            lambda s: self._form(s).forward(controls), controls, self._solved
+        )
         return stacked(self.state_space, found)
 
     def perturbed_states(
@@ -185,7 +187,9 @@ class _FormEnsemble(EnsembleProblem, FormProblem):
 
         def of_member(s: int) -> Array:
             borrowed = self._symbols(s).borrowing(terms)
-            return self._form(s).perturbed_states(control, self._part(state, s), borrowed, directions)
+            return self._form(s).perturbed_states(
+                control, self._part(state, s), borrowed, directions
+            )
 
         return stacked(self.state_space, self._sharing.each(of_member, state, self._solved))
 

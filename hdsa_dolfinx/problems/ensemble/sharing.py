@@ -43,7 +43,7 @@ class Sharing:
                 f"An ensemble needs groups of equal size, but {everyone.size} ranks do not divide "
                 f"into {groups.count}"
             )
-        self._peers = everyone.Split(groups.comm.rank, everyone.rank)
+        self._peers = MPI.Intracomm(everyone.Split(groups.comm.rank, everyone.rank))
         layout = (count, *(_checksum(space.keys) for space in spaces))
         require(
             everyone,

@@ -44,6 +44,8 @@ def same_members(first: Space, second: Space) -> bool:
 
 
 def _is_whole_state(entry: Value) -> bool:
-    return isinstance(entry, TimeSeries) or is_list_of_fields(entry) or (
-        isinstance(entry, np.ndarray) and entry.ndim == 1
+    return (
+        isinstance(entry, TimeSeries)
+        or is_list_of_fields(entry)
+        or (isinstance(entry, np.ndarray) and entry.ndim == 1)
     )

@@ -3,6 +3,7 @@
 from typing import Self
 
 import numpy as np
+import numpy.typing as npt
 import scipy.linalg
 
 from hdsa_dolfinx.linalg.blocks import Array, inner
@@ -14,6 +15,8 @@ from hdsa_dolfinx.spaces.ensemble.space import (
     member_space,
     member_weights,
 )
+
+type Mask = npt.NDArray[np.bool_]
 
 # The kernel's length, relative to the states' distance from their mean.
 _LENGTH = 3.0
@@ -33,11 +36,11 @@ class Kriging:
         kernel: The covariance of those entries, with the run fastest. Not needed if none is.
     """
 
-    def __init__(self, space: Space, missing: Array, kernel: Array | None = None) -> None:
+    def __init__(self, space: Space, missing: Mask, kernel: Array | None = None) -> None:
         self._space, self.missing, self._kernel = space, missing, kernel
 
     @classmethod
-    def of(cls, space: Space, missing: Array, low_fidelity: Array) -> Self:
+    def of(cls, space: Space, missing: Mask, low_fidelity: Array) -> Self:
         """Return the regression for runs whose low-fidelity states are given."""
         if not isinstance(space, EnsembleSpace) or not missing.any():
             return cls(space, missing)
@@ -84,7 +87,7 @@ class Kriging:
             return block[:, :0]
         members, runs = self.missing.shape
         known, own = np.flatnonzero(~self.missing), np.arange(members) * runs + run
-        kernel, precision = self._kernel, np.linalg.inv(self._observed(known))
+        kernel, precision = self._kernel, scipy.linalg.inv(self._observed(known))
         left = kernel[np.ix_(own, own)] - self._weights(known)[own] @ kernel[np.ix_(known, own)]
         values, modes = np.linalg.eigh(left)
         seen = block.reshape(member_space(self._space).size, members * runs)[:, known]
@@ -98,12 +101,12 @@ class Kriging:
         )
         return ((shapes @ rotation)[:, None, :] * across).reshape(len(block), across.shape[1])
 
-    def _observed(self, known: Array) -> Array:
+    def _observed(self, known: npt.NDArray[np.intp]) -> Array:
         assert self._kernel is not None
         nugget = _NUGGET * np.diag(self._kernel).max()
         return self._kernel[np.ix_(known, known)] + nugget * np.eye(len(known))
 
-    def _weights(self, known: Array) -> Array:
+    def _weights(self, known: npt.NDArray[np.intp]) -> Array:
         """Return the weight of each known entry, by column, in the prediction of every entry."""
         assert self._kernel is not None
         factor = scipy.linalg.cho_factor(self._observed(known))

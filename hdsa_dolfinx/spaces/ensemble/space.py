@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+import numpy.typing as npt
 
 from hdsa_dolfinx._core.collective import collective_errors
 from hdsa_dolfinx.linalg.blocks import Array, global_max
@@ -118,12 +119,13 @@ class EnsembleSpace(Space):
     def mass_solve(self, dual: Array) -> Array:
         """Apply its pseudo-inverse. Collective."""
         primal = self.member.mass_solve(self.side_by_side(dual))
-        return self.scaled(self.inverse_weights, primal.reshape(dual.shape))
+        return self.scaled(np.diag(self.inverse_mass.matrix), primal.reshape(dual.shape))
 
-    @property
-    def inverse_weights(self) -> Array:
-        """1 / p, or zero where p is."""
-        return np.divide(1, self.weights, out=np.zeros(self.count), where=self.weights > 0)
+    @cached_property
+    def inverse_mass(self) -> MemberCovariance:
+        """The pseudo-inverse of diag(p). Collective."""
+        inverse = np.divide(1, self.weights, out=np.zeros(self.count), where=self.weights > 0)
+        return MemberCovariance(self.comm, np.diag(inverse), self.weights)
 
 
 def member_space(space: Space) -> Space:
@@ -170,7 +172,7 @@ def pack_runs(space: Space, values: Sequence[Value], name: str) -> Array:
     return block
 
 
-def missing_members(space: Space, block: Array) -> Array:
+def missing_members(space: Space, block: Array) -> npt.NDArray[np.bool_]:
     """Mark where a member, by row, is NaN in a column of an ensemble's block. Collective."""
     if not isinstance(space, EnsembleSpace):
         return np.zeros((1, block.shape[1]), dtype=bool)
