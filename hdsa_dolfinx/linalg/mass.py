@@ -1,13 +1,14 @@
 """The square root and the inverse of a mass matrix, to rounding, with no reductions."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.polynomial import Chebyshev
 
 from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx._core.events import event
+from hdsa_dolfinx.linalg.accuracy import relaxed
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, global_max
 from hdsa_dolfinx.linalg.noise import Keys, make_stream_ids, standard_normal
 from hdsa_dolfinx.linalg.panels import recycling
@@ -42,23 +43,18 @@ class MassMatrix:
 
     def solve(self, dual: Array) -> Array:
         """Apply M⁻¹. Collective."""
-        return self._evaluate(self._inverse, dual, 2, 0)
+        return self._evaluate(self._series(np.reciprocal, _INVERSE_TOLERANCE), dual, 2, 0)
 
     def root(self, white: Array) -> Array:
         """Apply R = D^½ A^½, where R Rᵀ = M. Collective."""
-        return self._evaluate(self._root, white, 1, -2)
+        return self._evaluate(self._series(np.sqrt, _ROOT_TOLERANCE), white, 1, -2)
 
     def root_transpose(self, primal: Array) -> Array:
         """Apply Rᵀ. Collective."""
-        return self._evaluate(self._root, primal, 0, -1)
+        return self._evaluate(self._series(np.sqrt, _ROOT_TOLERANCE), primal, 0, -1)
 
-    @cached_property
-    def _root(self) -> Chebyshev:
-        return _fit(np.sqrt, self._spectrum, _ROOT_TOLERANCE)
-
-    @cached_property
-    def _inverse(self) -> Chebyshev:
-        return _fit(np.reciprocal, self._spectrum, _INVERSE_TOLERANCE)
+    def _series(self, function: Callable[[Array], Array], tolerance: float) -> Chebyshev:
+        return _fit(function, self._spectrum, relaxed(tolerance))
 
     @cached_property
     def _spectrum(self) -> tuple[float, float]:
@@ -96,6 +92,7 @@ class MassMatrix:
         return matrix_polynomials(self.matrix, self._scale[:, 0] ** 2)
 
 
+@lru_cache(maxsize=64)
 def _fit(
     function: Callable[[Array], Array], bounds: tuple[float, float], tolerance: float
 ) -> Chebyshev:

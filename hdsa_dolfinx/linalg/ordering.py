@@ -33,23 +33,26 @@ class Ordering:
         over a matrix dozens of times gain more from Cuthill-McKee's order than it costs.
         """
         size = mat.getLocalSize()[0]
-        # GAMG needs the components of a vector field to stay side by side.
-        if size == 0 or mat.getBlockSize() > 1:
+        if size == 0:
             return cls(np.arange(size), kernels)
         starts, columns = mat.getDiagonalBlock().getRowIJ()
         pattern = (np.ones(len(columns), dtype=np.int8), columns, starts)
         graph = scipy.sparse.csr_array(pattern, shape=(size, size))
-        return cls(reverse_cuthill_mckee(graph, symmetric_mode=True), kernels)
+        # GAMG needs the components of a vector field to stay side by side.
+        if (block := mat.getBlockSize()) > 1:
+            graph = graph[::block, ::block]
+        nodes = reverse_cuthill_mckee(graph, symmetric_mode=True)
+        return cls((block * nodes[:, None] + np.arange(block)).ravel(), kernels)
 
     @event("Ordering")
     def renumbered(self, mat: PETSc.Mat) -> PETSc.Mat:
         """Return a copy of a matrix in this order. Collective."""
-        if mat.getBlockSize() > 1:
-            return mat.copy()
         rows = self.rows.astype(PETSc.IntType) + mat.getOwnershipRange()[0]
         indices = PETSc.IS().createGeneral(rows, comm=mat.comm)
         copy = mat.permute(indices, indices)
         indices.destroy()
+        if (block := mat.getBlockSize()) > 1:
+            copy.setBlockSizes(block, block)
         return copy
 
     def enter(

@@ -73,6 +73,26 @@ class SplitRows:
         )
         return other
 
+    def transposed(self, comm: MPI.Intracomm) -> "SplitRows":
+        """Return the transpose of a square matrix. Collective."""
+        rows = self.local.shape[0]
+        mat = self.as_mat(comm, comm.exscan(rows) or 0, comm.allreduce(rows))
+        try:
+            return SplitRows(mat.transpose())
+        finally:
+            mat.destroy()
+
+    def as_mat(self, comm: MPI.Intracomm, first: int, size: int) -> PETSc.Mat:
+        """Return a square matrix of some size, whose rows here start at ``first``. Collective."""
+        local, remote, shape = self.local, self.remote, (self.local.shape[0], size)
+        parts = (local.data, local.indices.astype(PETSc.IntType) + first, local.indptr)
+        whole = scipy.sparse.csr_array(parts, shape)
+        if remote.nnz:
+            parts = (remote.data, self.ghosts[remote.indices], remote.indptr)
+            whole += scipy.sparse.csr_array(parts, shape)
+        indices = (whole.indptr.astype(PETSc.IntType), whole.indices.astype(PETSc.IntType))
+        return PETSc.Mat().createAIJ((shape, shape), csr=(*indices, whole.data), comm=comm)
+
     def as_struct(self, convert: Callable[[Array], npt.NDArray[Any]] = np.asarray) -> Struct:
         """Return a ``Matrix`` of ``kernels.h``, whose values have passed through ``convert``."""
         parts = [(csr.indptr, csr.indices, convert(csr.data)) for csr in (self.local, self.remote)]

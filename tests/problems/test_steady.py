@@ -8,7 +8,8 @@ from ufl import ds, dx, grad, inner
 
 from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx.linalg import sparse
-from hdsa_dolfinx.problems.forms import jacobian
+from hdsa_dolfinx.linalg.solvers import general
+from hdsa_dolfinx.linalg.solvers.blocked_cg import BlockedCG
 from hdsa_dolfinx.problems.steady import SteadyProblem
 from support.dense import assert_close, dense_form, dense_operator, gather, whole
 from support.meshes import field, interval_with_empty_rank, unit_mesh
@@ -24,13 +25,13 @@ def line(comm):
 @pytest.fixture
 def set_ups(monkeypatch):
     """The solvers that have been set up for Jacobians."""
-    solvers, set_up = [], jacobian.Jacobian._set_up
+    solvers, set_up = [], general.GeneralSolver._set_up
 
     def record(self):
         solvers.append(set_up(self))
         return solvers[-1]
 
-    monkeypatch.setattr(jacobian.Jacobian, "_set_up", record)
+    monkeypatch.setattr(general.GeneralSolver, "_set_up", record)
     return solvers
 
 
@@ -160,8 +161,8 @@ def test_a_singular_pde_and_a_nan_raise(line):
 
 
 def test_large_3d_problems_use_multigrid_and_fall_back_on_lu(comm, set_ups, monkeypatch):
-    monkeypatch.setattr(jacobian, "MAX_DIRECT_ROWS_IN_3D", 0)
-    monkeypatch.setattr(jacobian, "MAX_REPLICATED_ROWS", 0)
+    monkeypatch.setattr(general, "MAX_DIRECT_ROWS_IN_3D", 0)
+    monkeypatch.setattr(general, "MAX_REPLICATED_ROWS", 0)
     V = fem.functionspace(unit_mesh(comm, "tetrahedron", 5), ("Lagrange", 1))
     u, z, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
     residual = (inner(grad(u), grad(v)) + (u.dx(0) - z) * v) * dx + u * v * ds
@@ -176,7 +177,7 @@ def test_large_3d_problems_use_multigrid_and_fall_back_on_lu(comm, set_ups, monk
 
 
 def test_symmetric_3d_problems_use_blocked_cg_unless_indefinite(comm, set_ups, monkeypatch):
-    monkeypatch.setattr(jacobian, "MAX_DIRECT_ROWS_IN_3D", 0)
+    monkeypatch.setattr(general, "MAX_DIRECT_ROWS_IN_3D", 0)
     V = fem.functionspace(unit_mesh(comm, "tetrahedron", 17), ("Lagrange", 1))
     u, z, v, shift = (
         fem.Function(V),
@@ -191,7 +192,7 @@ def test_symmetric_3d_problems_use_blocked_cg_unless_indefinite(comm, set_ups, m
     space, block = problem.control_space, noise(problem.control_space, 4)
     products = [p.linearize(block[:, :1]).hessian(block) for p in (problem, direct)]
     assert_blocks_close(space, *products, 1e-9)
-    if set_ups[0].__class__ is not jacobian._SymmetricMultigrid:
+    if set_ups[0].__class__ is not BlockedCG:
         assert sparse.load_kernels(comm) is None
         pytest.skip("The kernels cannot be compiled here")
     shift.value = -30.0

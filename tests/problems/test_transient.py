@@ -100,7 +100,7 @@ def test_solvers_past_the_budget_are_set_up_again(m, monkeypatch):
     z = 0.3 * noise(problem.control_space, 1)
     point, expected = problem.linearize(z), midpoint_burgers(m).linearize(z).hessian(z)
     assert_blocks_close(problem.control_space, point.hessian(z), expected, 1e-10)
-    kept = [step.jacobian._solver is not None for step in point._path.equations.values()]
+    kept = [step.jacobian._solver._solver is not None for step in point._path.equations.values()]
     assert kept == [True, False, False, False]
 
 

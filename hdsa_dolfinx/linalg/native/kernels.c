@@ -182,7 +182,51 @@ void turn(int64_t rows, const double *step, const double *keep, const float *z, 
     }
 }
 
-/* ---- The same for M + isE ----
+/* ---- BiCGStab, whose preconditioned vectors z are in single precision likewise ---- */
+
+/* q = A z. The two rows of `dots` get q . other and q . q. */
+void image(const Matrix *A, const float *z, const float *halo, double *q, const double *other,
+           double *dots) {
+  const Matrix a = *A;
+  double mixed[WIDTH] = {0}, square[WIDTH] = {0};
+  for (int64_t i = 0, at = 0; i < a.rows; i++, at += WIDTH) {
+    ZEROS(double, sum);
+    ADD_ROW(sum, double, a.local, i, z, WIDTH)
+    ADD_ROW(sum, double, a.remote, i, halo, WIDTH)
+    EACH_COLUMN {
+      q[at + c] = sum[c];
+      mixed[c] += sum[c] * other[at + c];
+      square[c] += sum[c] * sum[c];
+    }
+  }
+  EACH_COLUMN {
+    dots[c] = mixed[c];
+    dots[WIDTH + c] = square[c];
+  }
+}
+
+/* x += step z and r -= step q, with a rounded copy of r, and rho = r . shadow */
+void descend(int64_t rows, const double *step, const float *z, const double *q,
+             const double *shadow, double *x, double *r, float *rounded, double *rho) {
+  double dot[WIDTH] = {0};
+  for (int64_t at = 0; at < rows * WIDTH; at += WIDTH) EACH_COLUMN {
+      x[at + c] += step[c] * z[at + c];
+      rounded[at + c] = (float)(r[at + c] -= step[c] * q[at + c]);
+      dot[c] += r[at + c] * shadow[at + c];
+    }
+  EACH_COLUMN rho[c] = dot[c];
+}
+
+/* p = r + beta (p - omega v), with a rounded copy */
+void redirect(int64_t rows, const double *beta, const double *omega, const double *r,
+              const double *v, double *p, float *rounded) {
+  for (int64_t at = 0; at < rows * WIDTH; at += WIDTH) EACH_COLUMN {
+      p[at + c] = r[at + c] + beta[c] * (p[at + c] - omega[c] * v[at + c]);
+      rounded[at + c] = (float)p[at + c];
+    }
+}
+
+/* ---- Conjugate gradients for M + isE ----
  * A panel's row, or a set of factors, holds HALF real parts and then the imaginary parts. */
 
 #define HALF (WIDTH / 2)

@@ -42,6 +42,13 @@ void advance(int64_t rows, const double *step, const double *q, double *r, float
 void turn(int64_t rows, const double *step, const double *keep, const float *z, float *p,
           double *x);
 
+void image(const Matrix *A, const float *z, const float *halo, double *q, const double *other,
+           double *dots);
+void descend(int64_t rows, const double *step, const float *z, const double *q,
+             const double *shadow, double *x, double *r, float *rounded, double *rho);
+void redirect(int64_t rows, const double *beta, const double *omega, const double *r,
+              const double *v, double *p, float *rounded);
+
 void complex_curvature(const Matrix *M, const Matrix *E, const double *s, const float *p,
                        const float *halo, double *q, double *pq);
 void complex_advance(int64_t rows, const double *step, const double *q, double *r, float *rounded);

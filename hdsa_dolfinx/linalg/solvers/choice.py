@@ -11,7 +11,8 @@ from hdsa_dolfinx._core.events import event, logger
 from hdsa_dolfinx._core.memory import installed_per_rank
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.options import SolverOptions
-from hdsa_dolfinx.linalg.solvers.blocked_cg import MAX_ITERATIONS, TOLERANCE, BlockedCG
+from hdsa_dolfinx.linalg.solvers.blocked import MAX_ITERATIONS, TOLERANCE
+from hdsa_dolfinx.linalg.solvers.blocked_cg import BlockedCG
 from hdsa_dolfinx.linalg.solvers.cholesky import MAX_ENTRIES, PanelCholesky
 from hdsa_dolfinx.linalg.solvers.ksp import KspSolver
 from hdsa_dolfinx.linalg.solvers.replicated import (

@@ -2,6 +2,7 @@
 
 from petsc4py import PETSc
 
+from hdsa_dolfinx.linalg.blocks import Array, orthonormalize
 from hdsa_dolfinx.linalg.failures import failed_solves
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.linalg.sparse import SparseMatrix
@@ -22,12 +23,19 @@ _SPARSE_ROW = 10
 class Coarsening:
     """Smoothed aggregation for a positive definite matrix. Collective.
 
+    Args:
+        matrix: The matrix.
+        prefix: The options prefix of the ``PC``.
+        modes: The near null space, by default the constants.
+
     Attributes:
         matrices: The matrix on each coarse level, finest first.
         interpolations: The map from each of those levels to the one above it.
     """
 
-    def __init__(self, matrix: SparseMatrix, prefix: str) -> None:
+    def __init__(self, matrix: SparseMatrix, prefix: str, modes: Array | None = None) -> None:
+        if modes is not None:
+            _set_near_null_space(matrix, modes)
         aggressive = matrix.entries > _SPARSE_ROW * matrix.mat.getSize()[0]
         defaults = _GAMG | {"pc_gamg_aggressive_coarsening": int(aggressive)}
         pc = PETSc.PC().create(matrix.comm)
@@ -52,6 +60,14 @@ class Coarsening:
             matrices.append(mat := product.copy())
             product.destroy()
         return matrices
+
+
+def _set_near_null_space(matrix: SparseMatrix, modes: Array) -> None:
+    vectors = []
+    for column in orthonormalize(matrix.comm, modes).T:
+        vectors.append(matrix.mat.createVecRight())
+        vectors[-1].array_w[:] = column
+    matrix.mat.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors, comm=matrix.comm))
 
 
 def _operator(pc: PETSc.PC, level: int) -> PETSc.Mat:

@@ -6,9 +6,11 @@ next level. One sweep each way around a coarse correction is then
     F⁻ᵀ (F + Fᵀ - A + C B Cᵀ) F⁻¹,  with the coupling C = (A - Fᵀ) P.
 
 Within a rank F + Fᵀ - A is diagonal. So with C formed once, a level takes two passes, each over
-half of A, where residuals, restriction and interpolation would take five.
+half of A, where residuals, restriction and interpolation would take five. If A is not
+symmetric, the backward sweep takes its upper triangle, and the way down takes the coupling of Aᵀ.
 """
 
+import copy
 from collections.abc import Sequence
 
 from mpi4py import MPI
@@ -30,6 +32,8 @@ type Indices = npt.NDArray[np.integer]
 
 # Over-relaxation saves about a sixth of the iterations, in 2D and 3D, for P1 and P2.
 _RELAXATION = 1.3
+# With less, a sweep amplifies errors where advection outweighs diffusion across a cell.
+_SKEW_WEIGHT = 0.25
 
 
 class SingleMatrix:
@@ -50,16 +54,32 @@ class Level:
 
     The smoother is over-relaxed Gauss-Seidel within a rank, and Jacobi between ranks. That
     converges if twice each pivot exceeds the diagonal entry plus the magnitudes of the remote ones,
-    so pivots are raised where those are large.
+    so pivots are raised where those are large. They are raised too by the skew part of a row.
+
+    Args:
+        rows: A.
+        unit: What the matrices are divided by.
+        interpolation: P.
+        transposed: Aᵀ, unless A is symmetric.
     """
 
-    def __init__(self, rows: SplitRows, unit: float, interpolation: PETSc.Mat | None) -> None:
+    def __init__(
+        self,
+        rows: SplitRows,
+        unit: float,
+        interpolation: PETSc.Mat | None,
+        transposed: SplitRows | None = None,
+    ) -> None:
         local = rows.local
         row_of_entry = np.repeat(np.arange(local.shape[0], dtype=np.int32), np.diff(local.indptr))
         positions = np.flatnonzero(local.indices == row_of_entry).astype(np.int32)
         assert len(positions) == local.shape[0]
         diagonal, remote_sums = local.data[positions], abs(rows.remote).sum(axis=1)
+        if transposed is not None:
+            remote_sums = np.maximum(remote_sums, abs(transposed.remote).sum(axis=1))
         pivots = np.maximum(diagonal / _RELAXATION, 0.6 * (diagonal + remote_sums))
+        if transposed is not None:
+            pivots += _SKEW_WEIGHT * abs(local - transposed.local).sum(axis=1)
         self.matrix = SingleMatrix(rows, unit)
         self.smoother = Struct("Smoother", positions, (pivots / unit).astype(np.float32))
         self.coupling: SingleMatrix | None = None
@@ -74,14 +94,9 @@ class Level:
 
 def _times(local: tuple[Array, Indices, Indices], rows: SplitRows, right: PETSc.Mat) -> SplitRows:
     """Multiply ``right`` by a matrix with other local entries than ``rows``. Collective."""
-    (values, columns, starts), remote = local, rows.remote
-    sizes, first = right.getSizes()[0], right.getOwnershipRange()[0]
-    whole = scipy.sparse.csr_array((values, columns.astype(PETSc.IntType) + first, starts), sizes)
-    whole += scipy.sparse.csr_array(
-        (remote.data, rows.ghosts[remote.indices], remote.indptr), sizes
-    )
-    arrays = (whole.indptr.astype(PETSc.IntType), whole.indices.astype(PETSc.IntType), whole.data)
-    left = PETSc.Mat().createAIJ((sizes, sizes), csr=arrays, comm=right.comm)
+    changed = copy.copy(rows)
+    changed.local = scipy.sparse.csr_array(local, rows.local.shape)
+    left = changed.as_mat(right.comm.tompi4py(), right.getOwnershipRange()[0], right.getSize()[0])
     product = left.matMult(right)
     try:
         return SplitRows(product)
@@ -91,7 +106,7 @@ def _times(local: tuple[Array, Indices, Indices], rows: SplitRows, right: PETSc.
 
 
 class Hierarchy:
-    """The levels of a V-cycle for a positive definite matrix. Collective.
+    """The levels of a V-cycle for a matrix with a positive diagonal. Collective.
 
     Args:
         comm: The communicator.
@@ -99,8 +114,10 @@ class Hierarchy:
         coarse: The matrix on each coarse level.
         interpolations: The map from each of those levels to the one above it.
         what: The matrix's name in error messages.
+        transposed: The transpose of the matrix, unless it is symmetric.
 
     Attributes:
+        symmetric: Whether the cycle is.
         unit: What the matrices are divided by, so that any physical units fit single precision.
         levels: The levels that are smoothed, finest first.
         coarsest: The direct solver below them, unless coarsening stopped at a large matrix.
@@ -113,21 +130,40 @@ class Hierarchy:
         coarse: Sequence[PETSc.Mat],
         interpolations: Sequence[PETSc.Mat],
         what: str,
+        transposed: SplitRows | None = None,
     ) -> None:
         self.unit = float(global_max(comm, finest.local.data.max(initial=0.0)))
         self.coarsest: ReplicatedSolver | None = None
         if coarse and coarse[-1].getSize()[0] <= MAX_REPLICATED_ROWS:
             *coarse, last = coarse
             self.coarsest = ReplicatedSolver(last, f"the coarsest level of {what}")
-        matrices = [finest, *map(SplitRows, coarse)]
-        self.levels = [
-            Level(rows, self.unit, interpolation)
-            for rows, interpolation in zip(matrices, [*interpolations, None], strict=False)
-        ]
+        self.symmetric, self._is_transposed = transposed is None, False
+        matrices, below = [finest, *map(SplitRows, coarse)], [*interpolations, None]
+        if transposed is None:
+            self.levels = [Level(A, self.unit, P) for A, P in zip(matrices, below, strict=False)]
+            self._mirrored = self.levels
+            return
+        transposes = [transposed, *(rows.transposed(comm) for rows in matrices[1:])]
+        triples = list(zip(matrices, transposes, below, strict=False))
+        self.levels = [Level(A, self.unit, P, At) for A, At, P in triples]
+        self._mirrored = [Level(At, self.unit, P, A) for A, At, P in triples]
+
+    def transposed(self) -> "Hierarchy":
+        """Return the hierarchy of the transposed matrix, which shares this one's arrays."""
+        twin = copy.copy(self)
+        twin.levels, twin._mirrored = self._mirrored, self.levels
+        twin._is_transposed = not (self.symmetric or self._is_transposed)
+        return twin
+
+    def solve_coarsest(self, rhs: Array) -> Array:
+        """Apply ``unit`` times the inverse on the coarsest level. Collective."""
+        assert self.coarsest is not None
+        solve = self.coarsest.solve_transpose if self._is_transposed else self.coarsest.solve
+        return self.unit * solve(rhs)
 
 
 class VCycle:
-    """The work arrays of a symmetric V-cycle with one sweep each way.
+    """The work arrays of a V-cycle with one sweep each way.
 
     Attributes:
         rhs: The panel that ``run`` reads.
@@ -154,21 +190,21 @@ class VCycle:
         hierarchy, kernels = self._hierarchy, self._kernels
         b, x = self._rhs[depth], self._solutions[depth]
         if depth == len(hierarchy.levels):
-            assert hierarchy.coarsest is not None
-            x[:] = hierarchy.unit * hierarchy.coarsest.solve(b.astype(np.float64))
+            x[:] = hierarchy.solve_coarsest(b.astype(np.float64))
             return
         level = hierarchy.levels[depth]
-        coupling = level.coupling
-        system = (level.matrix.struct, level.smoother, coupling and coupling.struct, b, x)
-        if coupling is None:
-            kernels.sweep_down(*system, None, None)
+        system = (level.matrix.struct, level.smoother)
+        down, up = hierarchy._mirrored[depth].coupling, level.coupling
+        if down is None or up is None:
+            kernels.sweep_down(*system, None, b, x, None, None)
             correction: tuple[Panel | None, ...] = (None, None)
         else:
             residual, coarse = self._rhs[depth + 1], self._solutions[depth + 1]
-            of_others = np.zeros((coupling.halo.size, b.shape[1]), np.float32)
+            of_others = np.zeros((down.halo.size, b.shape[1]), np.float32)
             residual.fill(0.0)
-            kernels.sweep_down(*system, residual, of_others)
-            coupling.halo.add_to_owners(of_others, residual)
+            kernels.sweep_down(*system, down.struct, b, x, residual, of_others)
+            down.halo.add_to_owners(of_others, residual)
             self._visit(depth + 1)
-            correction = (coarse, coupling.halo.fetch(coarse))
-        kernels.sweep_up(*system, level.matrix.halo.fetch(x), *correction, self._dots)
+            correction = (coarse, up.halo.fetch(coarse))
+        halo = level.matrix.halo.fetch(x)
+        kernels.sweep_up(*system, up and up.struct, b, x, halo, *correction, self._dots)

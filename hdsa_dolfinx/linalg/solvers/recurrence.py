@@ -51,13 +51,13 @@ class Recurrence(ABC):
             if self.iterations == 0:
                 target, active = tolerance**2 * squares, np.ones(len(rz), dtype=bool)
             active &= ~(np.abs(squares) <= target)
-            self._turn(step, _ratio(rz, previous_rz, active & (self.iterations > 0)))
+            self._turn(step, ratio(rz, previous_rz, active & (self.iterations > 0)))
             if not active.any():
                 return self._x
             pq = self._curvature()
             if not np.all((self._usable(pq) & self._usable(rz) & np.isfinite(squares))[active]):
                 raise self._failure("the matrix is not positive definite, or is too near singular")
-            step, previous_rz = _ratio(rz, pq, active), rz
+            step, previous_rz = ratio(rz, pq, active), rz
             self._advance(step)
         worst = tolerance * np.sqrt(np.abs(squares[active] / target[active]).max())
         raise self._failure(f"the residual fell only to {worst:.1e}")
@@ -83,12 +83,17 @@ class Recurrence(ABC):
         """Return where a product lets the recurrence go on."""
 
     def _failure(self, reason: str) -> ConvergenceError:
-        return ConvergenceError(
-            f"The solve with {self._what} did not converge after {self.iterations} iterations of "
-            f"CG with multigrid: {reason}. petsc_options can choose another solver."
-        )
+        return failure(self._what, self.iterations, "CG", reason)
 
 
-def _ratio(top: Scalars, bottom: Scalars, where: npt.NDArray[np.bool_]) -> Scalars:
+def failure(what: str, iterations: int, method: str, reason: str) -> ConvergenceError:
+    """Return the error of a blocked solver."""
+    return ConvergenceError(
+        f"The solve with {what} did not converge after {iterations} iterations of {method} with "
+        f"multigrid: {reason}. petsc_options can choose another solver."
+    )
+
+
+def ratio(top: Scalars, bottom: Scalars, where: npt.NDArray[np.bool_]) -> Scalars:
     """Divide in some places, and give zero in the others."""
-    return np.divide(top, bottom, out=np.zeros_like(top), where=where)
+    return np.divide(top, bottom, out=np.zeros_like(top), where=where & (bottom != 0))

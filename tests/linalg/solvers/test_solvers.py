@@ -13,7 +13,6 @@ from hdsa_dolfinx.linalg import polynomial, sparse
 from hdsa_dolfinx.linalg.mass import MassMatrix
 from hdsa_dolfinx.linalg.noise import make_stream_ids
 from hdsa_dolfinx.linalg.options import SolverOptions
-from hdsa_dolfinx.linalg.solvers import blocked_cg
 from hdsa_dolfinx.linalg.solvers import choice as solvers
 from hdsa_dolfinx.linalg.solvers.blocked_cg import BlockedCG
 from hdsa_dolfinx.linalg.solvers.choice import CG_WITH_GAMG, MUMPS, elliptic_solver, factor_pays
@@ -149,7 +148,7 @@ def test_failures_are_errors(comm, compiled, monkeypatch):
         BlockedCG(SparseMatrix(E.mat * -1.0), "test_", "E")
     with pytest.raises(hdsa.ConvergenceError, match="not positive definite"):
         BlockedCG(E.plus(-3.0, space.mass_matrix.matrix), "test_", "E").solve(rhs)
-    monkeypatch.setattr(blocked_cg, "MAX_ITERATIONS", 2)
+    monkeypatch.setattr(solver, "max_iterations", 2)
     with pytest.raises(hdsa.ConvergenceError, match="after 2 iterations"):
         solver.solve(rhs)
 

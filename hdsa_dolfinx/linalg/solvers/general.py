@@ -1,0 +1,238 @@
+"""The choice of a solver for the matrices of a PDE, which need not be symmetric or definite."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from hdsa_dolfinx._core.collective import ConvergenceError, warn
+from hdsa_dolfinx._core.events import event, logger
+from hdsa_dolfinx.linalg.accuracy import relaxed
+from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.linalg.options import Options, SolverOptions
+from hdsa_dolfinx.linalg.solvers.bicgstab import BlockedBiCGStab
+from hdsa_dolfinx.linalg.solvers.blocked import BlockedSolver, Multigrid
+from hdsa_dolfinx.linalg.solvers.blocked_cg import BlockedCG
+from hdsa_dolfinx.linalg.solvers.ksp import KspSolver
+from hdsa_dolfinx.linalg.solvers.replicated import MAX_REPLICATED_ROWS, ReplicatedSolver
+from hdsa_dolfinx.linalg.sparse import SparseMatrix, release_dropped_objects
+
+# Beyond this size, the fill of a factorisation in 3D costs more than multigrid.
+MAX_DIRECT_ROWS_IN_3D = 40_000
+# A saddle point takes about a hundred iterations for each column, so its factor pays while it fits.
+MAX_DIRECT_SADDLE_ROWS_IN_3D = 300_000
+
+_TOLERANCE = 1e-11
+_TOLERANCES = {"ksp_rtol": _TOLERANCE, "ksp_atol": 0.0, "ksp_max_it": 1000}
+_KRYLOV = {"ksp_type": "gmres", "ksp_gmres_restart": 60, "pc_type": "gamg", **_TOLERANCES}
+# Block triangular, with a V-cycle for A, and Jacobi on B diag(A)⁻¹ Bᵀ for the Schur complement.
+_BLOCKS = _KRYLOV | {
+    "ksp_gmres_restart": 150,
+    "pc_type": "fieldsplit",
+    "pc_fieldsplit_detect_saddle_point": True,
+    "pc_fieldsplit_type": "schur",
+    "pc_fieldsplit_schur_fact_type": "upper",
+    "pc_fieldsplit_schur_precondition": "selfp",
+    "fieldsplit_0_ksp_type": "preonly",
+    "fieldsplit_0_pc_type": "gamg",
+    "fieldsplit_0_pc_gamg_threshold": 1e-8,
+    "fieldsplit_1_ksp_type": "preonly",
+    "fieldsplit_1_pc_type": "jacobi",
+}
+# A new hierarchy costs about this many V-cycles, and a borrowed one may waste as many.
+_CYCLES_PER_SET_UP = 80
+# A hierarchy is borrowed if no entry of the diagonal has changed by more than this factor.
+_SIMILAR = 1.3
+
+type _Solver = KspSolver | ReplicatedSolver | BlockedSolver
+
+
+@dataclass
+class Family:
+    """What the matrices of one PDE share, through Newton steps, time steps and added terms.
+
+    Attributes:
+        kind: ``"elliptic"`` for one continuous field in 3D, and ``"mixed"`` for several.
+        near_null_space: Returns what the coarse spaces must hold beside the constants, if anything.
+        multigrid: The last one that was built.
+        diagonal: That of its matrix.
+        cycles_per_digit: How fast it converged for that matrix.
+    """
+
+    kind: Literal["elliptic", "mixed"] | None = None
+    near_null_space: Callable[[], Array | None] = lambda: None
+    multigrid: Multigrid | None = None
+    diagonal: Array | None = None
+    cycles_per_digit: float = math.inf
+
+    def suits(self, matrix: SparseMatrix) -> bool:
+        """Whether the last multigrid may precondition a matrix. Collective."""
+        if self.diagonal is None:
+            return False
+        return _everywhere(
+            matrix, abs(np.log(matrix.diagonal() / self.diagonal)) < np.log(_SIMILAR)
+        )
+
+
+class GeneralSolver:
+    """Tries the solvers that may suit a matrix, fastest first, until one converges. Collective.
+
+    Args:
+        new_matrix: Returns a new copy of the matrix.
+        family: What is known of it.
+        options: The user's options. If there are any, the solver is a plain KSP.
+        what: The matrix's name in messages.
+    """
+
+    def __init__(
+        self, new_matrix: Callable[[], PETSc.Mat], family: Family, options: SolverOptions, what: str
+    ) -> None:
+        self._new_matrix, self._family = new_matrix, family
+        self._options, self._what = options, what
+        self._solver: _Solver | None = None
+        self._route: str | None = None
+        self._later: list[str] = []
+        self._wasted, self._shares_work = 0.0, False
+
+    @property
+    def direct(self) -> bool:
+        """Whether the solver is a factorisation. Collective."""
+        solver = self._attempt(lambda solver: solver)
+        return isinstance(solver, ReplicatedSolver) or getattr(solver, "direct", False)
+
+    @property
+    def blocked(self) -> bool:
+        """Whether the last solve shared its work between the columns."""
+        return self._shares_work
+
+    def solve(self, rhs: Array, transpose: bool = False) -> Array:
+        """Solve for every column, or raise ``ConvergenceError``. Collective."""
+        solution = self._attempt(lambda s: (s.solve_transpose if transpose else s.solve)(rhs))
+        if isinstance(self._solver, BlockedSolver):
+            self._review(self._solver)
+        return solution
+
+    def release(self) -> None:
+        """Give up a parallel solver's memory and communicators until the next solve. Collective."""
+        if isinstance(self._solver, KspSolver):
+            self._solver.ksp.destroy()
+        if not isinstance(self._solver, ReplicatedSolver):
+            self._solver = None
+
+    def _attempt[T](self, task: Callable[[_Solver], T]) -> T:
+        while True:
+            try:
+                self._solver = self._solver or self._set_up()
+                self._shares_work = not isinstance(self._solver, KspSolver) or self._solver.direct
+                return task(self._solver)
+            except ConvergenceError as error:
+                if not self._later:
+                    raise
+                self._move_on()
+                if self._route == "direct":
+                    warn(f"{error}. Using LU instead; set petsc_options to choose another solver.")
+                else:
+                    logger.debug("%s. Trying the next solver.", error)
+
+    def _move_on(self) -> None:
+        self.release()
+        self._route = self._later.pop(0)
+
+    def _review(self, solver: BlockedSolver) -> None:
+        """Give up a borrowed hierarchy once it has wasted what a new one costs."""
+        family, digits = self._family, -math.log10(relaxed(_TOLERANCE))
+        if self._route == "borrowed":
+            self._wasted += max(solver.iterations - 1 - family.cycles_per_digit * digits, 0.0)
+            if self._wasted > _CYCLES_PER_SET_UP:
+                self._move_on()
+        elif family.multigrid and family.multigrid[1] is solver.hierarchy and digits > 8:
+            family.cycles_per_digit = solver.iterations / digits
+
+    @event("SolverSetUp")
+    def _set_up(self) -> _Solver:
+        matrix = SparseMatrix(self._new_matrix())
+        release_dropped_objects(matrix.comm)
+        if self._route is None:
+            self._route, *self._later = self._routes(matrix)
+        if self._route == "replicated":
+            return ReplicatedSolver(matrix.mat, self._what)
+        if self._route in ("borrowed", "multigrid"):
+            return self._blocked(matrix)
+        defaults = {"direct": _direct(), "krylov": _KRYLOV, "blocks": _BLOCKS}[self._route]
+        return KspSolver(matrix.mat, defaults, self._options, self._what)
+
+    def _routes(self, matrix: SparseMatrix) -> Iterator[str]:
+        options, family, rows = self._options, self._family, matrix.mat.getSize()[0]
+        method, preconditioner = options.get("ksp_type"), options.get("pc_type")
+        if rows <= MAX_REPLICATED_ROWS and not options.requested():
+            yield "replicated"
+        elif method or preconditioner:
+            direct = preconditioner in ("lu", "cholesky") if preconditioner else method == "preonly"
+            yield "direct" if direct else "krylov"
+        else:
+            positive = _everywhere(matrix, matrix.diagonal() > 0)
+            if family.kind == "elliptic" and positive and rows > MAX_DIRECT_ROWS_IN_3D:
+                if not options.requested() and matrix.kernels is not None:
+                    yield from ["borrowed", "multigrid"] if family.suits(matrix) else ["multigrid"]
+                yield "krylov"
+            if (
+                family.kind == "mixed"
+                and rows > MAX_DIRECT_SADDLE_ROWS_IN_3D
+                and _is_saddle(matrix)
+            ):
+                yield "blocks"
+            yield "direct"
+
+    def _blocked(self, matrix: SparseMatrix) -> BlockedSolver:
+        family, prefix = self._family, self._options.prefix + "hierarchy_"
+        borrowed = family.multigrid if self._route == "borrowed" else None
+        symmetric = _is_symmetric(matrix) and (borrowed is None or borrowed[1].symmetric)
+        modes = None if borrowed else family.near_null_space()
+        if symmetric and not borrowed and "krylov" in self._later:
+            # CG fails on an indefinite matrix, for which PETSc's multigrid is no better.
+            self._later.remove("krylov")
+        method = BlockedCG if symmetric else BlockedBiCGStab
+        try:
+            solver = method(matrix, prefix, self._what, _TOLERANCE, modes, borrowed)
+            if borrowed:
+                usual = min(family.cycles_per_digit, 10.0) * -math.log10(_TOLERANCE)
+                solver.max_iterations = round(usual) + _CYCLES_PER_SET_UP
+            else:
+                family.multigrid = solver.ordering, solver.hierarchy
+                family.diagonal = matrix.diagonal()
+        finally:
+            matrix.mat.destroy()
+        return solver
+
+
+def _everywhere(matrix: SparseMatrix, holds: np.ndarray) -> bool:
+    return matrix.comm.allreduce(bool(holds.all()), op=MPI.LAND)
+
+
+def _is_saddle(matrix: SparseMatrix) -> bool:
+    diagonal = matrix.diagonal()
+    return _everywhere(matrix, diagonal >= 0) and not _everywhere(matrix, diagonal > 0)
+
+
+def _is_symmetric(matrix: SparseMatrix) -> bool:
+    """Compare the products of a matrix and of its transpose with noise, row by row."""
+    mat = matrix.mat
+    (probe, product), transposed = mat.createVecs(), mat.createVecRight()
+    probe.array_w[:] = np.random.default_rng(matrix.comm.rank).uniform(1, 2, probe.getLocalSize())
+    mat.mult(probe, product)
+    mat.multTranspose(probe, transposed)
+    gaps = np.abs(product.array_r - transposed.array_r)
+    return _everywhere(matrix, gaps <= 1e-13 * matrix.diagonal())
+
+
+def _direct() -> Options:
+    defaults = {"ksp_type": "preonly", "pc_type": "lu", **_TOLERANCES}
+    if PETSc.Sys.hasExternalPackage("mumps"):
+        # Pivoting in saddle points needs more room than MUMPS reserves.
+        return defaults | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
+    return defaults
