@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from hdsa_dolfinx.linalg.accuracy import exactly
 from hdsa_dolfinx.linalg.blocks import Array, inner
 from hdsa_dolfinx.prior.process import DiscrepancyProcess
 from hdsa_dolfinx.problems.base import Problem
@@ -93,6 +94,7 @@ class _CorrectedLinearization(Linearization):
         return self._point.state_hessian(self._states)
 
     @cached_property
+    @exactly()
     def _hessian_change(self) -> tuple[Array, Array]:
         """The two factors of Fᵀ W Pᵀ + P Wᵀ F + P Wᵀ J_uu W Pᵀ."""
         cross = self._point.coupling_transpose(self._states)

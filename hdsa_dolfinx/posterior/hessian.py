@@ -1,6 +1,8 @@
 """The inverse of the reduced Hessian: whole, or projected on its leading modes."""
 
-from contextlib import suppress
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +10,8 @@ import numpy as np
 from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.covariance.base import Covariance
-from hdsa_dolfinx.linalg.blocks import Array, Operator, column_maxima, inner, orthonormalize
+from hdsa_dolfinx.linalg.accuracy import inexactly
+from hdsa_dolfinx.linalg.blocks import Array, Operator, column_maxima, inner
 from hdsa_dolfinx.linalg.noise import make_stream_ids
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.linalg.solvers.krylov import IndefiniteOperatorError, krylov_solve
@@ -17,16 +20,20 @@ from hdsa_dolfinx.posterior.active_set import ActiveSet
 from hdsa_dolfinx.problems.bounds import Bounds
 from hdsa_dolfinx.problems.linearization import Linearization
 from hdsa_dolfinx.problems.optimization.lagrangian import as_lagrangian
+from hdsa_dolfinx.problems.optimization.sketch import HessianSketch, is_large
 from hdsa_dolfinx.spaces.base import Space
 
 _NOT_DEFINITE = (
     "The reduced Hessian is not positive definite, so the control is no strict minimiser. "
     "Optimise further, or regularise the objective."
 )
-_PROBING_ITERATIONS = 25
-_DEFLATED_MODES = 64
-# Deflation takes two products per mode, which this many columns repay within a few iterations.
-_DEFLATE_FROM = 16
+_SKETCHED_MODES = 48
+# A sketch takes two products per mode, which this many columns repay within a few iterations.
+_SKETCH_FROM = 16
+# The relative error of a sample that only enters a statistic, whose own error is some percent.
+_SAMPLE_ERROR = 1e-3
+# The error of the solves in such a sample, times the condition number that may amplify it.
+_SOLVE_ERROR = 3e-2
 
 
 class FreeHessian:
@@ -37,11 +44,13 @@ class FreeHessian:
     Attributes:
         point: The derivatives of the objective, or of the Lagrangian.
         active: Those changes.
+        large: Whether the solves are costly enough for a sketch and for inexact samples.
     """
 
     def __init__(self, point: Linearization, space: Space, bounds: Bounds) -> None:
         self.point, self.space = as_lagrangian(space, point, bounds), space
         self.active = ActiveSet(self.point, space, bounds)
+        self.large = is_large(space, point)
 
     def apply(self, directions: Array) -> Array:
         """Apply Πᵀ H Π."""
@@ -60,20 +69,18 @@ class FreeHessian:
             return lift
         return lift - solve(self.point.hessian(lift))
 
-    def solve(
-        self, dual: Array, options: SolverOptions, rtol: float = 1e-10, max_iterations: int = 5000
-    ) -> Array:
+    def solve(self, dual: Array, options: SolverOptions, rtol: float = 1e-10) -> Array:
         """Apply H⁻¹ by preconditioned CG, or raise ``ConvergenceError``."""
+        sketched = self.large or dual.shape[1] >= _SKETCH_FROM
         return krylov_solve(
             self.space.comm,
             self.apply,
-            self._deflated if dual.shape[1] >= _DEFLATE_FROM else self._precondition,
+            self.sketch if sketched else self._precondition,
             self.active.project_transpose(dual),
             method="cg",
             what="the reduced Hessian, which may be singular,",
             options=options,
             rtol=rtol,
-            max_iterations=max_iterations,
         )
 
     def noise(self, purpose: str, count: int) -> Array:
@@ -84,58 +91,53 @@ class FreeHessian:
         return self.active.project(self.point.precondition(self.active.project_transpose(dual)))
 
     @cached_property
-    def _deflated(self) -> Operator:
-        """The balancing preconditioner, which inverts H exactly on a sketch of its stiff modes.
-
-        The misfit adds a few large eigenvalues to the cost of the control, and they are what CG
-        spends its iterations on.
-        """
-        comm = self.space.comm
-        noise = self.noise("deflation", min(_DEFLATED_MODES, self.space.global_size))
-        sketch = self._precondition(self.apply(self._precondition(noise)))
-        basis = orthonormalize(comm, sketch, tolerance=1e-10)
-        if basis.shape[1] == 0:
-            return self._precondition
-        curved = self.apply(basis)
-        values, rotation = comm.bcast(np.linalg.eigh(inner(comm, basis, curved)))
-        if values[0] <= 1e-12 * values[-1]:
-            return self._precondition
-        basis, curved = (block @ (rotation / np.sqrt(values)) for block in (basis, curved))
-        # The sketch's smallest Ritz value puts the deflated modes beside the others.
-        ritz = np.linalg.eigvalsh(inner(comm, curved, self._precondition(curved)))
-        level = max(ritz[0], 1e-12 * ritz[-1])
-
-        def precondition(dual: Array) -> Array:
-            coarse = inner(comm, basis, dual)
-            rest = self._precondition(dual - curved @ coarse)
-            return rest + basis @ (level * coarse - inner(comm, curved, rest))
-
-        return precondition
+    def sketch(self) -> HessianSketch:
+        """The preconditioner that all the solves share."""
+        # Not this object's methods, because a cycle of references would keep the sketch's memory.
+        twin = copy.copy(self)
+        modes = min(_SKETCHED_MODES, self.space.global_size)
+        return HessianSketch(self.space, self.point, twin.apply, twin._precondition, modes)
 
 
 class FullInverse:
     """H⁻¹ in the free dofs, for an H that must be positive definite there."""
 
     def __init__(self, hessian: FreeHessian, options: SolverOptions) -> None:
-        self._hessian, self._options = hessian, options
+        self._hessian, self._options, self._rtol = hessian, options, 1e-10
 
     @event("HessianSolve")
-    def solve(self, dual: Array, max_iterations: int = 5000) -> Array:
+    def solve(self, dual: Array) -> Array:
         """Apply H⁻¹. Collective."""
         try:
-            return self._hessian.solve(dual, self._options, max_iterations=max_iterations)
+            return self._hessian.solve(dual, self._options, self._rtol)
         except IndefiniteOperatorError:
             raise ValueError(_NOT_DEFINITE) from None
 
-    def require_definite(self, max_iterations: int = 5000) -> None:
+    @contextmanager
+    def estimating(self, rtol: float = _SAMPLE_ERROR) -> Iterator[None]:
+        """On a large problem, let the body's solves be inexact. Collective."""
+        if not self._hessian.large:
+            yield
+            return
+        error, kept = min(_SOLVE_ERROR / self._hessian.sketch.condition, rtol / 10), self._rtol
+        try:
+            self._rtol = rtol
+            with inexactly(error):
+                yield
+        finally:
+            self._rtol = kept
+
+    def require_definite(self) -> None:
         """Solve for noise, which CG cannot do without meeting any negative curvature there is."""
-        noise = self._hessian.noise("curvature", 1)
+        hessian = self._hessian
         if self._options.get("ksp_type") not in (None, "cg"):
             # The user's method may not mind negative curvature.
             probe = SolverOptions(prefix=self._options.prefix + "probe_")
             with suppress(ConvergenceError):
-                FullInverse(self._hessian, probe).solve(noise, max_iterations)
-        self.solve(noise, max_iterations)
+                FullInverse(hessian, probe).require_definite()
+        # Each mode holds about 1 / √n of the noise.
+        with self.estimating(0.01 / np.sqrt(hessian.space.global_size)):
+            self.solve(hessian.noise("curvature", 1))
 
 
 class ProjectedInverse:
@@ -173,9 +175,9 @@ class ProjectedInverse:
         pairs = problem.dominant(rank)
         if pairs.values.min() <= np.finfo(float).eps * pairs.values.max():
             raise ValueError(_NOT_DEFINITE)
-        # A whole solve is what a projection is meant to save, so this search is a short one.
+        # A projection needs no inverse in the other modes, so H may be singular there.
         with suppress(ConvergenceError):
-            FullInverse(hessian, options).require_definite(_PROBING_ITERATIONS)
+            FullInverse(hessian, options).require_definite()
         self.values = pairs.values
         self.vectors = hessian.active.project(covariance.factor(pairs.vectors))
 

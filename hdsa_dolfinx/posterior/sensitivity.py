@@ -6,6 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from hdsa_dolfinx.linalg.accuracy import exactly
 from hdsa_dolfinx.linalg.blocks import Array, Operator, column_dots, inner
 from hdsa_dolfinx.linalg.noise import Keys, derive, scramble, standard_normal
 from hdsa_dolfinx.prior.process import DiscrepancyProcess
@@ -123,6 +124,7 @@ class GradientChange:
         yield of_model, of_model / self._comm.size
 
     @cached_property
+    @exactly()
     def _sources(self) -> list[_Source]:
         delta, (length, heading) = self._discrepancy, self._heading
         sources = [
@@ -140,6 +142,7 @@ class GradientChange:
         return sources
 
     @cached_property
+    @exactly()
     def _heading(self) -> tuple[float, Array]:
         """The length and the direction of the unexplored part of z's features."""
         delta = self._discrepancy
@@ -157,6 +160,7 @@ class GradientChange:
         return features - heading @ inner(self._comm, heading, features)
 
     @cached_property
+    @exactly()
     def _slope_scale(self) -> float:
         """√(gᵀ C_u g)."""
         white = self._discrepancy.state_covariance.factor_transpose(self._point.state_gradient)

@@ -50,6 +50,8 @@ class Spread(ABC):
 class FullSpread(Spread):
     """The spread under the full Hessian. Each sample takes one solve with it."""
 
+    _inverse: FullInverse
+
     def draw(self, stream_ids: Keys) -> Array:
         """Return samples. Collective."""
         parts = self._change.batches(len(stream_ids))
@@ -67,8 +69,10 @@ class FullSpread(Spread):
                 weights = inner(space.comm, self._lift, units)
                 variance += units @ self._change.variances(self._inverse.solve(units), weights)
             return variance
-        for batch in self._change.batches(len(stream_ids)):
-            variance += np.sum(self.draw(stream_ids[batch]) ** 2, axis=1)
+        with self._inverse.estimating():
+            for batch in self._change.batches(len(stream_ids)):
+                samples = self.draw(stream_ids[batch])
+                variance += np.einsum("ij,ij->i", samples, samples)
         return variance / len(stream_ids)
 
     def principal(self, stream_ids: Keys) -> tuple[Array, Array]:
@@ -84,11 +88,13 @@ class FullSpread(Spread):
             std = np.sqrt(np.abs(np.diag(covariance)))
             scale = np.where(std > 0, std, 1.0)
             duals = (units * std) @ symmetric_root(covariance / np.outer(scale, scale))
+            factor = self._inverse.solve(duals)
         else:
-            parts = self._change.batches(len(stream_ids))
-            duals = np.hstack([self._change.draw_deviation(stream_ids[part]) for part in parts])
-            duals /= np.sqrt(len(stream_ids))
-        factor = self._inverse.solve(duals)
+            with self._inverse.estimating():
+                parts = self._change.batches(len(stream_ids))
+                duals = np.hstack([self._change.draw_deviation(stream_ids[part]) for part in parts])
+                duals /= np.sqrt(len(stream_ids))
+                factor = self._inverse.solve(duals)
         gram = inner(space.comm, factor, duals)
         energies, rotation = space.comm.bcast(np.linalg.eigh(gram + gram.T))
         # An eigenvector's sign would depend on rounding, and so on the number of ranks.

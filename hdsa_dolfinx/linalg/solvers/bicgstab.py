@@ -62,7 +62,8 @@ class BlockedBiCGStab(BlockedSolver):
             alpha = ratio(rho, panel.multiply(panel.v, panel.shadow)[0], active)
             panel.step(alpha, panel.v)
             squares = panel.precondition()
-            omega = ratio(*panel.multiply(panel.t, r), active)
+            along, length = panel.multiply(panel.t, r)
+            omega = ratio(along, length, active)
             previous, rho = rho, panel.step(omega, panel.t)
             active &= ~(squares <= tolerance**2 * first)
             if not active.any():

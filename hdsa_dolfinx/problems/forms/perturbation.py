@@ -3,15 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
 from hdsa_dolfinx.linalg.blocks import Array
-from hdsa_dolfinx.problems.forms.compiled import EntityMaps, MatrixForm, VectorForm
+from hdsa_dolfinx.problems.forms.compiled import EntityMaps, MatrixForm
+from hdsa_dolfinx.problems.forms.maps import FiniteMap
 from hdsa_dolfinx.problems.forms.symbolic import differentiate, scaled, weighted
-from hdsa_dolfinx.problems.forms.variables import Variable
+from hdsa_dolfinx.problems.forms.variables import ConstantVariable, Variable
 
 
 @dataclass(frozen=True)
@@ -73,8 +75,8 @@ class Perturbation:
         self._values = np.zeros(self.size)
         plain = [scaled(term, self.coefficients[j]) for j, term in enumerate(terms)]
         self.form = _joined([*plain, *(scaled(t.form, t.field.function) for t in varying)])
-        self._plain = VectorForm(_joined(plain), state, entity_maps)
-        self._pull_backs: dict[Variable, VectorForm] = {}
+        self._terms = [*terms, *(term.form for term in varying)]
+        self._derivatives: dict[Variable | None, _Derivative] = {}
 
     def load(self, values: Array) -> None:
         """Set c."""
@@ -85,54 +87,65 @@ class Perturbation:
 
     def residuals(self, directions: Array) -> Array:
         """Return the form's change at the stand-ins' values, along each direction of c."""
-        residuals = np.zeros((self._state.space.size, directions.shape[1]))
-        kept = self.coefficients.value.copy()
-        try:
-            for index in np.flatnonzero(directions[: self._count].any(axis=1)).tolist():
-                self.coefficients.value = np.arange(len(kept)) == index
-                columns = np.flatnonzero(directions[index])
-                residuals[:, columns] += self._plain.assemble() * directions[index, columns]
-        finally:
-            self.coefficients.value = kept
-        for index, (term, part) in enumerate(self._varying):
-            if len(columns := np.flatnonzero(directions[part].any(axis=0))):
-                selector, by_field = self._by_field
-                selector.value = np.arange(len(self._varying)) == index
-                changes = term.changes(self._values[part], directions[part][:, columns])
-                residuals[:, columns] += by_field.assemble() @ changes
-        return residuals
+        if None not in self._derivatives:
+            self._derivatives[None] = _Derivative(self, self._terms, self._state)
+        return self._derivatives[None].along(directions)
 
     def pull_back(self, variable: Variable, multiplier: Array, directions: Array) -> Array:
         """Return the change of the derivative of λᵀ Σ c_j φ_j in a variable, likewise."""
-        if variable not in self._pull_backs:
-            derivative = differentiate(weighted(self.form, self._multiplier), variable)
-            self._pull_backs[variable] = VectorForm(derivative, variable, self._entity_maps)
+        if variable not in self._derivatives:
+            forms = [differentiate(weighted(t, self._multiplier), variable) for t in self._terms]
+            self._derivatives[variable] = _Derivative(self, forms, variable)
         self._multiplier.load(multiplier)
-        kept, columns = self.coefficients.value.copy(), []
-        try:
-            # The form is linear in its Constant and its fields.
-            for direction in directions.T:
-                self.coefficients.value[: self._count] = direction[: self._count]
-                for term, part in self._varying:
-                    term.field.load(term.changes(self._values[part], direction[part, None]))
-                columns.append(self._pull_backs[variable].assemble())
-        finally:
-            self.load(self._values)
-            self.coefficients.value = kept
-        return np.hstack(columns)
+        return self._derivatives[variable].along(directions)
 
     @cached_property
-    def _by_field(self) -> tuple[fem.Constant, MatrixForm]:
-        """The derivative in the field of the varying term that a Constant selects."""
-        selector = fem.Constant(self._state.mesh, np.zeros(len(self._varying)))
-        field = self._varying[0][0].field
-        trial = ufl.TrialFunction(field.function.function_space)
-        parts = [scaled(t.form, selector[k] * trial) for k, (t, _) in enumerate(self._varying)]
-        return selector, MatrixForm(_joined(parts), self._state, field, self._entity_maps)
+    def _numbers(self) -> Variable:
+        """The plain terms' numbers as a Real function, whose trial function gives all at once."""
+        return ConstantVariable([self.coefficients], self._state.mesh, "coefficients")
 
     @cached_property
     def _multiplier(self) -> Variable:
         return self._state.twin("multiplier")
+
+
+class _Derivative:
+    """The derivative in c of Σ c_j ψ_j, for a linear form ψ_j in place of each term."""
+
+    def __init__(self, terms: Perturbation, forms: Sequence[ufl.Form], rows: Variable) -> None:
+        self._terms, self._rows = terms, rows
+        self._plain, self._varying = forms[: terms._count], forms[terms._count :]
+
+    def along(self, directions: Array) -> Array:
+        """Return the change along each direction of c. Collective."""
+        terms, total = self._terms, np.zeros((self._rows.space.size, directions.shape[1]))
+        plain = directions[: terms._count]
+        if plain.any() and not all(form.empty() for form in self._plain):
+            total += cast(FiniteMap, self._by_number.assemble()).rows @ plain
+        for index, (term, part) in enumerate(terms._varying):
+            columns = np.flatnonzero(directions[part].any(axis=0))
+            if len(columns) and not self._varying[index].empty():
+                selector, by_field = self._by_field
+                selector.value = np.arange(len(self._varying)) == index
+                changes = term.changes(terms._values[part], directions[part][:, columns])
+                total[:, columns] += by_field.assemble() @ changes
+        return total
+
+    @cached_property
+    def _by_number(self) -> MatrixForm:
+        numbers = self._terms._numbers
+        (trial,) = numbers.arguments(1)
+        parts = [scaled(form, trial[j]) for j, form in enumerate(self._plain)]
+        return MatrixForm(_joined(parts), self._rows, numbers, self._terms._entity_maps)
+
+    @cached_property
+    def _by_field(self) -> tuple[fem.Constant, MatrixForm]:
+        """The derivative in the field of the varying term that a Constant selects."""
+        field = self._terms._varying[0][0].field
+        selector = fem.Constant(self._terms._state.mesh, np.zeros(len(self._varying)))
+        (trial,) = field.arguments(1)
+        parts = [scaled(form, selector[k] * trial) for k, form in enumerate(self._varying)]
+        return selector, MatrixForm(_joined(parts), self._rows, field, self._terms._entity_maps)
 
 
 def _joined(forms: Sequence[ufl.Form]) -> ufl.Form:

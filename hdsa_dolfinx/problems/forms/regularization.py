@@ -5,7 +5,8 @@ import scipy.linalg
 from petsc4py import PETSc
 
 from hdsa_dolfinx._core.collective import ConvergenceError
-from hdsa_dolfinx.linalg.blocks import Array, Operator, global_sum
+from hdsa_dolfinx.linalg.accuracy import inexactly
+from hdsa_dolfinx.linalg.blocks import Array, Operator, column_maxima, global_sum, inner
 from hdsa_dolfinx.linalg.noise import make_stream_ids
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.linalg.solvers.choice import elliptic_solver
@@ -16,6 +17,8 @@ from hdsa_dolfinx.problems.forms.variables import Variable
 
 # Makes a seminorm definite. The diagonal is equivalent to the mass matrix, in J_zz's own units.
 _SHIFT = 1e-7
+# A short polynomial in M is close enough to its inverse, and is still one fixed linear map.
+_MASS_ERROR = 1e-2
 _WHAT = "the second derivative of the objective in the control"
 
 
@@ -39,6 +42,10 @@ class Regularization:
         if isinstance(matrix, FiniteMap):
             return self._invert_dense(matrix)
         assert isinstance(matrix, SparseMatrix)
+        if matrix.kernels is not None and (factor := self._multiple_of_mass(matrix)):
+            return inexactly(_MASS_ERROR)(
+                lambda dual: self._control.space.mass_solve(dual / factor)
+            )
         diagonal = matrix.diagonal()
         counts = [np.count_nonzero(~(diagonal >= 0)), np.count_nonzero(diagonal), diagonal.sum()]
         negative, positive, total = global_sum(matrix.comm, counts)
@@ -55,6 +62,15 @@ class Regularization:
             return None
         dimension = self._control.mesh.topology.dim
         return elliptic_solver(shifted, dimension, self._options, _WHAT, columns=0).precondition
+
+    def _multiple_of_mass(self, matrix: SparseMatrix) -> float | None:
+        """Return α if the matrix is α M with α > 0, which needs no multigrid."""
+        space = self._control.space
+        probe = space.white_noise(make_stream_ids(0, _WHAT, 1))
+        both = np.hstack([matrix @ probe, space.mass(probe)])
+        factor = float(np.divide(*inner(space.comm, probe, both)[0]))
+        gap, size = column_maxima(space.comm, both @ [[1.0, 1.0], [-factor, 0.0]])
+        return factor if factor > 0 and gap <= 1e-10 * size else None
 
     def _invert_dense(self, matrix: FiniteMap) -> Operator | None:
         space = self._control.space

@@ -8,15 +8,20 @@ import numpy as np
 import numpy.typing as npt
 
 from hdsa_dolfinx._core.collective import ConvergenceError
+from hdsa_dolfinx.linalg.accuracy import inexactly
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, column_maxima
 from hdsa_dolfinx.linalg.noise import make_stream_ids
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.linalg.solvers.krylov import krylov_solve
 from hdsa_dolfinx.problems.bounds import Bounds
 from hdsa_dolfinx.problems.linearization import Differentiable, Linearization, idle_rows
+from hdsa_dolfinx.problems.optimization.sketch import HessianSketch, is_large
 from hdsa_dolfinx.problems.optimization.units import Units
 
 _CURVATURE_ITERATIONS = 200
+_SKETCHED_MODES = 32
+# The error of the solves in a product, times the condition number that may amplify it.
+_PRODUCT_ERROR = 3e-3
 # Steps from a saddle, as shares of the control's size. A bound may block either side.
 _SADDLE_STEPS = np.outer(0.25 ** np.arange(1, 9), [1, -1]).ravel()
 
@@ -53,22 +58,61 @@ class Iterate:
         self.gradient = self._free * self.point.gradient
         self.units = units or Units.measure(problem.control_space, self.point)
         self._measured_here = units is None
+        self._sketch: tuple[HessianSketch, npt.NDArray[np.bool_]] | None = None
 
     def at(self, control: Array) -> "Iterate":
         """Return the iterate at another control. Collective."""
-        return Iterate(self.problem, self.bounds, control, self.units)
+        other = Iterate(self.problem, self.bounds, control, self.units)
+        other._sketch = self._sketch
+        return other
+
+    def sketched(self, afresh: bool = False) -> "Iterate":
+        """Return this iterate with a sketch of H, if that pays. Later ones keep it. Collective."""
+        space = self.problem.control_space
+        if space.global_size <= 4 * _SKETCHED_MODES or not is_large(space, self.point):
+            return self
+        if self.sketch and not afresh:
+            return self
+        plain, twin = self._copy(), self._copy()
+        plain._sketch = None
+        sketch = HessianSketch(
+            space, self.point, plain._free_hessian, plain._precondition, _SKETCHED_MODES
+        )
+        twin._sketch = sketch, self._free & self._live
+        return twin
+
+    @cached_property
+    def sketch(self) -> HessianSketch | None:
+        """The last sketch of H, unless other dofs are free now. Collective."""
+        if self._sketch is None:
+            return None
+        sketch, rows = self._sketch
+        return None if self.comm.allreduce(int(np.sum(rows != self._free & self._live))) else sketch
+
+    def hessian(self, directions: Array) -> Array:
+        """Apply H, only as accurately as a step needs. The next gradient makes up for that."""
+        with inexactly(_PRODUCT_ERROR / self._sketch[0].condition if self._sketch else 0.0):
+            return self.point.hessian(directions)
+
+    def _free_hessian(self, directions: Array) -> Array:
+        return self._free * self.point.hessian(directions)
+
+    def _copy(self) -> "Iterate":
+        """Return a copy, without what depends on the preconditioner."""
+        twin = copy.copy(self)
+        for stale in ("descent", "slope", "sketch"):
+            vars(twin).pop(stale, None)
+        return twin
 
     def remeasured(self) -> "Iterate":
         """Return this iterate with units that were measured at it. Collective."""
         if self._measured_here:
             return self
-        twin = copy.copy(self)
+        twin = self._copy()
         twin.units, twin._measured_here = (
             Units.measure(self.problem.control_space, self.point),
             True,
         )
-        for stale in ("descent", "slope"):
-            vars(twin).pop(stale, None)
         return twin
 
     def dot(self, left: Array, right: Array) -> float:
@@ -98,7 +142,7 @@ class Iterate:
         """Return the Newton step in the free dofs, or raise ``ConvergenceError``. Collective."""
         return krylov_solve(
             self.comm,
-            lambda directions: self._free * self.point.hessian(directions),
+            lambda directions: self._free * self.hessian(directions),
             self._precondition,
             -self.gradient,
             method="cg",
@@ -126,7 +170,7 @@ class Iterate:
         space, found = self.problem.control_space, []
 
         def hessian(direction: Array) -> Array:
-            product = self._free * self.point.hessian(direction)
+            product = self._free * self.hessian(direction)
             if self.dot(direction, product) < 0:
                 found.append(direction.copy())
             return product
@@ -152,12 +196,20 @@ class Iterate:
 
         It is zero in the dofs that affect nothing, so no step moves them.
         """
+        if self.sketch and not self.bounded:
+            return self.sketch(dual)
         weights = self._live * self.units.weights
         return weights * self.point.precondition(weights * dual)
+
+    @cached_property
+    def bounded(self) -> bool:
+        """Whether any dof has a bound. Collective."""
+        limits = [self.bounds.lower, self.bounds.upper]
+        return self.comm.allreduce(int(np.isfinite(limits).sum())) > 0
 
     @cached_property
     def _live(self) -> npt.NDArray[np.bool_]:
         return ~idle_rows(self.problem.control_space, self.point)
 
     def _precondition(self, dual: Array) -> Array:
-        return self._free * self.precondition(dual)
+        return self.sketch(dual) if self.sketch else self._free * self.precondition(dual)

@@ -17,6 +17,8 @@ _USER_TOLERANCES = (_Reason.CONVERGED_GATOL, _Reason.CONVERGED_GRTOL, _Reason.CO
 _ROUNDS = 6
 _SADDLES = 50
 _NEWTON_STEPS = 50
+# After more steps than this, H has probably changed too much for its sketch.
+_STEPS_PER_SKETCH = 3
 _NEWTON_RTOL = 1e-4
 # Noise in the gradient may stop the steps from shrinking. That is accepted below this size.
 _NOISE_FLOOR = 1e-6
@@ -62,6 +64,8 @@ def _minimize_bounded(iterate: Iterate, options: SolverOptions, rtol: float) -> 
     start, rounds, saddles = iterate.point.control, 0, 0
     while rounds < _ROUNDS and saddles < _SADDLES:
         before = iterate.remeasured()
+        # TAO changes the active bounds at every step, and a sketch serves only one set of them.
+        before = before if before.bounded else before.sketched()
         run = TrustRegion(before, options)
         logger.debug("TAO stopped with %s at J = %.12g", run.reason_name, run.best.point.value)
         if run.reason in (_Reason.DIVERGED_MAXITS, _Reason.DIVERGED_MAXFCN):
@@ -69,7 +73,8 @@ def _minimize_bounded(iterate: Iterate, options: SolverOptions, rtol: float) -> 
             break
         if run.reason in _USER_TOLERANCES and run.best is not before:
             return run.best.point
-        iterate, obstacle = _finish(run.best.remeasured(), rtol, start, options)
+        near = run.best.remeasured().sketched(afresh=run.steps > _STEPS_PER_SKETCH)
+        iterate, obstacle = _finish(near, rtol, start, options)
         if lower := iterate.below_saddle(SolverOptions(prefix=options.prefix + "curvature_")):
             logger.debug("Left a saddle point, for J = %.12g", lower.point.value)
             iterate, obstacle, saddles = lower, "the curvature stays negative", saddles + 1

@@ -14,6 +14,8 @@ from hdsa_dolfinx.problems.optimization.iterate import Iterate
 _Reason = PETSc.TAO.ConvergedReason
 _REASON_NAMES = {code: name for name, code in vars(_Reason).items() if name.isupper()}
 _GRADIENT_REDUCTION = 1e-6
+# With inexact products, TAO solves only this far. A step that gains as much ends its run.
+_FORCING = 1e-4
 _SMALL_STEP = 1e-7
 # TAO refuses infinite values, so this stands for the objective where the model fails.
 _FAILED = 1e100
@@ -26,6 +28,7 @@ class TrustRegion:
 
     Attributes:
         best: The last iterate that TAO accepted.
+        steps: The number of its iterations.
         reason: Why TAO stopped.
         failure: The last failure of the model at a trial control.
     """
@@ -34,7 +37,7 @@ class TrustRegion:
         self.best = self._trial = start
         self.reason: int = _Reason.CONVERGED_GATOL
         self.failure: ConvergenceError | None = None
-        self._options = options
+        self._options, self.steps = options, 0
         self._first_slope = start.slope
         self._rows: npt.NDArray[np.integer] | slice = slice(None)
         self._space = start.problem.control_space
@@ -50,7 +53,7 @@ class TrustRegion:
         """Scale by the step to the minimum along ``descent``, and say if it is worth taking."""
         size, reach = start.largest(start.point.control), start.largest(start.descent)
         direction, slope = start.descent / reach, start.slope / reach
-        curvature = start.dot(direction, start.point.hessian(direction))
+        curvature = start.dot(direction, start.hessian(direction))
         step = slope / abs(curvature) if curvature else size or abs(start.point.value) / slope or 1
         if curvature > 0 and step <= 1e-3 * _SMALL_STEP * size:
             return False
@@ -77,7 +80,7 @@ class TrustRegion:
             tao.setSolution(x)
             tao.setObjectiveGradient(self._evaluate, gradient)
             tao.setHessian(self._move_hessian, hessian)
-            if space.comm.allreduce(bool(np.isfinite([bounds.lower, bounds.upper]).any())):
+            if self.best.bounded:
                 tao.setVariableBounds(lower, upper)
             with self._options.applied(self._defaults()):
                 tao.setFromOptions()
@@ -86,6 +89,7 @@ class TrustRegion:
                 tao.setMonitor(self._monitor)
                 tao.solve()
             self.best, self.reason = self._iterate_at(x), tao.getConvergedReason()
+            self.steps = tao.getIterationNumber()
         except PETSc.Error as error:
             raise python_cause(error) from None
         finally:
@@ -102,7 +106,7 @@ class TrustRegion:
             "tao_trust0": 10 * np.sqrt(self._space.global_size),
             "tao_bnk_init_type": "constant",
             "tao_bnk_pc_type": "none",
-            "tao_bnk_ksp_rtol": 0.3 * _GRADIENT_REDUCTION,
+            "tao_bnk_ksp_rtol": _FORCING if self.best.sketch else 0.3 * _GRADIENT_REDUCTION,
             "tao_bnk_ksp_norm_type": "natural",
         }
 
@@ -133,11 +137,12 @@ class TrustRegion:
         control = self.best.point.control
         step = self.best.largest(control - previous.point.control)
         stalled = 0 < step <= _SMALL_STEP * self.best.largest(control)
-        if stalled or self.best.slope <= _GRADIENT_REDUCTION**2 * self._first_slope:
+        quadratic = self.best.sketch and self.best.slope <= (10 * _FORCING) ** 2 * previous.slope
+        if stalled or quadratic or self.best.slope <= _GRADIENT_REDUCTION**2 * self._first_slope:
             tao.setConvergedReason(_Reason.CONVERGED_USER)
 
     def _multiply(self, directions: Array) -> Array:
-        return self._centre.point.hessian(self._length * directions) * (self._length / self._height)
+        return self._centre.hessian(self._length * directions) * (self._length / self._height)
 
     def _precondition(self, reduced: Array) -> Array:
         whole = self._centre.precondition(self._extend(reduced) / self._length) / self._length
