@@ -17,6 +17,7 @@ from support.meshes import field, unit_mesh
 from support.taylor import assert_blocks_close
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*correlation never falls")
+SERIAL = pytest.mark.serial
 
 
 def runs_of(problem, truth, controls, **options):
@@ -79,7 +80,7 @@ def calibrated(m, problem, bounds=None):
     return hdsa.DiscrepancyPrior(data, hyper).calibrate()
 
 
-@pytest.mark.parametrize("rank", [None, 3])
+@pytest.mark.parametrize("rank", [None, pytest.param(3, marks=SERIAL)])
 def test_a_budget_and_a_limit_on_the_state_against_dense_optima(m, rank, recwarn):
     limits = (2.0, 1.0)
     problem = m.model(hdsa.Constraint(m.total, upper=2.0), hdsa.Constraint(m.mean, upper=1.0))
@@ -96,7 +97,7 @@ def test_a_budget_and_a_limit_on_the_state_against_dense_optima(m, rank, recwarn
     assert not [w for w in recwarn if "stationary" in str(w.message)]
 
 
-@pytest.mark.parametrize("rank", [None, 2])
+@pytest.mark.parametrize("rank", [None, pytest.param(2, marks=SERIAL)])
 def test_a_barely_active_bound_keeps_its_uncertainty(m, rank):
     problem = m.model()
     posterior = calibrated(m, problem)
@@ -113,6 +114,7 @@ def test_a_barely_active_bound_keeps_its_uncertainty(m, rank):
         assert max(sample[1] for sample in update.sample(20)) <= upper[1]
 
 
+@SERIAL
 @pytest.mark.parametrize("options", [{"terms": None}, {"hyperparameters": {}}])
 def test_the_loop_meets_a_limit_on_the_true_state_and_a_nonlinear_budget(m, options):
     limits = hdsa.Constraint(m.mean, lower=1.55), hdsa.Constraint(ufl.dot(m.z, m.z) * dx, upper=3.2)
@@ -126,6 +128,7 @@ def test_the_loop_meets_a_limit_on_the_true_state_and_a_nonlinear_budget(m, opti
     assert result.control == pytest.approx(truth.optimize(), abs=2e-3)
 
 
+@SERIAL
 def test_named_terms_under_constraints_find_the_true_optimum(m):
     limits = hdsa.Constraint(m.total, upper=2.0), hdsa.Constraint(m.mean, upper=1.0)
     problem, truth = m.model(*limits), m.model(*limits, speed=0.05)
@@ -134,6 +137,7 @@ def test_named_terms_under_constraints_find_the_true_optimum(m):
     assert update.mean == pytest.approx(truth.optimize(), abs=1e-4)
 
 
+@SERIAL
 def test_an_optimum_from_another_optimiser_is_taken_with_its_active_set(m, recwarn):
     problem, bounds = m.model(hdsa.Constraint(m.total, upper=2.0)), (None, np.array([9, 9, 0.5]))
     exact = problem.optimize(bounds=bounds)

@@ -24,7 +24,15 @@ def constrained(m, *constraints, objective=None):
     return hdsa.SteadyProblem(m.residual, objective, m.u, m.z, [m.bc], constraints=constraints)
 
 
-@pytest.mark.parametrize("units", [{}, {"control_unit": 1e6, "cost_unit": 1e-9, "length": 1e3}])
+@pytest.mark.parametrize(
+    "units",
+    [
+        {},
+        pytest.param(
+            {"control_unit": 1e6, "cost_unit": 1e-9, "length": 1e3}, marks=pytest.mark.serial
+        ),
+    ],
+)
 @pytest.mark.parametrize("sides", ["upper", "equal", "inactive"])
 def test_a_budget_is_a_price(comm, units, sides):
     m = rod(unit_mesh(comm, "interval", 12), nonlinear=False, **units)
@@ -67,6 +75,7 @@ def test_nonlinear_constraints_on_the_state_and_the_control_against_slsqp(comm):
     assert problem.constraint_values(found.state, found.control) == pytest.approx([1.2, -16], 1e-9)
 
 
+@pytest.mark.serial
 def test_constraints_that_cannot_be_met_raise(comm):
     m = rod(unit_mesh(comm, "interval", 6), nonlinear=False)
     with pytest.raises(hdsa.ConvergenceError, match=r"constraints\[0\] is 1, and its limits are 2"):

@@ -11,8 +11,10 @@ import numpy as np
 from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx._core.events import logger
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, inner
+from hdsa_dolfinx.linalg.options import SolverOptions
+from hdsa_dolfinx.linalg.solvers.krylov import krylov_solve
 from hdsa_dolfinx.problems.bounds import Bounds
-from hdsa_dolfinx.problems.linearization import Differentiable, Linearization
+from hdsa_dolfinx.problems.linearization import Differentiable, Linearization, idle_rows
 from hdsa_dolfinx.problems.optimization.lagrangian import (
     AugmentedLagrangian,
     Lagrangian,
@@ -27,7 +29,10 @@ _ROUNDS = 40
 _GROWTH = 10.0
 _MAX_GROWTH = 1e10
 # A penalty grows unless a round leaves less than this share of its constraint's error.
-_FAST = 0.03
+_FAST = 0.2
+# Newton's method for the multipliers takes over at this error, relative to a constraint's range.
+_CLOSE = 1e-2
+_LEAST_SHARE = 0.01
 
 
 @dataclass
@@ -75,15 +80,52 @@ def minimize_constrained(
             raise ConvergenceError(f"{_unmet(space, point)} {error}") from error
         assert isinstance(minimum, Lagrangian)
         point, errors = minimum.objective, np.abs(minimum.multipliers - multipliers) / penalties
-        multipliers, tolerances = minimum.multipliers, rtol * constraint_ranges(space, point)
+        multipliers, ranges = minimum.multipliers, constraint_ranges(space, point)
         logger.debug("Constraints are off by %s, with the multipliers %s", errors, multipliers)
-        if np.all(errors <= tolerances):
+        if np.all(errors <= rtol * ranges):
             return Lagrangian(point, multipliers)
-        slow = (errors > _FAST * previous) & (errors > tolerances)
+        if np.all(errors <= _CLOSE * ranges):
+            multipliers = _newton_multipliers(augmented, minimum, bounds)
+        slow = (errors > _FAST * previous) & (errors > rtol * ranges)
         penalties, previous = np.where(slow, _GROWTH * penalties, penalties), errors
         if np.any(penalties > _MAX_GROWTH * least):
             break
     raise ConvergenceError(_unmet(space, point))
+
+
+def _newton_multipliers(problem: Augmented, minimum: Lagrangian, bounds: Bounds) -> Array:
+    """Return the second-order estimate, or the first-order one where that cannot be trusted.
+
+    It converges fast without the stiff penalties that would hold back the subproblems.
+    """
+    space, first = problem.control_space, minimum.multipliers
+    if not (active := first != 0).any():
+        return first
+    free = ~bounds.active(minimum.control, minimum.gradient) & ~idle_rows(space, minimum)
+    normals = free * constraint_gradients(minimum)[:, active]
+    try:
+        changes = krylov_solve(
+            space.comm,
+            lambda primal: free * minimum.hessian(primal),
+            lambda dual: free * minimum.precondition(dual),
+            normals,
+            method="cg",
+            what="the augmented Lagrangian's Hessian",
+            options=SolverOptions(prefix="hdsa_multipliers_"),
+            rtol=1e-6,
+            max_iterations=500,
+        )
+    except ConvergenceError:
+        return first
+    # The share of each error that the first-order step removes.
+    roots = np.sqrt(problem.penalties[active])
+    shares = inner(space.comm, normals * roots, changes * roots)
+    if np.linalg.eigvalsh(shares)[0] < _LEAST_SHARE:
+        return first
+    second, step = first.copy(), (first - problem.estimate)[active]
+    second[active] = problem.estimate[active] + roots * np.linalg.solve(shares, step / roots)
+    _, lower, upper = constraint_values(minimum)
+    return space.comm.bcast(second if np.all((second * first >= 0) | (lower == upper)) else first)
 
 
 def _first_penalties(space: Space, point: Lagrangian) -> Array:
