@@ -17,8 +17,11 @@ from matplotlib.ticker import MaxNLocator
 
 from hdsa_dolfinx._core.checks import whole_number
 from hdsa_dolfinx._core.collective import collective_errors
-from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.linalg.blocks import Array, column_maxima
 from hdsa_dolfinx.spaces.base import Space
+from hdsa_dolfinx.spaces.ensemble.space import (
+    EnsembleSpace,
+)
 from hdsa_dolfinx.spaces.field import FiniteElementSpace
 from hdsa_dolfinx.spaces.moments import MomentSpace
 from hdsa_dolfinx.viz.render import extent, render
@@ -83,7 +86,8 @@ class Sheet:
     """One component of a block, gathered on rank 0 as the rows of a figure. Collective.
 
     A steady value has one row. A field in time has a row for each of a few times, and a vector in
-    time has a row for each of its first entries, drawn against time.
+    time has a row for each of its first entries, drawn against time. An ensemble has the rows of
+    three of its members, by default at the last time.
 
     Args:
         space: The space of the block.
@@ -106,6 +110,9 @@ class Sheet:
         component: int | str = 0,
         steps: Sequence[int] | None = None,
     ) -> None:
+        if isinstance(space, EnsembleSpace):
+            self._of_members(space, block, names, component, [-1] if steps is None else steps)
+            return
         index = component_index(names, component)
         part, times = space.components[index], space.times
         vector = isinstance(part.space.spatial, MomentSpace)
@@ -128,6 +135,16 @@ class Sheet:
                 (f"entry {entry} of {space.spatial.global_size}", values.reshape(len(times), -1))
                 for entry, values in enumerate(entries)
             ]
+
+    def _of_members(self, space: EnsembleSpace, block: Array, *choices: Any) -> None:
+        """Stack the rows of a few members, among those that are not zero in the first column."""
+        members = space.by_member(block)
+        filled = np.flatnonzero(column_maxima(space.comm, members[:, :, 0])).tolist() or [0]
+        self.rows = []
+        for member in sorted({filled[0], filled[len(filled) // 2], filled[-1]}):
+            own = Sheet(space.member, np.ascontiguousarray(members[:, member]), *choices)
+            self.name, self.canvas = own.name, own.canvas
+            self.rows += [(f"member {member}, {c}".rstrip(", "), values) for c, values in own.rows]
 
     def figure(
         self,

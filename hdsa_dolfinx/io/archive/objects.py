@@ -25,6 +25,12 @@ from hdsa_dolfinx.io.archive.meshes import (
 from hdsa_dolfinx.linalg.blocks import Array, global_max, global_sum
 from hdsa_dolfinx.linalg.halo import Halo
 from hdsa_dolfinx.spaces.base import Space
+from hdsa_dolfinx.spaces.ensemble.layout import as_ensemble
+from hdsa_dolfinx.spaces.ensemble.members import MemberCovariance
+from hdsa_dolfinx.spaces.ensemble.space import (
+    EnsembleSpace,
+    member_space,
+)
 from hdsa_dolfinx.spaces.factory import wrap_function_space
 from hdsa_dolfinx.spaces.finite import FiniteSpace
 from hdsa_dolfinx.spaces.functions import FunctionLayout
@@ -58,6 +64,9 @@ class ArchiveWriter:
         description = self._describe(name, spatial)
         if space.times is not None:
             description["times"] = space.times.tolist()
+        if isinstance(space, EnsembleSpace):
+            given = space.covariance.matrix.tolist() if space.covariance.given else None
+            description["members"] = {"weights": space.weights.tolist(), "correlation": given}
         description["fingerprint"] = _fingerprint(spatial)[0].tolist()
         self._spaces[name] = description
         self._arrays[f"{name}/keys"] = spatial.keys
@@ -130,8 +139,9 @@ class ArchiveReader:
         A finite vector takes the saved mass matrix in either case.
         """
         saved = self._content["spaces"][name]
-        spatial = self._build(saved) if into is None else into.spatial
         mismatch = f"The {name} in {self._container.path} is not in the given space: "
+        into = into and _with_saved_members(into, saved, mismatch)
+        spatial = self._build(saved) if into is None else into.spatial
         if into is not None:
             _require_same_times(saved.get("times"), into.times, mismatch)
         if spatial.global_size != saved["length"]:
@@ -147,7 +157,8 @@ class ArchiveReader:
         if isinstance(spatial, FiniteSpace):
             spatial = spatial.with_mass(self.array(f"{name}/mass"))
         self._halos[spatial] = Halo(self._comm, len(listed), positions)
-        return SeriesSpace(saved["times"], spatial) if "times" in saved else spatial
+        member = SeriesSpace(saved["times"], spatial) if "times" in saved else spatial
+        return _ensemble(member, **saved["members"]) if "members" in saved else member
 
     def _build(self, saved: dict[str, Any]) -> Space:
         if "parts" in saved:
@@ -168,6 +179,25 @@ class ArchiveReader:
     def array(self, name: str) -> npt.NDArray[Any]:
         """Return a small array on every rank."""
         return np.concatenate(self._comm.allgather(self._container.share(name)))
+
+
+def _ensemble(member: Space, weights: list[float], correlation: Any) -> Space:
+    if correlation is not None:
+        correlation = MemberCovariance(member.comm, np.array(correlation), np.array(weights), True)
+    return EnsembleSpace(member, np.array(weights), correlation)
+
+
+def _with_saved_members(into: Space, saved: dict[str, Any], mismatch: str) -> Space:
+    """Read a list of fields as an ensemble, or the reverse, if that is what was saved."""
+    count = len(saved["members"]["weights"]) if "members" in saved else 0
+    if count and not isinstance(into, EnsembleSpace):
+        into = as_ensemble(into)
+    given = into.count if isinstance(into, EnsembleSpace) else 0
+    if given and not count and len(saved.get("parts", ())) == given:
+        return ListSpace([member_space(into)] * given)
+    if given != count:
+        raise ValueError(f"{mismatch}it has {count or 'no'} members, not {given}")
+    return into
 
 
 def _oriented(space: Space, block: npt.NDArray[Any]) -> npt.NDArray[Any]:

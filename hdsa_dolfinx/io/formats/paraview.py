@@ -13,6 +13,9 @@ from hdsa_dolfinx.io.formats.straight import straight_cells
 from hdsa_dolfinx.io.formats.writers import write_csv, write_pvd, write_pvtu, write_vtu
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.spaces.base import Space
+from hdsa_dolfinx.spaces.ensemble.space import (
+    EnsembleSpace,
+)
 from hdsa_dolfinx.spaces.field import FieldSpace
 from hdsa_dolfinx.spaces.moments import MomentSpace
 
@@ -40,6 +43,13 @@ def write_fields(stem: Path, space: Space, names: Sequence[str], values: dict[st
         names: The names of its components.
         values: This rank's rows of each value, by name.
     """
+    if isinstance(space, EnsembleSpace):
+        values = {
+            f"{label} member {member}": column[member :: space.count]
+            for label, column in values.items()
+            for member in range(space.count)
+        }
+        space = space.member
     block = np.column_stack(list(values.values()))
     groups: dict[Space, list[int]] = {}
     for index, part in enumerate(space.components):

@@ -9,6 +9,11 @@ from hdsa_dolfinx.linalg.blocks import Array, column_dots, global_max
 from hdsa_dolfinx.prior.correlation.length import correlation_lengths
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.spaces.base import Space
+from hdsa_dolfinx.spaces.ensemble.estimates import typical_member
+from hdsa_dolfinx.spaces.ensemble.space import (
+    member_space,
+    member_weights,
+)
 from hdsa_dolfinx.spaces.field import FiniteElementSpace
 
 # Every snapshot of a sample has the same smoothness, so a few stand for all.
@@ -64,6 +69,7 @@ class StateMetrics:
 
 def mean_lengths(space: Space, block: Array) -> Array:
     """Return each column's correlation length in space, averaged over a few times. Collective."""
+    space, block = member_space(space), typical_member(space, block)
     spatial, columns = space.spatial, block.shape[1]
     if not isinstance(spatial, FiniteElementSpace):
         return np.full(columns, np.nan)
@@ -89,4 +95,5 @@ def _products(space: Space, offset: Array, block: Array) -> Array:
         column_dots(space.comm, mean, weighted),
         column_dots(space.comm, deviation, weighted),
     ]
-    return np.reshape(products, (3, step_count(space), block.shape[1]))
+    weights = member_weights(space)
+    return weights @ np.reshape(products, (3, step_count(space), len(weights), block.shape[1]))

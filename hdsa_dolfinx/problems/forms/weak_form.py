@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+import numpy.typing as npt
 import ufl
 
 from hdsa_dolfinx.linalg.blocks import Array
@@ -84,6 +85,10 @@ class FormProblem(Problem):
         twin = copy.copy(self)
         twin._first_guess = state
         return twin
+
+    def skipping(self, members: npt.NDArray[np.bool_]) -> Self:
+        """Return the problem, which need not solve the marked members if it is an ensemble."""
+        return self
 
     def constraint_values(self, state: Array, control: Array) -> Array:
         """Return the value of each constraint. Collective."""

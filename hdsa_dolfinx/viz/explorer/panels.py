@@ -8,6 +8,10 @@ from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.survey.metrics import step_count
 from hdsa_dolfinx.spaces.base import Space
+from hdsa_dolfinx.spaces.ensemble.space import (
+    member_mean,
+    member_space,
+)
 from hdsa_dolfinx.viz.explorer import charts, surfaces
 from hdsa_dolfinx.viz.explorer.charts import Json
 from hdsa_dolfinx.viz.explorer.session import Choices, Session
@@ -96,6 +100,7 @@ class Panels:
     def _cut(
         self, space: Space, index: int, step: int, column: Array
     ) -> tuple[Axis | Scene, Array]:
+        space, column = member_space(space), member_mean(space, column.reshape(-1, 1))
         part, canvas = space.components[index], self.canvas(space, index)
         snapshots = column[part.rows].reshape(-1, step_count(space))
         if space.times is not None and isinstance(canvas, Axis) and canvas.discrete:
