@@ -37,6 +37,7 @@ nav:
       - own-covariance.md
       - explorer.md
       - beyond-linear.md
+      - gradients.md
       - results.md
       - saving.md
       - large-problems.md

@@ -5,15 +5,18 @@ import numbers
 import os
 import time
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from hdsa_dolfinx._core.checks import positive_number, whole_number
-from hdsa_dolfinx._core.collective import ConvergenceError, warn
+from hdsa_dolfinx._core.collective import ConvergenceError, collective_errors, warn
 from hdsa_dolfinx._core.progress import advance, stage
 from hdsa_dolfinx._core.shown import counted
+from hdsa_dolfinx.covariance.block import BlockCovariance
+from hdsa_dolfinx.covariance.factory import inverse_mass
 from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.loop.journal import Journal, agree
 from hdsa_dolfinx.loop.logbook import Logbook
 from hdsa_dolfinx.loop.paper import PaperStanding
@@ -21,6 +24,7 @@ from hdsa_dolfinx.loop.result import LoopResult, Run
 from hdsa_dolfinx.loop.strategy import CorrectionStanding, Settings, Standing
 from hdsa_dolfinx.posterior.terms.learn import Terms, named_candidates
 from hdsa_dolfinx.posterior.update import checked_rank
+from hdsa_dolfinx.prior.custom.substitution import GivenCovariance, substituted
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.estimation import estimate_hyperparameters
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters, checked_value, require_known
@@ -53,6 +57,7 @@ class HighFidelityLoop:
         rank: With the paper's prior, the rank of the projected Hessian.
         seed: The seed of the estimators and of batches.
         terms: As in ``correct_optimum``.
+        state_covariance: Likewise.
     """
 
     def __init__(
@@ -69,6 +74,7 @@ class HighFidelityLoop:
         rank: int | None = None,
         seed: int = 0,
         terms: Terms = "auto",
+        state_covariance: GivenCovariance = None,
     ) -> None:
         if not isinstance(problem, Problem):
             raise TypeError(
@@ -77,6 +83,8 @@ class HighFidelityLoop:
         named = named_candidates(problem, terms)
         if named and hyperparameters is not None:
             raise ValueError("hyperparameters selects the paper's prior, which takes no terms")
+        if state_covariance is not None and hyperparameters is not None:
+            raise ValueError("With hyperparameters, the loop takes no state_covariance")
         self._standing_of = CorrectionStanding if hyperparameters is None else PaperStanding
         self._problem, self._space = problem, problem.control_space
         self._settings = Settings(
@@ -84,11 +92,12 @@ class HighFidelityLoop:
             Bounds.parse(self._space, bounds),
             _checked_hyperparameters(hyperparameters),
             named,
-            _checked_data_options(problem, data_options or {}),
+            _checked_data_options(problem, data_options or {}, state_covariance),
             None if radius is None else positive_number("radius", radius),
             positive_number("rtol", rtol, or_zero=True),
             checked_rank(rank, self._space),
             whole_number("seed", seed),
+            state_covariance,
         )
         self._journal = Journal(problem, directory)
         self._initial = None if initial is None else self._checked_initial(initial)
@@ -112,7 +121,7 @@ class HighFidelityLoop:
 
     def _current(self) -> Standing:
         self._journal.refresh()
-        if len(self._standing.entries) != len(self._journal.entries):
+        if list(map(id, self._standing.entries)) != list(map(id, self._journal.entries)):
             self._standing = self._standing_of(self._settings, self._journal.entries)
         return self._standing
 
@@ -156,32 +165,48 @@ class HighFidelityLoop:
             )
         return self._initial
 
-    def tell(self, control: Value, state: Value | None) -> None:
+    def tell(self, control: Value, state: Value | None, gradient: Value | None = None) -> None:
         """Record a run, and save it at once. It need not be one that was asked for.
 
         Args:
             control: z.
             state: The high-fidelity state S(z), in the problem's state space. ``None`` says that
                 the model fails at this control, so that the next one lies nearer to the best run.
+            gradient: The gradient of J(S(z), z), as a control that holds a dual vector. To add it
+                later, tell the same run again with it.
 
         Raises:
+            ValueError: If a value is unfit. If only the gradient is, the run is kept without it.
             OSError: If the run cannot be saved. It stays in memory, and each later call on this
                 loop saves it or raises again.
         """
-        self._tell(control, state, None)
+        self._tell(control, state, gradient, None)
 
-    def _tell(self, control: Value, state: Value | None, seconds: float | None) -> None:
+    def _tell(
+        self, control: Value, state: Value | None, gradient: Value | None, seconds: float | None
+    ) -> None:
         z = self._space.pack([control], "control")
         u = None
         if state is not None:
             u = self._problem.state_space.pack([state], "The high-fidelity state")
             if not np.isfinite(self._problem.cost(u, z)):
                 raise ValueError("The objective is NaN or infinite at the high-fidelity state")
+        elif gradient is not None:
+            raise ValueError("A run that failed has no gradient: give the state, or leave both out")
+        try:
+            g = None if gradient is None else self._space.pack([gradient], "The gradient")
+        except ValueError as error:
+            self._record(z, u, None, seconds)
+            error.add_note("The run is kept without it. Tell the same run again to add a gradient.")
+            raise
+        self._record(z, u, g, seconds)
+
+    def _record(self, z: Array, u: Array | None, g: Array | None, seconds: float | None) -> None:
         try:
             self._journal.refresh()
         finally:
             # Another job's damaged file must not cost this run.
-            self._journal.add(z, u)
+            self._journal.add(z, u, g)
         self._logbook.note_run(self._current(), seconds)
 
     def history(self) -> tuple[Run, ...]:
@@ -194,6 +219,7 @@ class HighFidelityLoop:
                 record.objective,
                 record.expected_gap,
                 record.seconds,
+                None if entry.gradient is None else self._space.unpack(entry.gradient[:, 0]),
             )
             for entry, record in zip(standing.entries, self._logbook.records(standing), strict=True)
         )
@@ -242,16 +268,28 @@ class HighFidelityLoop:
     def _run_at(self, model: UserCode, control: Array) -> None:
         start = time.monotonic()
         try:
-            state = model(self._space.unpack(control))
+            state, gradient = self._outcome(model(self._space.unpack(control)))
             if state is None:
                 raise ValueError("high_fidelity returned None instead of the state")
         except ConvergenceError as error:
             if self._standing.best is None:
                 raise
             warn(f"A high-fidelity run failed, so the next step is shorter: {error}")
-            state = None
+            state = gradient = None
         # A fresh copy, since the model may have changed the one that it was given.
-        self._tell(self._space.unpack(control), state, time.monotonic() - start)
+        self._tell(self._space.unpack(control), state, gradient, time.monotonic() - start)
+
+    def _outcome(self, returned: Any) -> tuple[Value | None, Value | None]:
+        """Split what the model returned. A state may be a pair too, but then not one of states."""
+        if not isinstance(returned, tuple) or len(returned) != 2:
+            return returned, None
+        space = self._problem.state_space
+        try:
+            with collective_errors(space.comm):
+                space.read(returned, "The high-fidelity state")
+        except ValueError:
+            return returned
+        return returned, None
 
     def _leave_runs_with(self, error: BaseException) -> None:
         vars(error)["loop"] = self
@@ -268,7 +306,7 @@ class HighFidelityLoop:
 def optimize_high_fidelity(
     problem: Problem, high_fidelity: Callable[[Value], Value], runs: int = 8, **options: Any
 ) -> LoopResult:
-    """Minimise the high-fidelity objective in a few runs, with no derivative of it. Collective.
+    """Minimise the high-fidelity objective in a few runs. It needs no derivative. Collective.
 
     The first run is at the low-fidelity optimum. Each later one is at the optimum of the model as
     all the runs so far correct it, as in ``correct_optimum``. If that would gain little beside the
@@ -276,7 +314,8 @@ def optimize_high_fidelity(
 
     Args:
         problem: The low-fidelity problem.
-        high_fidelity: Takes a control on every rank, and returns S(z) in the problem's state space.
+        high_fidelity: Takes a control on every rank, and returns S(z) in the problem's state space,
+            or the tuple ``(state, gradient)`` with the dual gradient of J(S(z), z).
             A ``ConvergenceError`` counts as a run, and shortens the next step. Any other error is
             raised, with the runs so far in its attribute ``loop``, a ``HighFidelityLoop``.
         runs: The most runs, those that ``directory`` holds included.
@@ -308,8 +347,17 @@ def _checked_hyperparameters(given: Any) -> Hyperparameters | Mapping[str, Any] 
     return dict(given)
 
 
-def _checked_data_options(problem: Problem, options: Mapping[str, Any]) -> Mapping[str, Any]:
+def _checked_data_options(
+    problem: Problem, options: Mapping[str, Any], covariance: GivenCovariance
+) -> Mapping[str, Any]:
     """Try them on a run of zeros, for the same reason."""
     spaces = (problem.control_space, problem.state_space)
-    DiscrepancyData(*([space.unpack(np.zeros(space.size))] for space in spaces), **options)
+    if "gradients" in options:
+        raise ValueError("Gradients go to tell, or come from high_fidelity, not in data_options")
+    data = DiscrepancyData(*([space.unpack(np.zeros(space.size))] for space in spaces), **options)
+    if covariance is not None:
+        default = inverse_mass(
+            data.state_space, data.fixed, SolverOptions(prefix="hdsa_covariance_")
+        )
+        substituted(cast(BlockCovariance, default), covariance, data.fixed, "state_covariance")
     return dict(options)

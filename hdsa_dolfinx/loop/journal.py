@@ -2,7 +2,7 @@
 
 import os
 import uuid
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +15,8 @@ from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.spaces.base import Space
 
 FORMAT_VERSION = 1
+# Version 2 of a run adds its gradient. A run without one is still written as version 1.
+_GRADIENT_VERSION = 2
 _REQUEST_FILE = "request.hdsa"
 _SAME = 1e-12
 
@@ -28,12 +30,14 @@ class Entry:
         control: z, as a column.
         state: S(z), or ``None`` if the model failed there.
         leading: Whether it was asked for as the best guess, rather than to explore or not at all.
+        gradient: The high-fidelity objective's gradient, as a column, or ``None``.
     """
 
     name: str
     control: Array
     state: Array | None
     leading: bool
+    gradient: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -47,7 +51,8 @@ class _Request:
 class Journal:
     """Keeps the runs and the open request. Its methods are collective.
 
-    No run's file is ever rewritten, so jobs may add runs to one folder at the same time.
+    A run's file is rewritten only to add its gradient, so jobs may add runs to one folder at the
+    same time.
 
     Attributes:
         entries: The runs, in order.
@@ -64,6 +69,7 @@ class Journal:
             self.folder = on_root(self._comm, require_writable(directory, self._comm).absolute)
         self.entries: list[Entry] = []
         self.unsaved: set[str] = set()
+        self._completed: set[str] = set()
         self._request: _Request | None = None
         self.refresh()
 
@@ -82,17 +88,22 @@ class Journal:
             controls = _read_block(reader, "control", self._controls)
             self._request = _Request(controls, tuple(reader.values["known"]))
 
-    def add(self, control: Array, state: Array | None) -> None:
+    def add(self, control: Array, state: Array | None, gradient: Array | None = None) -> None:
         """Record a run, and save it. A repeat, as from a job that ran twice, is recorded once.
 
-        If the save fails, the run stays in ``entries`` and every later call tries again.
+        A repeat may bring the gradient that the run lacked. If the save fails, the run stays in
+        ``entries`` and every later call tries again.
         """
-        if not any(self._repeats(entry, control, state) for entry in self.entries):
+        same = [k for k, entry in enumerate(self.entries) if self._repeats(entry, control, state)]
+        if same and gradient is not None and self.entries[same[0]].gradient is None:
+            self.entries[same[0]] = replace(self.entries[same[0]], gradient=gradient)
+            self._completed.add(self.entries[same[0]].name)
+        elif not same:
             waiting = self._waiting()
             leading = bool(waiting) and self._nearest(waiting, control) == 0
             number = 1 + max((_number(entry.name) for entry in self.entries), default=-1)
             name = self._comm.bcast(f"run-{number:05d}-{uuid.uuid4().hex[:8]}.hdsa")
-            self.entries.append(Entry(name, control, state, leading))
+            self.entries.append(Entry(name, control, state, leading, gradient))
             self.unsaved.add(name)
         if self.folder is not None:
             self._save_missing(self.folder)
@@ -110,11 +121,12 @@ class Journal:
     def _save_missing(self, folder: Path) -> list[str]:
         """Write the runs that have no file, and return the names that the folder held before."""
         names = on_root(self._comm, lambda: sorted(path.name for path in folder.glob("*.hdsa")))
-        self.unsaved = {entry.name for entry in self.entries}.difference(names)
+        self.unsaved = {entry.name for entry in self.entries}.difference(names) | self._completed
         for entry in self.entries:
             if entry.name in self.unsaved:
                 self._write_run(folder / entry.name, entry)
                 self.unsaved.remove(entry.name)
+                self._completed.discard(entry.name)
         return names
 
     def pending(self) -> Array:
@@ -148,18 +160,24 @@ class Journal:
         return same_outcome and agree(self._controls, entry.control, control, _SAME)
 
     def _write_run(self, path: Path, entry: Entry) -> None:
-        writer = ArchiveWriter(self._comm, "run", FORMAT_VERSION)
+        version = FORMAT_VERSION if entry.gradient is None else _GRADIENT_VERSION
+        writer = ArchiveWriter(self._comm, "run", version)
         writer.values["leading"] = entry.leading
         _write_block(writer, "control", self._controls, entry.control)
         if entry.state is not None:
             _write_block(writer, "state", self._states, entry.state)
+        if entry.gradient is not None:
+            writer.add_block("control/gradient", self._controls, entry.gradient)
         writer.write(path)
 
     def _read_run(self, path: Path) -> Entry:
-        reader = ArchiveReader(path, self._comm, "run", FORMAT_VERSION)
+        reader = ArchiveReader(path, self._comm, "run", _GRADIENT_VERSION)
         control = _read_block(reader, "control", self._controls)
         state = _read_block(reader, "state", self._states) if "state/values" in reader else None
-        return Entry(path.name, control, state, reader.values["leading"])
+        gradient = None
+        if "control/gradient" in reader:
+            gradient = reader.block("control/gradient", reader.space("control", self._controls))
+        return Entry(path.name, control, state, reader.values["leading"], gradient)
 
 
 def agree(space: Space, first: Array, second: Array, rtol: float) -> bool:

@@ -19,6 +19,7 @@ class Run:
         objective: J(S(z), z), or ``None`` likewise.
         expected_gap: That of the update from the runs up to this one, if it was computed.
         seconds: The time of the high-fidelity model, if the loop called it.
+        gradient: The gradient of the objective, if it was given.
     """
 
     control: Value
@@ -26,6 +27,7 @@ class Run:
     objective: float | None
     expected_gap: float | None = None
     seconds: float | None = None
+    gradient: Value | None = None
 
 
 @dataclass(frozen=True, repr=False)

@@ -16,6 +16,7 @@ from hdsa_dolfinx.posterior.correction import corrected
 from hdsa_dolfinx.posterior.design import default_radius, plan_runs, trusted
 from hdsa_dolfinx.posterior.terms.candidates import Candidate
 from hdsa_dolfinx.posterior.update import OptimumUpdate
+from hdsa_dolfinx.prior.custom.substitution import GivenCovariance
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
 from hdsa_dolfinx.prior.runs import ROUNDED
@@ -39,6 +40,7 @@ class Settings:
     rtol: float
     rank: int | None
     seed: int
+    covariance: GivenCovariance = None
 
     def allows(self, control: Array) -> bool:
         """Whether a control is within the bounds. Collective."""
@@ -97,10 +99,12 @@ class Standing(ABC):
         """The optimum of the corrected model, or failing that its optimum near the best run."""
         runs = [(run.control, run.state) for run in self.entries if run.state is not None]
         controls, states = (np.hstack(columns) for columns in zip(*runs, strict=True))
+        gradients = [run.gradient for run in self.entries if run.state is not None]
         differences = states - self._problem.forward(controls)
         data = DiscrepancyData(
             [self._space.unpack(z) for z in controls.T],
             [self._problem.state_space.unpack(d) for d in differences.T],
+            gradients=[None if g is None else self._space.unpack(g[:, 0]) for g in gradients],
             **self._settings.data_options,
         ).for_problem(self._problem)
         return self._correct(data, SolverOptions(prefix="hdsa_hessian_"))
@@ -166,7 +170,8 @@ class CorrectionStanding(Standing):
     _patience = 1
 
     def _correct(self, data: DiscrepancyData, options: SolverOptions) -> OptimumUpdate:
-        return corrected(self._problem, data, self._settings.terms, self._settings.bounds, options)
+        given = self._settings
+        return corrected(self._problem, data, given.terms, given.bounds, options, given.covariance)
 
     @property
     def converged(self) -> bool:

@@ -12,6 +12,7 @@ from hdsa_dolfinx.linalg.options import Options, SolverOptions
 from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior
 from hdsa_dolfinx.posterior.caution import CautiousLinearization, CautiousProblem, caution_weight
 from hdsa_dolfinx.posterior.corrected import CorrectedProblem
+from hdsa_dolfinx.posterior.gradients.conditioned import GradientPosterior, without_gradients
 from hdsa_dolfinx.posterior.sensitivity import GradientChange
 from hdsa_dolfinx.posterior.spread import FullSpread
 from hdsa_dolfinx.posterior.terms.candidates import Candidate
@@ -64,7 +65,8 @@ class CorrectedOptimum(OptimumUpdate):
         self._prior = posterior.prior
         super().__init__(self._prior.runs.problem, posterior, "continuation", bounds, None, options)
         self.data, self.steps = self._prior.runs.given_data, (1.0,)
-        self.terms = posterior.terms if isinstance(posterior, Remainder) else None
+        plain = without_gradients(posterior)
+        self.terms = plain.terms if isinstance(plain, Remainder) else None
 
     def _find_center(self, rank: int | None) -> Array:
         posterior, prior = self.posterior, self._prior
@@ -77,9 +79,7 @@ class CorrectedOptimum(OptimumUpdate):
                 CautiousProblem(self.problem, posterior, weight), start, self._limits, options
             )
         point = _without_penalty(found)
-        model = posterior.model if isinstance(posterior, Remainder) else None
-        of_terms = () if model is None else model.gradient_changes(point, posterior)
-        change = GradientChange(point, posterior, *of_terms)
+        change = GradientChange(point, posterior, *_of_terms(posterior, first, point))
         try:
             self._linearize(point, change, None)
         except (ValueError, ConvergenceError):
@@ -92,6 +92,20 @@ class CorrectedOptimum(OptimumUpdate):
         self.expected_gap = float(np.sum(energies) / 2)
         self.expected_gain = max(first.value + _cost_of_excess(first, point) - point.value, 0.0)
         return point.control
+
+
+def _of_terms(
+    posterior: DiscrepancyPosterior, best: Linearization, point: Linearization
+) -> tuple[Array, ...]:
+    """Return what the uncertain coefficients do to the gradient and the constraints."""
+    plain = without_gradients(posterior)
+    if not isinstance(plain, Remainder) or plain.model is None:
+        return ()
+    changes, shifts = plain.model.gradient_changes(point, posterior)
+    if isinstance(posterior, GradientPosterior) and posterior.consistent:
+        # Whatever the coefficients are, the gradient at the best run is the true one.
+        changes = changes - plain.model.gradient_changes(best, posterior)[0]
+    return changes, shifts
 
 
 def _without_penalty(found: Linearization) -> Linearization:

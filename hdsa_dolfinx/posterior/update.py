@@ -15,6 +15,7 @@ from hdsa_dolfinx.linalg.noise import Keys, make_stream_ids
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
 from hdsa_dolfinx.posterior.continuation import continue_optimum
 from hdsa_dolfinx.posterior.feasible import FeasibleSet
+from hdsa_dolfinx.posterior.gradients.conditioned import with_gradients
 from hdsa_dolfinx.posterior.hessian import FreeHessian, FullInverse, ProjectedInverse
 from hdsa_dolfinx.posterior.quadratic import QuadraticModel
 from hdsa_dolfinx.posterior.release import Release
@@ -72,6 +73,7 @@ class OptimumUpdate(Distribution, ShownUpdate):
         rank: int | None,
         options: SolverOptions,
     ) -> None:
+        posterior = with_gradients(problem, posterior, bounds)
         self.problem, self.posterior, self.space = problem, posterior, posterior.data.control_space
         self.method, self.bounds, self.options = method, bounds, options
         self.steps: tuple[float, ...] = ()

@@ -1,6 +1,6 @@
 """The high-fidelity runs."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -29,6 +29,8 @@ class DiscrepancyData:
     Args:
         controls: The controls. The first must be the low-fidelity optimum z̃.
         discrepancies: The high-fidelity state minus the low-fidelity one, at each control.
+        gradients: For each run, ``None`` or the gradient of the high-fidelity objective
+            J(S(z), z). It is dual: a control that holds the assembled derivative.
         center: Whether the prior's mean is the data's mean d̄, or zero. By default it is d̄, except
             for transient states and with ``bcs`` or ``constraints``.
         control_mass: The mass matrix of a finite control, by default the identity.
@@ -51,6 +53,7 @@ class DiscrepancyData:
         controls: Sequence[Value],
         discrepancies: Sequence[Value],
         *,
+        gradients: Sequence[Value | None] | None = None,
         center: bool | None = None,
         control_mass: npt.ArrayLike | None = None,
         bcs: Sequence[fem.DirichletBC] | None = None,
@@ -72,6 +75,7 @@ class DiscrepancyData:
             state_names,
             control_names,
         )
+        self.gradient_columns = _packed_gradients(control_space, gradients, len(controls))
 
     @classmethod
     def from_samples(
@@ -82,10 +86,12 @@ class DiscrepancyData:
         restrictions: Restrictions,
         state_names: Sequence[str] | None,
         control_names: Sequence[str] | None,
+        gradients: Mapping[int, Array] | None = None,
     ) -> "DiscrepancyData":
         """Make data from arrays that are packed already. Collective."""
         data = cls.__new__(cls)
         data._set(controls, discrepancies, center, restrictions, state_names, control_names)
+        data.gradient_columns = dict(gradients or {})
         return data
 
     def _set(
@@ -132,6 +138,12 @@ class DiscrepancyData:
         )
 
     @property
+    def gradients(self) -> tuple[Value | None, ...]:
+        """Each run's gradient as a new value, or ``None``. Collective."""
+        columns = map(self.gradient_columns.get, range(len(self)))
+        return tuple(None if c is None else self.control_space.unpack(c[:, 0]) for c in columns)
+
+    @property
     def optimum(self) -> Array:
         """z̃, as a column."""
         return self.controls.array[:, :1]
@@ -146,8 +158,13 @@ class DiscrepancyData:
         """The block of dual states c with cᵀδ = 0, with a column per form and time."""
         return self.restrictions.at_every_time()
 
-    def with_run(self, control: Value, discrepancy: Value) -> "DiscrepancyData":
-        """Return new data that hold one more run. Collective."""
+    def with_run(
+        self, control: Value, discrepancy: Value, gradient: Value | None = None
+    ) -> "DiscrepancyData":
+        """Return new data that hold one more run, with its gradient if any. Collective."""
+        gradients = dict(self.gradient_columns)
+        if gradient is not None:
+            gradients[len(self)] = self.control_space.pack([gradient], "gradient")
         old = (
             (self.controls, control, "control"),
             (self.discrepancies, discrepancy, "discrepancy"),
@@ -163,6 +180,7 @@ class DiscrepancyData:
             self.restrictions,
             self.state_names,
             self.control_names,
+            gradients,
         )
 
     def for_problem(self, problem: Problem) -> "DiscrepancyData":
@@ -172,7 +190,9 @@ class DiscrepancyData:
         if restrictions is self.restrictions:
             return self
         names = self.state_names, self.control_names
-        return self.from_samples(self.controls, self.discrepancies, False, restrictions, *names)
+        return self.from_samples(
+            self.controls, self.discrepancies, False, restrictions, *names, self.gradient_columns
+        )
 
     def require_spaces_of(self, problem: Problem) -> None:
         """Raise ``ValueError`` unless the runs are in the problem's spaces. Collective."""
@@ -202,6 +222,26 @@ def _checked_communicator(controls: Any, discrepancies: Any) -> MPI.Intracomm:
             raise ValueError("No data: controls and discrepancies are empty; give at least one run")
     require(comm, len(controls) == comm.bcast(len(controls)), "The number of runs differs by rank")
     return comm
+
+
+def _packed_gradients(space: Space, gradients: Any, runs: int) -> dict[int, Array]:
+    """Return a column for each run that has a gradient, by the run's index. Collective."""
+    if gradients is None:
+        return {}
+    with collective_errors(space.comm):
+        if not isinstance(gradients, list | tuple | Samples | np.ndarray):
+            raise ValueError(
+                f"gradients must be a list with one entry per run, not {type(gradients).__name__}"
+            )
+        if len(gradients) != runs:
+            raise ValueError(
+                f"gradients has length {len(gradients)}, but there are {runs} runs: give None for "
+                "a run without one"
+            )
+    given = {run: value for run, value in enumerate(gradients) if value is not None}
+    same = list(given) == space.comm.bcast(list(given))
+    require(space.comm, same, "The runs that have a gradient differ by rank")
+    return {run: space.pack([value], f"gradients[{run}]") for run, value in given.items()}
 
 
 def _checked_names(

@@ -66,6 +66,11 @@ class Problem(ABC):
         u = self.forward(z) if state is None else self.state_space.pack([state], "state")
         return self.cost(u, z)
 
+    def gradient(self, control: Value) -> Value:
+        """Return the gradient of J(S̃(z), z), as a control that holds a dual vector. Collective."""
+        point = self.linearize(self.control_space.pack([control], "control"))
+        return self.control_space.unpack(point.gradient[:, 0])
+
     def optimize(
         self,
         initial: Value | None = None,

@@ -51,6 +51,7 @@ class SavedUpdate(ShownUpdate):
         self.bounds = Bounds(bounds[:, :1], bounds[:, 1:])
         self.samples = Samples(self.space, samples)
         saved = reader.values["update"]
+        self._own_covariances: list[str] = reader.values.get("own_covariances", [])
         self.method, self.steps, self.rank = saved["method"], tuple(saved["steps"]), saved["rank"]
         self.expected_gap: float | None = saved.get("expected_gap")
         self.terms = from_plain(saved["terms"]) if saved.get("terms") else None

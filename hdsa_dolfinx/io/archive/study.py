@@ -9,14 +9,16 @@ from typing import Any
 from mpi4py import MPI
 
 from hdsa_dolfinx._core.checks import whole_number
+from hdsa_dolfinx._core.collective import warn
 from hdsa_dolfinx.io.archive import ArchiveReader, ArchiveWriter
 from hdsa_dolfinx.io.archive.objects import reports_damage
 from hdsa_dolfinx.io.archive.saved_update import SavedUpdate, write_update
 from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior, Fit
+from hdsa_dolfinx.posterior.gradients.conditioned import without_gradients
 from hdsa_dolfinx.posterior.update import OptimumUpdate
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters, checked_value
-from hdsa_dolfinx.prior.prior import DiscrepancyPrior, Prior
+from hdsa_dolfinx.prior.prior import DiscrepancyPrior, Prior, given_covariances
 from hdsa_dolfinx.prior.provenance import Origin, Provenance
 from hdsa_dolfinx.prior.response import ResponsePrior
 from hdsa_dolfinx.prior.restrictions import Restrictions
@@ -26,8 +28,9 @@ from hdsa_dolfinx.spaces.factory import communicator_of, space_of
 from hdsa_dolfinx.spaces.samples import Samples
 
 FILE_NAME = "study.hdsa"
-# Version 2 adds the response prior, learnt terms, and states and controls that are lists.
+# Version 2 adds the response prior, learnt terms, gradients, and values that are lists.
 FORMAT_VERSION = 2
+_COVARIANCES = ("state_covariance", "control_covariance")
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,8 @@ def save_study(
     write_data(writer, study.data)
     if study.hyperparameters is not None:
         write_hyperparameters(writer, study.hyperparameters)
+    if names := _own_covariances(stage, study):
+        writer.values["own_covariances"] = names
     if isinstance(study.prior, DiscrepancyPrior):
         if study.posterior is not None:
             _write_fit(writer, study.posterior)
@@ -93,6 +98,13 @@ def save_study(
     return path
 
 
+def _own_covariances(stage: object, study: Study) -> list[str]:
+    """Name the user's covariances, which a file cannot hold."""
+    if study.prior is not None:
+        return given_covariances(study.prior)
+    return stage._own_covariances if isinstance(stage, SavedUpdate) else []
+
+
 def stages_of(stage: object) -> tuple[Study, OptimumUpdate | SavedUpdate | None]:
     """Return all that came before a stage, and the stage if it is an update. Collective."""
     if isinstance(stage, DiscrepancyData):
@@ -100,7 +112,7 @@ def stages_of(stage: object) -> tuple[Study, OptimumUpdate | SavedUpdate | None]
     if isinstance(stage, SavedUpdate) and stage.posterior is None:
         return Study(stage.data, stage.hyperparameters), stage
     update = stage if isinstance(stage, OptimumUpdate | SavedUpdate) else None
-    process = stage if update is None else update.posterior
+    process = stage if update is None else without_gradients(update.posterior)
     posterior = process if isinstance(process, DiscrepancyPosterior) else None
     prior = process if posterior is None else posterior.prior
     if not isinstance(prior, Prior):
@@ -129,7 +141,8 @@ def load_study(
         state: Without a problem, any state in the space to load into.
         control: The same for the control.
         comm: The ranks that load it: by default those of the given spaces, or else all.
-        **prior_options: ``petsc_options`` and ``petsc_options_prefix`` for the prior.
+        **prior_options: ``petsc_options`` and ``petsc_options_prefix`` for the prior, and the
+            ``state_covariance`` and ``control_covariance`` that it had, if any.
     """
     spaces: list[Space | None] = [problem.state_space, problem.control_space] if problem else []
     known = [problem.state_space.comm] if problem else map(communicator_of, (state, control))
@@ -146,7 +159,14 @@ def load_study(
     hyper = read_hyperparameters(reader) if "hyperparameters" in reader.values else None
     prior: Prior | None = None
     posterior = None
-    if "response" in reader.values:
+    own = reader.values.get("own_covariances", [])
+    given = [name for name in _COVARIANCES if prior_options.get(name) is not None]
+    if extra := [name for name in given if name not in own]:
+        raise ValueError(f"The study was not saved with a {extra[0]} of your own")
+    if given != own:
+        if given or problem is not None:
+            warn(f"The prior and the posterior are None: pass load_study your {' and '.join(own)}")
+    elif "response" in reader.values:
         if problem is not None:
             prior = ResponsePrior(data, problem, **prior_options)
             posterior = prior.calibrate() if reader.values["response"]["calibrated"] else None
@@ -167,6 +187,8 @@ def write_data(writer: ArchiveWriter, data: DiscrepancyData) -> None:
     writer.add_block("data/discrepancies", states, data.discrepancies.array)
     writer.add_block("data/fixed", states, data.fixed[:, None])
     writer.add_block("data/constraints", states.spatial, data.restrictions.forms)
+    for run, gradient in data.gradient_columns.items():
+        writer.add_block(f"data/gradients/{run}", controls, gradient)
     writer.values["data"] = {
         "center": data.center,
         "state_names": data.state_names,
@@ -181,10 +203,13 @@ def read_data(
     """Read the runs, into the given spaces or onto the saved meshes. Collective."""
     states, controls = reader.space("state", state_space), reader.space("control", control_space)
     fixed = reader.block("data/fixed", states)[:, 0].astype(bool)
+    runs = Samples(controls, reader.block("data/controls", controls))
+    names = {run: f"data/gradients/{run}" for run in range(len(runs))}
     return DiscrepancyData.from_samples(
-        Samples(controls, reader.block("data/controls", controls)),
+        runs,
         Samples(states, reader.block("data/discrepancies", states)),
         restrictions=Restrictions(states, fixed, reader.block("data/constraints", states.spatial)),
+        gradients={run: reader.block(n, controls) for run, n in names.items() if n in reader},
         **reader.values["data"],
     )
 

@@ -1,0 +1,1 @@
+"""What an adjoint of the high-fidelity model adds to the runs."""
