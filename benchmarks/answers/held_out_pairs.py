@@ -4,19 +4,10 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from pair import COMM, Pair, Scalar, bump, clamped, interpolated, pair, side, walls
-from system_pairs import mixed
-from ufl import div, ds, dx, exp, grad, inner, pi, sin, sym, tr
+from system_pairs import in_time, mixed
+from ufl import div, ds, dx, exp, grad, inner, sym, tr
 
 import hdsa_dolfinx as hdsa
-
-
-@pair(held_out=True)
-def fibres() -> Pair:
-    """The true material conducts three times as well along circles about a corner."""
-    s = Scalar()
-    along = ufl.unit_vector(0, 2) * (s.x[1] + 0.1) - ufl.unit_vector(1, 2) * (s.x[0] + 0.1)
-    fibre = 2 * inner(along, grad(s.u)) * inner(along, grad(s.v)) / inner(along, along)
-    return s.pair(s.poisson, s.poisson + fibre * dx, s.tracking(1e-4), side(0, 0.0))
 
 
 @pair(held_out=True)
@@ -31,29 +22,6 @@ def arrhenius() -> Pair:
     return Pair(
         *(hdsa.SteadyProblem(F, ((T - target) ** 2 + 1e-8 * z**2) * dx, T, z) for F in (low, high))
     )
-
-
-@pair(held_out=True)
-def cooling_fin() -> Pair:
-    """The control is a conductivity between bounds. The true plate loses heat, and to a breeze."""
-    s = Scalar(14)
-    u, z, v = s.u, s.z, s.v
-    z.x.array[:] = 1.0
-    low = (z * s.diffusion - 4 * v) * dx
-    high = low + (1.5 * u * ufl.sqrt(0.1 + u**2) + 2 * s.x[1] * u.dx(0)) * v * dx
-    objective = (u**2 + 0.3 * z + 2e-3 * inner(grad(z), grad(z))) * dx
-    both = s.pair(low, high, objective, lambda x: (x[0] < 1e-9) & (abs(x[1] - 0.5) < 0.3))
-    return Pair(both.low, both.high, (0.5, 4.0))
-
-
-@pair(held_out=True)
-def layered_cube() -> Pair:
-    """In 3D, the true block has an insulating layer, and radiates."""
-    s = Scalar(6, 3)
-    low = s.poisson + s.u * s.v * ds
-    layer = ufl.conditional(abs(s.x[0] - 7 / 12) < 1 / 12, -0.8, 0.0)
-    high = low + layer * s.diffusion * dx + 0.3 * s.u**4 * s.v * ds
-    return s.pair(low, high, s.tracking(3e-4), None)
 
 
 @pair(system=True, held_out=True)
@@ -96,15 +64,6 @@ def convection() -> Pair:
     return Pair(*(hdsa.SteadyProblem(R * dx, objective, state, z, bcs) for R in (low, high)))
 
 
-def _in_time(
-    s: Scalar, old: fem.Function, residuals: tuple, cost: ufl.Form, **more: object
-) -> Pair:
-    shared = {"state": s.u, "old_state": old, "control": s.z, "running_cost": cost, **more}
-    return Pair(
-        *(hdsa.TransientProblem(R, times=np.linspace(0, 1, 11), **shared) for R in residuals)
-    )
-
-
 @pair(system=True, held_out=True)
 def melting() -> Pair:
     """A rod is heated along a schedule. The true one takes up latent heat on the way."""
@@ -113,15 +72,67 @@ def melting() -> Pair:
     low = (10 * (s.u - old) * s.v + 0.1 * s.diffusion - s.z * s.v) * dx
     latent = 2 * (ufl.tanh(6 * (s.u - 0.5)) - ufl.tanh(6 * (old - 0.5))) * s.v * dx
     cost = ((s.u - time * (0.5 + s.x[0])) ** 2 + 1e-2 * s.z**2) * dx
-    return _in_time(s, old, (low, low + latent), cost, time=time, control_varies=True)
+    return in_time(s, old, (low, low + latent), cost, time=time, control_varies=True)
+
+
+@pair(held_out=True)
+def hot_spot() -> Pair:
+    """A flux through the walls heats a plate. The true one has a cooled patch and a swirl."""
+    s = Scalar(14)
+    u, v, (x, y) = s.u, s.v, s.x
+    low = (s.diffusion + u * v) * dx - s.z * v * ds
+    patch = 30 * exp(-25 * ((x - 0.3) ** 2 + (y - 0.7) ** 2))
+    high = low + (patch * u + 5 * ((0.5 - y) * u.dx(0) + (x - 0.5) * u.dx(1))) * v * dx
+    target = interpolated(s.V, lambda p: 1 + p[0] * p[1])
+    objective = ((u - target) ** 2 + 1e-3 * s.z**2) * dx + 1e-2 * s.z**2 * ds
+    return s.pair(low, high, objective, None)
+
+
+@pair(held_out=True)
+def compliance() -> Pair:
+    """A log conductivity of priced material. The true one saturates, and is weaker along y."""
+    s = Scalar(14)
+    u, z, v = s.u, s.z, s.v
+    low = (exp(z) * s.diffusion - v) * dx
+    true = exp(z) / (1 + 0.15 * exp(z)) * (u.dx(0) * v.dx(0) + 0.6 * u.dx(1) * v.dx(1))
+    objective = (u + 0.02 * exp(z) + 1e-3 * (z**2 + inner(grad(z), grad(z)))) * dx
+    both = s.pair(low, (true - v) * dx, objective, lambda x: (x[0] < 1e-9) | (x[1] < 1e-9))
+    return Pair(both.low, both.high, (-1.0, 1.5))
+
+
+@pair(held_out=True)
+def saturating() -> Pair:
+    """The true actuator saturates, in a plate that also loses heat."""
+    s = Scalar()
+    high = (s.diffusion + (2 * s.u - 25 * ufl.tanh(s.z / 25)) * s.v) * dx
+    return s.pair(s.poisson, high, s.tracking(5e-4), walls)
 
 
 @pair(system=True, held_out=True)
-def tide() -> Pair:
-    """A steady source in a basin whose true water swings to and fro."""
-    s = Scalar(10)
-    old, time = fem.Function(s.V), fem.Constant(s.mesh, 0.0)
-    low = (10 * (s.u - old) * s.v + 0.2 * s.diffusion - s.z * s.v) * dx
-    current = (0.5 + 1.5 * sin(2 * pi * time)) * s.u.dx(0) * s.v * dx
-    bcs = [clamped(s.V, walls)]
-    return _in_time(s, old, (low, low + current), s.tracking(2e-3), time=time, bcs=bcs)
+def shear_thinning() -> Pair:
+    """Stokes against a Carreau fluid with inertia, which flows through a porous patch."""
+    s = Scalar(6)
+    W, Z = mixed(s.mesh, (2, (2,)), (1, ())), fem.functionspace(s.mesh, ("Lagrange", 1, (2,)))
+    state, z = fem.Function(W), fem.Function(Z)
+    (u, p), (v, q) = ufl.split(state), ufl.TestFunctions(W)
+    strain, patch = sym(grad(u)), 4 * exp(-20 * ((s.x[0] - 0.5) ** 2 + (s.x[1] - 0.3) ** 2))
+    viscous, rest = 0.2 * inner(strain, grad(v)), -p * div(v) - q * div(u) - inner(z, v)
+    true = (1 + inner(strain, strain)) ** -0.2 * viscous + inner(grad(u) * u + patch * u, v)
+    bcs = [clamped(W.sub(0), lambda x: np.isclose(x[1], 0) | np.isclose(x[1], 1))]
+    target = interpolated(
+        Z, lambda x: [np.sin(np.pi * x[1]) ** 2, 0.3 * np.sin(np.pi * x[1]) * x[0]]
+    )
+    objective = (inner(u - target, u - target) + 0.02 * inner(z, z)) * dx
+    residuals = [(each + rest) * dx(degree=5) for each in (viscous, true)]
+    return Pair(*(hdsa.SteadyProblem(R, objective, state, z, bcs) for R in residuals))
+
+
+@pair(system=True, held_out=True)
+def front() -> Pair:
+    """A population is steered in time. The true one grows logistically, and drifts with itself."""
+    s = Scalar(24, 1)
+    u, v, old, time = s.u, s.v, fem.Function(s.V), fem.Constant(s.mesh, 0.0)
+    low = ((10 * (u - old) - s.z) * v + 0.05 * s.diffusion) * dx
+    high = low + (0.5 * u * u.dx(0) - 1.5 * old * (1 - u)) * v * dx
+    cost = ((u - exp(-20 * (s.x[0] - 0.2 - 0.6 * time) ** 2)) ** 2 + 0.03 * s.z**2) * dx
+    return in_time(s, old, (low, high), cost, time=time, control_varies=True)

@@ -218,3 +218,35 @@ def bounded_cube() -> Pair:
     high = s.poisson + (6 * s.x[2] * s.u.dx(0) + exp(s.u) - 1) * s.v * dx
     both = s.pair(s.poisson, high, s.tracking(2e-4), side(2, 0.0))
     return Pair(both.low, both.high, (-10.0, 20.0))
+
+
+@pair()
+def fibres() -> Pair:
+    """The true material conducts three times as well along circles about a corner."""
+    s = Scalar()
+    along = ufl.unit_vector(0, 2) * (s.x[1] + 0.1) - ufl.unit_vector(1, 2) * (s.x[0] + 0.1)
+    fibre = 2 * inner(along, grad(s.u)) * inner(along, grad(s.v)) / inner(along, along)
+    return s.pair(s.poisson, s.poisson + fibre * dx, s.tracking(1e-4), side(0, 0.0))
+
+
+@pair()
+def cooling_fin() -> Pair:
+    """The control is a conductivity between bounds. The true plate loses heat, and to a breeze."""
+    s = Scalar(14)
+    u, z, v = s.u, s.z, s.v
+    z.x.array[:] = 1.0
+    low = (z * s.diffusion - 4 * v) * dx
+    high = low + (1.5 * u * ufl.sqrt(0.1 + u**2) + 2 * s.x[1] * u.dx(0)) * v * dx
+    objective = (u**2 + 0.3 * z + 2e-3 * inner(grad(z), grad(z))) * dx
+    both = s.pair(low, high, objective, lambda x: (x[0] < 1e-9) & (abs(x[1] - 0.5) < 0.3))
+    return Pair(both.low, both.high, (0.5, 4.0))
+
+
+@pair()
+def layered_cube() -> Pair:
+    """In 3D, the true block has an insulating layer, and radiates."""
+    s = Scalar(6, 3)
+    low = s.poisson + s.u * s.v * ds
+    layer = ufl.conditional(abs(s.x[0] - 7 / 12) < 1 / 12, -0.8, 0.0)
+    high = low + layer * s.diffusion * dx + 0.3 * s.u**4 * s.v * ds
+    return s.pair(low, high, s.tracking(3e-4), None)

@@ -5,7 +5,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from pair import COMM, Pair, Scalar, bump, clamped, interpolated, pair, side, walls
-from ufl import div, ds, dx, exp, grad, inner, sym, tr
+from ufl import div, ds, dx, exp, grad, inner, pi, sin, sym, tr
 
 import hdsa_dolfinx as hdsa
 
@@ -87,3 +87,22 @@ def two_species() -> Pair:
     bcs = [clamped(W.sub(0), walls), clamped(W.sub(1), side(0, 0.0))]
     residuals = (residual(5 * a, 0.0), residual(6 * a / ufl.sqrt(1 + a**2), 3.0))
     return Pair(*(hdsa.SteadyProblem(R, objective, state, z, bcs) for R in residuals))
+
+
+def in_time(s: Scalar, old: fem.Function, residuals: tuple, cost: ufl.Form, **more: object) -> Pair:
+    """Return two models of a scalar state, with ten steps."""
+    shared = {"state": s.u, "old_state": old, "control": s.z, "running_cost": cost, **more}
+    return Pair(
+        *(hdsa.TransientProblem(R, times=np.linspace(0, 1, 11), **shared) for R in residuals)
+    )
+
+
+@pair(system=True)
+def tide() -> Pair:
+    """A steady source in a basin whose true water swings to and fro."""
+    s = Scalar(10)
+    old, time = fem.Function(s.V), fem.Constant(s.mesh, 0.0)
+    low = (10 * (s.u - old) * s.v + 0.2 * s.diffusion - s.z * s.v) * dx
+    current = (0.5 + 1.5 * sin(2 * pi * time)) * s.u.dx(0) * s.v * dx
+    bcs = [clamped(s.V, walls)]
+    return in_time(s, old, (low, low + current), s.tracking(2e-3), time=time, bcs=bcs)

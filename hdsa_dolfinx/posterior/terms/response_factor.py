@@ -1,0 +1,35 @@
+"""An uncertain factor on the model's whole response, which widens the band."""
+
+import numpy as np
+
+from hdsa_dolfinx.linalg.blocks import Array, column_dots, inner
+from hdsa_dolfinx.linalg.noise import make_stream_ids
+from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior
+from hdsa_dolfinx.prior.response import ResponsePrior
+from hdsa_dolfinx.problems.linearization import Linearization
+
+# The factor's variance, as a share of that of δ's slope relative to the state's.
+_SHARE = 0.5
+_SAMPLES = 16
+
+
+def factor_changes(point: Linearization, posterior: DiscrepancyPosterior) -> tuple[Array, Array]:
+    """Return what one standard deviation of the factor does to the gradient. Collective.
+
+    The prior spreads δ's slope over all directions, and so understates a discrepancy that grows
+    with the state itself. An objective such as a mean feels little else. δ is calibrated again for
+    each factor, and the constraints' shifts, by row, come second.
+    """
+    prior, gains, comm = posterior.prior, posterior.fit.gains, posterior.space.comm
+    assert isinstance(prior, ResponsePrior) and gains is not None
+    runs, g = prior.runs, point.state_gradient
+    drawn = posterior.state_covariance.draw(make_stream_ids(0, "factor", _SAMPLES))
+    variance = prior.alpha * column_dots(comm, drawn, runs.metric.mass(drawn)).mean()
+    best = runs.states[:, runs.order[:1]]
+    explained = (runs.states - best) @ gains
+    moved = point.state - best - explained @ posterior.weights(point.control)[: gains.shape[1]]
+    slopes = posterior.weight_gradients[:, : gains.shape[1]]
+    change = point.tangent_transpose(g) - slopes @ inner(comm, explained, g)
+    shifts = [inner(comm, each.point.state_gradient, moved)[0] for each in point.constraints]
+    std = np.sqrt(_SHARE * min(variance, 1.0))
+    return std * (change + point.coupling_transpose(moved)), std * np.reshape(shifts, (-1, 1))
