@@ -19,6 +19,7 @@ from hdsa_dolfinx.posterior.terms.candidates import Candidate
 from hdsa_dolfinx.posterior.terms.learn import Terms, learn_terms, named_candidates, without_terms
 from hdsa_dolfinx.posterior.terms.model import LearntModel
 from hdsa_dolfinx.posterior.terms.report import LearntTerms
+from hdsa_dolfinx.posterior.terms.response_factor import factor_changes
 from hdsa_dolfinx.posterior.update import OptimumUpdate, confined
 from hdsa_dolfinx.prior.custom.substitution import GivenCovariance
 from hdsa_dolfinx.prior.data import DiscrepancyData
@@ -79,7 +80,7 @@ class CorrectedOptimum(OptimumUpdate):
                 CautiousProblem(self.problem, posterior, weight), start, self._limits, options
             )
         point = _without_penalty(found)
-        change = GradientChange(point, posterior, *_of_terms(posterior, first, point))
+        change = GradientChange(point, posterior, *_of_model(posterior, first, point))
         try:
             self._linearize(point, change, None)
         except (ValueError, ConvergenceError):
@@ -94,17 +95,18 @@ class CorrectedOptimum(OptimumUpdate):
         return point.control
 
 
-def _of_terms(
+def _of_model(
     posterior: DiscrepancyPosterior, best: Linearization, point: Linearization
-) -> tuple[Array, ...]:
-    """Return what the uncertain coefficients do to the gradient and the constraints."""
+) -> tuple[Array, Array]:
+    """Return what the model's own uncertainty does to the gradient and the constraints."""
     plain = without_gradients(posterior)
-    if not isinstance(plain, Remainder) or plain.model is None:
-        return ()
-    changes, shifts = plain.model.gradient_changes(point, posterior)
+    sources = [partial(factor_changes, posterior=plain)]
+    if isinstance(plain, Remainder) and plain.model is not None:
+        sources.append(partial(plain.model.gradient_changes, posterior=posterior))
+    changes, shifts = map(np.hstack, zip(*(source(point) for source in sources), strict=True))
     if isinstance(posterior, GradientPosterior) and posterior.consistent:
-        # Whatever the coefficients are, the gradient at the best run is the true one.
-        changes = changes - plain.model.gradient_changes(best, posterior)[0]
+        # Whatever the model is, the gradient at the best run is the true one.
+        changes = changes - np.hstack([source(best)[0] for source in sources])
     return changes, shifts
 
 

@@ -5,6 +5,8 @@ import pytest
 import ufl
 
 import hdsa_dolfinx as hdsa
+from hdsa_dolfinx.linalg.blocks import column_dots
+from hdsa_dolfinx.linalg.noise import make_stream_ids
 from support.dense import assert_close, dense_form, dense_operator, gather, whole
 from support.quadratic import DenseStudy, assert_gaussian
 
@@ -25,6 +27,7 @@ class DenseResponse:
         ]
         self.best = int(np.argmin(values))
         self.origin, self.state, self.D = Z[:, self.best], U[:, self.best], D
+        self.U = U
         self.gamma = dense_operator(
             study.control.space, lambda z: prior.features_transpose(prior.features(z))
         )
@@ -44,6 +47,13 @@ class DenseResponse:
         k = 1 + self.slopes @ step
         return 1 + step @ self.gamma @ step - k @ self.inverse @ k
 
+    def factor_variance(self):
+        """That of the factor on the whole response, from the samples that the package takes."""
+        prior = self.prior
+        drawn = prior.state_covariance.draw(make_stream_ids(0, "factor", 16))
+        squares = column_dots(prior.space.comm, drawn, prior.runs.metric.mass(drawn))
+        return min(prior.alpha * squares.mean(), 1) / 2
+
     def derivatives(self, z):
         """The corrected objective's gradient and Hessian, and the covariance of that gradient."""
         p, step = self.problem, z - self.origin
@@ -53,6 +63,10 @@ class DenseResponse:
         cross = np.outer(F.T @ self.Cu @ g, self.gamma @ step - self.slopes.T @ self.inverse @ k)
         covariance = self.variance(z) * F.T @ self.Cu @ F + cross + cross.T
         covariance += g @ self.Cu @ g * self.unexplored
+        weights, states = self.inverse @ k, self.U - self.state[:, None]
+        of_factor = (S - states @ self.inverse @ self.slopes).T @ g
+        of_factor += F.T @ (u - self.state - states @ weights)
+        covariance += self.factor_variance() * np.outer(of_factor, of_factor)
         return S.T @ g + p.W.T @ u + p.R @ z, S.T @ F + p.W.T @ S + p.R, covariance
 
 

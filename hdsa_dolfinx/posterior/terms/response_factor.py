@@ -27,9 +27,8 @@ def factor_changes(point: Linearization, posterior: DiscrepancyPosterior) -> tup
     variance = prior.alpha * column_dots(comm, drawn, runs.metric.mass(drawn)).mean()
     best = runs.states[:, runs.order[:1]]
     explained = (runs.states - best) @ gains
-    moved = point.state - best - explained @ posterior.weights(point.control)[: gains.shape[1]]
-    slopes = posterior.weight_gradients[:, : gains.shape[1]]
-    change = point.tangent_transpose(g) - slopes @ inner(comm, explained, g)
+    moved = point.state - best - explained @ posterior.weights(point.control)
+    change = point.tangent_transpose(g) - posterior.weight_gradients @ inner(comm, explained, g)
     shifts = [inner(comm, each.point.state_gradient, moved)[0] for each in point.constraints]
     std = np.sqrt(_SHARE * min(variance, 1.0))
     return std * (change + point.coupling_transpose(moved)), std * np.reshape(shifts, (-1, 1))
