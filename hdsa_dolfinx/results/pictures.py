@@ -1,12 +1,13 @@
 """The pictures in the result folder."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
 from mpi4py import MPI
 
 from hdsa_dolfinx._core.collective import collective_errors, warn
+from hdsa_dolfinx.io.archive.history import Record
 from hdsa_dolfinx.io.archive.saved_update import SavedUpdate
 from hdsa_dolfinx.io.archive.study import Study
 from hdsa_dolfinx.io.formats.paraview import file_suffixes
@@ -16,8 +17,9 @@ from hdsa_dolfinx.spaces.base import Value
 from hdsa_dolfinx.spaces.samples import Samples
 from hdsa_dolfinx.viz import study
 from hdsa_dolfinx.viz import survey as views
+from hdsa_dolfinx.viz.history import draw_history
 from hdsa_dolfinx.viz.render import RenderError
-from hdsa_dolfinx.viz.sheet import Figure
+from hdsa_dolfinx.viz.sheet import Figure, draw_on_root
 
 type Plot = Callable[..., Figure | None]
 
@@ -29,18 +31,29 @@ def write_pictures(
     update: OptimumUpdate | SavedUpdate | None,
     survey: Survey | None,
     references: Mapping[str, Value],
-) -> None:
-    """Write a PNG of each view and component, and warn of any that cannot be drawn. Collective."""
+    history: Sequence[Record],
+) -> dict[str, list[Path]]:
+    """Write a PNG of each view and component, and return those of each view. Collective.
+
+    A warning names any that cannot be drawn.
+    """
+    comm, written = stages.data.comm, dict[str, list[Path]]()
+    plots = list(_plots(stages, samples, update, survey, references))
+    if history:
+        plots.append(("history", "", lambda: draw_on_root(comm, lambda: draw_history(history))))
     missing: dict[str, RenderError] = {}
-    for name, plot in _plots(stages, samples, update, survey, references):
+    for view, suffix, plot in plots:
+        path = folder / f"{view}{suffix}.png"
         try:
             figure = plot()
         except RenderError as error:
-            missing[f"{name}.png"] = error
+            missing[path.name] = error
             continue
-        save_picture(figure, folder / f"{name}.png", stages.data.comm)
+        save_picture(figure, path, comm)
+        written.setdefault(view, []).append(path)
     if missing:
         warn(f"{next(iter(missing.values()))}. Everything is written but {', '.join(missing)}.")
+    return written
 
 
 def save_picture(figure: Figure | None, path: Path, comm: MPI.Intracomm) -> None:
@@ -56,7 +69,7 @@ def _plots(
     update: OptimumUpdate | SavedUpdate | None,
     survey: Survey | None,
     references: Mapping[str, Value],
-) -> Iterator[tuple[str, Plot]]:
+) -> Iterator[tuple[str, str, Plot]]:
     data = stages.data
     of_state: dict[str, Plot] = {"data": partial(study.plot_data, data)}
     if stages.prior is not None and samples is not None:
@@ -67,7 +80,7 @@ def _plots(
     if update is not None:
         of_control["update"] = partial(study.plot_update, update, references)
         if update.rank is not None:
-            yield "spectrum", partial(study.plot_spectrum, update)
+            yield "spectrum", "", partial(study.plot_spectrum, update)
     if survey is not None:
         of_state["state_view"] = partial(views.plot_state_view, survey)
         of_state["control_view"] = partial(views.plot_control_view, survey)
@@ -76,4 +89,4 @@ def _plots(
     for plots, names in ((of_state, data.state_names), (of_control, data.control_names)):
         for component, suffix in enumerate(file_suffixes(names)):
             for name, plot in plots.items():
-                yield name + suffix, partial(plot, component=component)
+                yield name, suffix, partial(plot, component=component)

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from hdsa_dolfinx.io.archive.answer import Answer
+from hdsa_dolfinx.io.archive.history import plain_history
 from hdsa_dolfinx.io.archive.saved_update import SavedUpdate
 from hdsa_dolfinx.io.archive.study import Study
 from hdsa_dolfinx.posterior.terms.report import as_plain
@@ -55,6 +57,11 @@ def summarize(
         modes = len(survey.mode_values)
         summary["survey"] = {"samples": len(survey), "modes": modes, "capped": survey.capped}
     return summary
+
+
+def summarize_answer(answer: Answer) -> dict[str, Any]:
+    """Return a loop's history, if the update has one."""
+    return {"history": plain_history(answer.history)} if answer.history else {}
 
 
 def _origins(hyper: Hyperparameters) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The result folder."""
 
+import dataclasses
 import json
 import os
 from collections.abc import Mapping
@@ -12,6 +13,8 @@ from hdsa_dolfinx._core.atomic import staging
 from hdsa_dolfinx._core.checks import whole_number
 from hdsa_dolfinx._core.collective import collective_errors, on_root
 from hdsa_dolfinx._core.events import event
+from hdsa_dolfinx.io.archive import answer as answers
+from hdsa_dolfinx.io.archive.answer import Answer, Looped, answer_of, save_answer
 from hdsa_dolfinx.io.archive.saved_update import SavedUpdate
 from hdsa_dolfinx.io.archive.study import Study, save_study, stages_of
 from hdsa_dolfinx.io.archive.survey import save_survey
@@ -19,7 +22,8 @@ from hdsa_dolfinx.io.folder import files_in, move_files, remove_files, require_w
 from hdsa_dolfinx.posterior.update import OptimumUpdate
 from hdsa_dolfinx.prior.process import DiscrepancyProcess
 from hdsa_dolfinx.prior.survey.survey import Survey
-from hdsa_dolfinx.results.summary import summarize
+from hdsa_dolfinx.results import report
+from hdsa_dolfinx.results.summary import summarize, summarize_answer
 from hdsa_dolfinx.spaces.base import Value
 from hdsa_dolfinx.spaces.samples import Samples
 
@@ -29,7 +33,7 @@ _SAMPLES_IN_FILES = 5
 
 def write_results(
     directory: str | os.PathLike[str],
-    result: OptimumUpdate | SavedUpdate | DiscrepancyProcess | Survey,
+    result: OptimumUpdate | SavedUpdate | DiscrepancyProcess | Survey | Looped,
     *,
     samples: int = 20,
     seed: int = 0,
@@ -40,13 +44,14 @@ def write_results(
 ) -> Path:
     """Write a study's numbers, fields and pictures to a folder. Collective.
 
-    The folder gets ``summary.json``, ``hyperparameters.toml``, the saved study, fields for ParaView
-    under ``fields/``, and PNG pictures. They replace those of an earlier call once all are
-    written. Other files are left alone.
+    The folder gets ``report.html``, ``summary.json``, ``hyperparameters.toml``, the saved study and
+    answer, fields for ParaView under ``fields/``, and PNG pictures. They replace those of an
+    earlier call once all are written. Other files are left alone.
 
     Args:
         directory: The folder, which every rank must see. It is created if need be.
-        result: An update, a posterior, a prior or a survey. Each brings along those before it.
+        result: A loop's result, an update, a posterior, a prior or a survey. Each brings along the
+            stages before it. An update is diagnosed, for its trust report.
         samples: The number of prior samples to draw. The fields hold the first five.
         seed: Their seed.
         survey: A survey to save and to draw, for ``hdsa explore``.
@@ -69,22 +74,33 @@ def write_results(
     with collective_errors(comm):
         whole_number("samples", samples, 1)
         _as_json(dict(extra or {}))
-    data.control_space.pack(list(references.values()), "references")
+    columns = data.control_space.pack(list(references.values()), "references")
     folder = require_writable(directory, comm)
 
-    summary = summarize(study, update, survey) | {"seed": whole_number("seed", seed)}
-    if taken := sorted(set(extra or {}) & {*summary, "files"}):
-        raise ValueError(f"extra has entries that {SUMMARY} uses itself: {taken}")
-    drawn = None if study.prior is None else study.prior.sample(samples, seed)
     with event("WriteResults", f"Writing {folder}"), staging(folder, comm) as draft:
+        summary = summarize(study, update, survey)
+        summary["seed"] = whole_number("seed", seed)
+        if taken := sorted(set(extra or {}) & {*summary, "files"}):
+            raise ValueError(f"extra has entries that {SUMMARY} uses itself: {taken}")
+        drawn = None if study.prior is None else study.prior.sample(samples, seed)
+        answer: Answer | None = None
+        if update is not None:
+            named = {str(name): columns[:, [k]] for k, name in enumerate(references)}
+            answer = answer_of(result if isinstance(result, Looped) else update, seed)
+            answer = dataclasses.replace(answer, references=named)
+            save_answer(draft, answer)
+            summary["update"] |= summarize_answer(answer)
         if study.hyperparameters is not None:
             study.hyperparameters.save(draft / "hyperparameters.toml", comm)
         save_study(draft, update or study.posterior or study.prior or data)
         if survey is not None:
             save_survey(draft, survey)
         _write_fields(draft / "fields", study, drawn, update, references)
+        history, images = answer.history if answer else (), {}
         if pictures:
-            write_pictures(draft, study, drawn, update, survey, references)
+            images = write_pictures(draft, study, drawn, update, survey, references, history)
+        title = f"Results: {folder.resolve().name}"
+        on_root(comm, lambda: report.write_report(draft, title, study, answer, images))
         on_root(comm, lambda: _publish(draft, folder, summary | dict(extra or {})))
     return folder
 
@@ -94,12 +110,14 @@ def _unfold(
 ) -> tuple[Study, OptimumUpdate | SavedUpdate | None, Survey | None]:
     if not isinstance(survey, Survey | None):
         raise TypeError(f"survey must be a Survey, not {type(survey).__name__}")
+    result = result.update if isinstance(result, Looped) else result
     if isinstance(result, OptimumUpdate | SavedUpdate | DiscrepancyProcess):
         return *stages_of(result), survey
     if isinstance(result, Survey):
         return *stages_of(result.prior), result
     raise TypeError(
-        f"Expected an update, a posterior, a prior or a survey, not {type(result).__name__}"
+        "Expected a loop's result, an update, a posterior, a prior or a survey, not "
+        + type(result).__name__
     )
 
 
@@ -141,11 +159,12 @@ def _publish(draft: Path, folder: Path, summary: dict[str, Any]) -> None:
 
 
 def _listed_files(summary: Path) -> set[str]:
-    """Return the pictures and fields of an earlier result, if there is one."""
+    """Return the pictures, fields and answer of an earlier result, if there is one."""
     try:
         content = json.loads(summary.read_text(encoding="utf-8"))
         names = content["files"] if {"format_version", "hyperparameters"} <= set(content) else []
-        return {name for name in names if name.startswith("fields/") or name.endswith(".png")}
+        drawn = {name for name in names if name.startswith("fields/") or name.endswith(".png")}
+        return drawn | ({answers.FILE_NAME} & set(names))
     except (OSError, ValueError, LookupError, TypeError, AttributeError):
         return set()
 

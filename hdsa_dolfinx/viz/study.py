@@ -16,6 +16,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from hdsa_dolfinx._core.checks import whole_number
+from hdsa_dolfinx.io.archive.answer import fit_of
 from hdsa_dolfinx.io.archive.saved_update import SavedUpdate
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.options import SolverOptions
@@ -105,27 +106,31 @@ def plot_fit(
 ) -> Figure | None:
     """Draw the data against the posterior's mean at the same controls.
 
+    With learnt terms it draws what they explain, and the whole prediction.
     ``run`` counts from 0. By default curves show up to six runs, and colours show the first.
     """
-    data = posterior.data
+    data, predicted, explained = fit_of(posterior)
     if run is not None and whole_number("run", run) >= len(data):
         raise ValueError(f"There is no run {run} among {len(data)}: they count from 0")
     runs = list(range(len(data)))[:_MOST_RUNS] if run is None else [run]
-    fitted = posterior.expected(data.controls.array[:, runs])
-    block = np.hstack([data.discrepancies.array[:, runs], fitted])
+    parts = [data.discrepancies.array, predicted] + ([] if explained is None else [explained])
+    block = np.hstack([part[:, runs] for part in parts])
     sheet = Sheet(data.state_space, block, data.state_names, component, steps)
 
     def curves(axes: Axes, axis: Axis, values: Array) -> None:
-        observed, means = np.hsplit(values, 2)
+        observed, means, *of_terms = np.hsplit(values, len(parts))
         for column, (number, colour) in enumerate(zip(runs, PALETTE, strict=False)):
             style = {"color": colour, "linewidth": 5, "alpha": 0.4}
             draw_curves(axes, axis, observed[:, [column]], f"run {number + 1}", **style)
+        for part in of_terms:
+            draw_curves(axes, axis, part, "terms alone", color=INK, linestyle=":", linewidth=2.2)
         draw_curves(axes, axis, means, "fitted", color=INK, linestyle="--", linewidth=1.1)
 
     def panels(values: Array) -> list[Panel]:
-        observed, mean = values[:, 0], values[:, len(runs)]
+        observed, mean, *of_terms = values[:, :: len(runs)].T
         return [
             Panel(f"run {runs[0] + 1}", sheet.name, observed),
+            *(Panel("terms alone", sheet.name, part) for part in of_terms),
             Panel("fitted", sheet.name, mean),
             Panel("misfit", f"misfit in {sheet.name}", observed - mean),
         ]

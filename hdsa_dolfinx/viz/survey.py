@@ -64,7 +64,7 @@ def plot_control_view(
 
 
 def plot_time_view(survey: Surveys, *, component: int | str = 0) -> Figure | None:
-    """Draw the samples' spatial norms over time, with that of d₁ on top.
+    """Draw the samples' spatial norms over time, with those of the runs on top.
 
     A dictionary of surveys gives a panel for each, under its key and on one scale.
     """
@@ -75,8 +75,8 @@ def plot_time_view(survey: Surveys, *, component: int | str = 0) -> Figure | Non
             raise ValueError("The state does not vary in time, so the survey has no time view")
         lines = axes.plot(times, survey.time_norms[index], color=GREY, alpha=0.5, linewidth=0.7)
         lines[0].set_label("samples")
-        observed = survey.data_time_norms[index, :, 0]
-        axes.plot(times, observed, "--", color=RED, linewidth=2.2, label="data")
+        runs = axes.plot(times, survey.data_time_norms[index], "--", color=RED, linewidth=2.2)
+        runs[0].set_label("data")
         axes.set(xlabel="t", ylabel=f"‖δ({OPTIMUM})‖ in {name}")
 
     return _side_by_side(survey, component, draw, "Spatial norms of the prior's samples")

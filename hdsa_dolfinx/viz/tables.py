@@ -1,5 +1,7 @@
 """The numbers and words of a result, for notebooks, the report and the explorer alike."""
 
+import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
@@ -83,6 +85,13 @@ def interval(term: LearntTerm) -> tuple[float, float]:
     return term.coefficient - 1.96 * term.std, term.coefficient + 1.96 * term.std
 
 
+def _interval_text(term: LearntTerm) -> str:
+    """Write enough digits to tell the ends apart."""
+    ratio = abs(term.coefficient) / term.std if term.std else 1.0
+    digits = 2 + round(math.log10(min(max(ratio, 1.0), 1e10)))
+    return "[{:.{n}g}, {:.{n}g}]".format(*interval(term), n=digits)
+
+
 def terms_table(terms: LearntTerms) -> Table:
     """Return each term that was fitted, and whether it passed validation."""
     validated = any(ratio is not None for ratio in terms.held_out)
@@ -93,8 +102,7 @@ def terms_table(terms: LearntTerms) -> Table:
     ):
         for term in fitted:
             value = with_uncertainty(term.coefficient, term.std) + " (rms)" * term.varies
-            low, high = interval(term)
-            rows.append((term.name, term.formula, value, f"[{low:.5g}, {high:.5g}]", verdict))
+            rows.append((term.name, term.formula, value, _interval_text(term), verdict))
     header = ("Term", "Multiplies", "Coefficient", "95% interval", "Validation")
     return Table("Learnt terms", rows, header, terms.verdict)
 
@@ -115,11 +123,19 @@ def held_out_table(terms: LearntTerms | None, trust: Diagnosis | None) -> Table:
     return Table("Held-out errors", rows, ("Run", *columns), note if rows else missing)
 
 
-def trust_table(trust: Diagnosis) -> Table:
+def trust_table(trust: Diagnosis | None) -> Table:
     """Return the trust report, with what each number means."""
+    if trust is None:
+        note = "There is none. write_results makes it for a calibrated update that has its problem."
+        return Table("Trust report", note=note)
     rows = [(name, text, _MEANINGS.get(name, "")) for name, text in trust._rows()]
     note = "" if trust.warnings else "No warnings."
-    return Table("Trust report", rows, ("Check", "Result", "Meaning"), note, trust.warnings)
+    # Tables and figures count runs from 1, and a warning gives the run's index.
+    warnings = [
+        re.sub(r"miss run (\d+)", lambda run: f"miss run {int(run[1]) + 1} (index {run[1]})", text)
+        for text in trust.warnings
+    ]
+    return Table("Trust report", rows, ("Check", "Result", "Meaning"), note, warnings)
 
 
 def history_table(history: Sequence[Record], converged: bool | None = None) -> Table:

@@ -13,6 +13,7 @@ import numpy as np
 from hdsa_dolfinx._core.collective import ConvergenceError, warn
 from hdsa_dolfinx.io.archive import ArchiveReader, ArchiveWriter
 from hdsa_dolfinx.io.archive.history import Record, history_from_plain, plain_history
+from hdsa_dolfinx.io.archive.objects import reports_damage
 from hdsa_dolfinx.io.archive.saved_update import SavedUpdate
 from hdsa_dolfinx.io.archive.study import read_data, write_data
 from hdsa_dolfinx.linalg.blocks import Array
@@ -174,7 +175,11 @@ def save_answer(folder: Path, answer: Answer) -> None:
 
 def load_answer(folder: Path, comm: MPI.Intracomm) -> Answer:
     """Read ``answer.hdsa`` onto its saved meshes. Collective."""
-    reader = ArchiveReader(folder / FILE_NAME, comm, "answer", FORMAT_VERSION)
+    return _read_answer(ArchiveReader(folder / FILE_NAME, comm, "answer", FORMAT_VERSION))
+
+
+@reports_damage
+def _read_answer(reader: ArchiveReader) -> Answer:
     data, saved = read_data(reader), reader.values["answer"]
     controls, states = data.control_space, data.state_space
     blocks = {name: reader.block(f"answer/{name}", controls) for name in _OF_THE_CONTROL}

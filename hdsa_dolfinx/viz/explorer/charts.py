@@ -14,6 +14,7 @@ from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.prior.survey.survey import Survey
 from hdsa_dolfinx.viz.explorer.session import Session
 from hdsa_dolfinx.viz.points import Bins, state_abscissae
+from hdsa_dolfinx.viz.sketch import Axis
 from hdsa_dolfinx.viz.style import BLUE, GREY, INK, ORANGE, RED
 
 type Json = dict[str, Any]
@@ -44,6 +45,11 @@ def axis(*title: str, **options: Any) -> Json:
     text = {"text": lines, "standoff": 6, "font": {"size": 13}}
     style = {"gridcolor": "#ECEEF1", "linecolor": GREY, "zeroline": False, "exponentformat": "e"}
     return {"title": text, "automargin": True} | style | options
+
+
+def abscissa(along: Axis) -> Json:
+    """Return the axis of a curve, with whole ticks if it counts entries."""
+    return axis(along.label, **({"dtick": max(len(along.x) // 8, 1)} if along.discrete else {}))
 
 
 def layout(**options: Any) -> Json:

@@ -3,7 +3,7 @@
 import contextlib
 import importlib.util
 import json
-import sys
+import os
 import time
 import uuid
 from pathlib import Path
@@ -14,8 +14,15 @@ from mpi4py import MPI
 from hdsa_dolfinx._core.atomic import staging
 from hdsa_dolfinx._core.checks import whole_number
 from hdsa_dolfinx._core.collective import collective_errors
+from hdsa_dolfinx._core.progress import in_notebook
+from hdsa_dolfinx.io.archive.answer import Looped, save_answer
+from hdsa_dolfinx.io.archive.saved_update import SavedUpdate
+from hdsa_dolfinx.io.archive.survey import save_survey
+from hdsa_dolfinx.posterior.update import OptimumUpdate
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
 from hdsa_dolfinx.prior.survey.survey import Survey
+from hdsa_dolfinx.problems.base import Problem
+from hdsa_dolfinx.viz.explorer.source import Result, Source, open_folder, open_result
 
 if TYPE_CHECKING:
     from hdsa_dolfinx.viz.explorer.server import PageServer
@@ -31,8 +38,9 @@ class Explorer:
         url: The address of the page, with its secret token. ``None`` after a run on several ranks.
     """
 
-    def __init__(self, survey: Survey) -> None:
+    def __init__(self, survey: Survey | None) -> None:
         self._latest = lambda: survey
+        self._saved: Hyperparameters | None = None
         self._server: PageServer | None = None
         self.url: str | None = None
 
@@ -41,30 +49,31 @@ class Explorer:
         return f"Explorer({self.url if running else 'closed'})"
 
     @property
-    def survey(self) -> Survey:
-        """The survey that the page shows now."""
+    def survey(self) -> Survey | None:
+        """The survey that the page shows now, if it has one."""
         return self._latest()
 
     @property
-    def hyperparameters(self) -> Hyperparameters:
-        """The values that the page shows now."""
-        return self.survey.hyperparameters
+    def hyperparameters(self) -> Hyperparameters | None:
+        """The values that the page shows now. An answer of ``correct_optimum`` has none."""
+        return self._saved if self.survey is None else self.survey.hyperparameters
 
     def close(self) -> None:
         """Stop serving the page. The values stay."""
         if self._server is not None:
             self._server.close()
 
-    def _start(self, host: str, port: int, block: bool) -> None:
+    def _start(self, source: Source, host: str, port: int, block: bool) -> None:
         from hdsa_dolfinx.viz.explorer.server import PageServer
         from hdsa_dolfinx.viz.explorer.session import Session
 
-        session = Session(self.survey)
-        self._latest = lambda: session.survey
+        session = Session(source)
+        self._saved = source.hyperparameters
+        self._latest = lambda: session.survey if session.history else None
         self._server = server = PageServer(session, host, port, with_done_button=block)
         name = f"[{host}]" if ":" in host else host
         self.url = f"http://{name}:{server.port}/?token={server.access.token}"
-        if _in_notebook():
+        if in_notebook():
             _display(self.url, server.port, server.access.proxy_key)
         elif block:
             print(f"The explorer is at {self.url}\nPress Done there, or Ctrl-C here.", flush=True)
@@ -75,16 +84,25 @@ class Explorer:
 
 
 def explore(
-    survey: Survey, *, port: int = 0, host: str = "127.0.0.1", block: bool | None = None
+    survey: Result | str | os.PathLike[str],
+    *,
+    port: int = 0,
+    host: str = "127.0.0.1",
+    block: bool | None = None,
+    problem: Problem | None = None,
 ) -> Explorer:
-    """Look at a survey in a browser or a notebook, and adjust its hyper-parameters. Collective.
+    """Look at an answer or a prior in a browser or a notebook. Collective.
+
+    With an update of the paper's prior on one rank, a changed hyper-parameter updates the answer.
 
     Args:
-        survey: The survey. If it is on several ranks, rank 0 takes a whole copy.
+        survey: An update, a loop's result, a survey, or a folder of results or of a running loop.
+            On several ranks, rank 0 takes a whole copy. For a folder, the ranks are the job's.
         port: The port to listen on. By default any free one.
         host: The address to listen on. Traffic is not encrypted, so keep it on loopback.
         block: Whether to wait until the user presses Done or Ctrl-C. By default a script waits,
             and a notebook does not.
+        problem: With a survey, the problem whose linear update is shown beside it.
 
     Returns:
         The explorer, whose ``hyperparameters`` are the values chosen so far.
@@ -93,17 +111,53 @@ def explore(
         ImportError: If the extra ``explore`` is not installed.
         OSError: If the port is taken.
     """
-    if not isinstance(survey, Survey):
-        raise TypeError(f"Expected the result of prior.survey(), not {type(survey).__name__}")
-    comm, block = survey.data.comm, not _in_notebook() if block is None else block
+    comm, block = _communicator(survey), not in_notebook() if block is None else block
     with collective_errors(comm):
         require_explorer(port)
         if comm.size > 1 and not block:
             raise ValueError("On several ranks the explorer must block, to share what was chosen")
-    if comm.size > 1:
-        return _explore_on_root(survey, host, port)
-    explorer = Explorer(survey)
-    explorer._start(host, port, block)
+        if problem is not None and not (
+            isinstance(survey, Survey) and isinstance(problem, Problem)
+        ):
+            raise TypeError("problem must be a problem, and goes with a survey alone")
+    if isinstance(survey, str | os.PathLike):
+        if comm.size > 1:
+            return _closed(None, _explore_on_root(Path(survey), comm, host, port))
+        return _started(open_folder(Path(survey)), host, port, block)
+    source = open_result(survey, problem)
+    if comm.size == 1:
+        return _started(source, host, port, block)
+    # Unlike the system's temporary folder, the working one is shared between a cluster's nodes.
+    with staging(Path.cwd(), comm) as folder:
+        if source.survey is not None:
+            save_survey(folder, source.survey)
+        if source.answer is not None:
+            save_answer(folder, source.answer)
+        chosen = _explore_on_root(folder, comm, host, port)
+    return _closed(source.survey, chosen or source.hyperparameters)
+
+
+def _communicator(shown: object) -> MPI.Intracomm:
+    shown = shown.update if isinstance(shown, Looped) else shown
+    if isinstance(shown, Survey | OptimumUpdate | SavedUpdate):
+        return shown.data.comm
+    if isinstance(shown, str | os.PathLike):
+        return MPI.COMM_WORLD
+    raise TypeError(
+        "Expected an update, a loop's result, a folder or the result of prior.survey(), not "
+        + type(shown).__name__
+    )
+
+
+def _started(source: Source, host: str, port: int, block: bool) -> Explorer:
+    explorer = Explorer(source.survey)
+    explorer._start(source, host, port, block)
+    return explorer
+
+
+def _closed(survey: Survey | None, chosen: Hyperparameters | None) -> Explorer:
+    explorer = Explorer(None if survey is None else survey.replace(chosen))
+    explorer._saved = chosen
     return explorer
 
 
@@ -120,24 +174,17 @@ def require_explorer(port: int) -> None:
         )
 
 
-def _explore_on_root(survey: Survey, host: str, port: int) -> Explorer:
-    from hdsa_dolfinx.io.archive.survey import load_survey, save_survey
-
-    comm = survey.data.comm
-
-    def run() -> Hyperparameters:
-        whole = load_survey(folder, MPI.COMM_SELF)
-        return explore(whole, host=host, port=port, block=True).hyperparameters
-
-    # Unlike the system's temporary folder, the working one is shared between a cluster's nodes.
-    with staging(Path.cwd(), comm) as folder:
-        save_survey(folder, survey)
-        with collective_errors(comm):
-            try:
-                chosen = run() if comm.rank == 0 else None
-            finally:
-                _wait_without_spinning(comm)
-    return Explorer(survey.replace(comm.bcast(chosen)))
+def _explore_on_root(
+    folder: Path, comm: MPI.Intracomm, host: str, port: int
+) -> Hyperparameters | None:
+    chosen = None
+    with collective_errors(comm):
+        try:
+            if comm.rank == 0:
+                chosen = _started(open_folder(folder), host, port, block=True).hyperparameters
+        finally:
+            _wait_without_spinning(comm)
+    return comm.bcast(chosen)
 
 
 def _wait_without_spinning(comm: MPI.Intracomm) -> None:
@@ -147,17 +194,12 @@ def _wait_without_spinning(comm: MPI.Intracomm) -> None:
             time.sleep(0.05)
 
 
-def _in_notebook() -> bool:
-    ipython = sys.modules.get("IPython")
-    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
-
-
 def _display(url: str, port: int, proxy_key: str) -> None:
     from IPython.display import HTML, display
 
     name = f"hdsa-{uuid.uuid4().hex}"
     script = (Path(__file__).with_name("static") / "notebook.js").read_text(encoding="utf-8")
     style = f"width: 100%; height: {_FRAME_HEIGHT}px; border: 1px solid #ddd"
-    frame = f'<iframe id="{name}" title="Prior explorer" style="{style}"></iframe>'
+    frame = f'<iframe id="{name}" title="HDSA explorer" style="{style}"></iframe>'
     arguments = json.dumps([name, port, url, proxy_key])
     display(HTML(f"{frame}<script>({script})(...{arguments})</script>"))

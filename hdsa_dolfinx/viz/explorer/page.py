@@ -2,8 +2,8 @@
 
 import asyncio
 import dataclasses
-import threading
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +14,12 @@ from trame_vtk.modules import common as vtk_module
 
 from hdsa_dolfinx.prior.hyperparameter_file import toml_text
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
-from hdsa_dolfinx.spaces.base import Space
-from hdsa_dolfinx.viz.explorer import charts, surfaces
-from hdsa_dolfinx.viz.explorer.charts import Json
+from hdsa_dolfinx.viz.explorer import charts
+from hdsa_dolfinx.viz.explorer.answer_views import View, answer_view
+from hdsa_dolfinx.viz.explorer.facts import facts_of
 from hdsa_dolfinx.viz.explorer.panels import SLOTS, Panels
-from hdsa_dolfinx.viz.explorer.recompute import CancelledError, recompute
+from hdsa_dolfinx.viz.explorer.recompute import Worker
 from hdsa_dolfinx.viz.explorer.session import Session
-from hdsa_dolfinx.viz.sketch import Scene
 
 _STATIC = Path(__file__).with_name("static")
 _OWN_MODULE = {
@@ -28,6 +27,7 @@ _OWN_MODULE = {
     "styles": ["__hdsa/explorer.css"],
     "scripts": ["__hdsa/explorer.js"],
 }
+_SECONDS_BETWEEN_LOOKS = 1.0
 
 
 class Page:
@@ -41,9 +41,8 @@ class Page:
 
     def __init__(self, server: Server, session: Session, finish: Callable[[], None] | None) -> None:
         self._state, self._session = server.state, session
-        self._panels = Panels(session.survey.data)
-        self.cancelled = threading.Event()
-        self.solving: asyncio.Task[None] | None = None
+        self._panels, self._worker = Panels(), Worker()
+        self._solving: asyncio.Task[None] | None = None
         for module in (plotly_module, vtk_module, _OWN_MODULE):
             server.enable_module(module)
         with DivLayout(server) as layout:
@@ -54,16 +53,24 @@ class Page:
             "jump": session.jump,
             "type": lambda name, text: self._change(session.editors.typed(name, text)),
             "scale": lambda name, factor: self._change(session.editors.scaled(name, factor)),
-            "undo": self._undo,
-            "reset": self._reset,
+            "survey": self._survey,
+            "undo": partial(self._when_idle, session.undo),
+            "reset": partial(self._when_idle, lambda: session.accept(session.history[0])),
             "cancel": self._cancel,
-            "finish": finish or (lambda: None),
+            "finish": partial(self._finish, finish),
         }
         for name, action in actions.items():
             server.trigger(name)(self._then_draw(action))
-        self._state.update({"trame__title": "Prior explorer", "can_finish": finish is not None})
+        self._state.update({"trame__title": "HDSA explorer", "can_finish": finish is not None})
         self._state.update({"error": "", "progress": ""})
         self._draw()
+        self._following = asyncio.create_task(self._follow())
+
+    async def close(self) -> None:
+        """Stop following and solving."""
+        self._following.cancel()
+        self._cancel()
+        await asyncio.to_thread(self._worker.close)
 
     def _then_draw(self, action: Callable[..., None]) -> Callable[..., None]:
         def run(*arguments: Any) -> None:
@@ -76,108 +83,92 @@ class Page:
 
         return run
 
-    def _require_idle(self) -> None:
-        if self.solving is not None:
+    def _when_idle(self, action: Callable[[], None]) -> None:
+        if self._solving is not None:
             raise ValueError("The last change is still being solved. Wait for it, or cancel it.")
-
-    def _undo(self) -> None:
-        self._require_idle()
-        self._session.undo()
-
-    def _reset(self) -> None:
-        self._require_idle()
-        self._session.accept(self._session.history[0])
+        action()
 
     def _cancel(self) -> None:
-        if self.solving is not None:
-            self.cancelled.set()
-            self._state.progress = "Cancelling"
+        if self._solving is not None:
+            self._solving.cancel()
+            self._solving, self._state.progress = None, ""
+
+    def _finish(self, finish: Callable[[], None] | None) -> None:
+        if finish is not None:
+            self._cancel()
+            finish()
 
     def _change(self, hyper: Hyperparameters) -> None:
-        self._require_idle()
-        survey = self._session.survey
-        if survey.needs_solves(hyper):
-            self.cancelled.clear()
-            self._state.progress = "Setting up the solvers"
-            self.solving = asyncio.create_task(self._solve(hyper))
-        elif hyper != survey.hyperparameters:
-            self._session.accept(survey.replace(hyper))
+        session, survey = self._session, self._session.survey
+        if hyper == survey.hyperparameters:
+            return
+        if survey.needs_solves(hyper) or session.source.refit is not None:
+            work = partial(session.solve, survey, hyper)
+            self._start(work, lambda step: session.accept(*step), "The values were not changed.")
+        else:
+            self._when_idle(lambda: session.accept(survey.replace(hyper)))
 
-    async def _solve(self, hyper: Hyperparameters) -> None:
-        def show(stage: str) -> None:
+    def _survey(self) -> None:
+        session = self._session
+        if not session.history and (make := session.source.make_survey) is not None:
+            self._start(make, session.show_survey, "The prior was not surveyed.")
+
+    def _start(self, work: Callable[[], Any], take: Callable[[Any], None], failure: str) -> None:
+        def show(step: str) -> None:
             with self._state:
-                self._state.progress = stage
+                self._state.progress = step
 
-        try:
-            self._session.accept(await recompute(self._session.survey, hyper, show, self.cancelled))
-            self._state.error = ""
-        except CancelledError:
-            pass
-        except Exception as error:
-            self._state.error = f"The values were not changed. {error}"
-        self.solving = None
-        with self._state:
-            self._state.progress = ""
-            self._draw()
+        async def solve() -> None:
+            try:
+                take(await self._worker.run(work, show))
+                self._state.error = ""
+            except Exception as error:
+                self._state.error = f"{failure} {error}"
+            with self._state:
+                self._solving, self._state.progress = None, ""
+                self._draw()
+
+        def start() -> None:
+            self._state.progress = "Setting up the solvers"
+            self._solving = asyncio.create_task(solve())
+
+        self._when_idle(start)
+
+    async def _follow(self) -> None:
+        session = self._session
+        while (follower := session.source.follower) is not None:
+            await asyncio.sleep(_SECONDS_BETWEEN_LOOKS)
+            try:
+                if not follower.has_news():
+                    continue
+                read = partial(follower.read, session.answer)
+                session.hear(*await self._worker.run(read, lambda step: None))
+                self._panels, self._state.error = Panels(), ""
+            except (OSError, ValueError) as error:
+                self._state.error = f"The loop's folder cannot be read just now. {error}"
+            with self._state:
+                self._draw()
 
     def _draw(self) -> None:
-        session = self._session
-        survey, start = session.survey, session.history[0].hyperparameters
-        hyper, described = survey.hyperparameters, self._panels.describe(session)
+        session, hyper = self._session, self._session.hyperparameters
+        if session.shows_prior:
+            view = View(charts.overview(session), self._panels.of_the_prior(session))
+        else:
+            view = answer_view(session, self._panels)
+        described = self._panels.describe(session, view.fields)
         shapes = [shape for _, shape in described] + [None] * SLOTS
+        start = session.history[0].hyperparameters if session.history else None
         # Only the entries that differ are sent, so each large one has its own.
         self._state.update({f"shape{slot}": shapes[slot] for slot in range(SLOTS)})
         self._state.update(
             {
-                "chart": charts.overview(session),
+                "chart": view.chart,
                 "panels": [labels for labels, _ in described],
+                "tables": [dataclasses.asdict(table) for table in view.tables],
                 "choices": dataclasses.asdict(session.choices),
-                "groups": session.editors.groups(start),
-                "facts": self._facts(),
-                "toml": toml_text(hyper.to_dict(), hyper.provenance),
+                "groups": [] if start is None else session.editors.groups(start),
+                "facts": facts_of(session, view.fields),
+                "toml": "" if hyper is None else toml_text(hyper.to_dict(), hyper.provenance),
+                "values": str(hyper) if session.history else "",
             }
         )
-
-    def _facts(self) -> Json:
-        session, choices = self._session, self._session.choices
-        survey, data = session.survey, session.survey.data
-        canvases = [self._panels.canvas(data.state_space, choices.component)]
-        if choices.view == "control":
-            canvases.append(self._panels.canvas(data.control_space, choices.control_component))
-        scenes = [canvas for canvas in canvases if isinstance(canvas, Scene)]
-        return {
-            "samples": len(survey),
-            "modes": len(survey.mode_values),
-            "capped": survey.capped,
-            "state_names": list(data.state_names),
-            "control_names": list(data.control_names),
-            "times": _time_labels(data.state_space),
-            "control_times": _time_labels(data.control_space) if self._has_control_steps() else [],
-            "solid": any(scene.cells.dimension == 3 for scene in scenes),
-            "plane": any(map(surfaces.can_rise, scenes)),
-            "steps_back": len(session.history) - 1,
-            "selection": self._selection(),
-        }
-
-    def _has_control_steps(self) -> bool:
-        canvas = self._panels.canvas(self._session.survey.data.control_space, 0)
-        return isinstance(canvas, Scene) or not canvas.discrete
-
-    def _selection(self) -> str:
-        session = self._session
-        survey, sample, component = (
-            session.survey,
-            session.choices.sample,
-            session.choices.component,
-        )
-        if session.choices.view != "control":
-            size = "norm" if session.choices.view == "time" else "maximum"
-            return f"Sample {sample}: {size} {session.sizes()[sample, 0]:.4g}"
-        if (mode := session.mode(survey)) is None:
-            return "No mode of this component of the control is in the survey"
-        size = survey.difference_maxima[component, sample, mode]
-        return f"Sample {sample}, mode {mode}: maximum {size:.4g}"
-
-
-def _time_labels(space: Space) -> list[str]:
-    return [] if space.times is None else [f"{time:.4g}" for time in space.times]

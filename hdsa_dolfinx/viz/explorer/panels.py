@@ -1,4 +1,4 @@
-"""The fields that the explorer shows for the selected point."""
+"""The fields that the explorer shows side by side."""
 
 from dataclasses import dataclass
 
@@ -8,104 +8,125 @@ from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.survey.metrics import step_count
 from hdsa_dolfinx.spaces.base import Space
-from hdsa_dolfinx.spaces.ensemble.space import (
-    member_mean,
-    member_space,
-)
+from hdsa_dolfinx.spaces.ensemble.space import member_mean, member_space
 from hdsa_dolfinx.viz.explorer import charts, surfaces
 from hdsa_dolfinx.viz.explorer.charts import Json
 from hdsa_dolfinx.viz.explorer.session import Choices, Session
 from hdsa_dolfinx.viz.sketch import Axis, Scene, Sketch
 from hdsa_dolfinx.viz.style import BLUE, GREEN, PALETTE, RED, Scale
 
-SLOTS = 3
+SLOTS = 6
 
 
 @dataclass(frozen=True)
 class Field:
-    """One component of a state or a control, at one time or, for a vector, at all."""
+    """One component of a state or a control, at one time or, for a vector, at all.
+
+    Attributes:
+        scale: Fields in which this is the same word share a scale.
+    """
 
     title: str
     name: str
     canvas: Axis | Scene
     values: Array
     colour: str
+    scale: str
     of_state: bool
 
 
 class Panels:
-    """Draws the selection. It keeps the geometry of each space, and each slot's last surface."""
+    """Draws fields. It keeps the geometry of each space, and each slot's last surface."""
 
-    def __init__(self, data: DiscrepancyData) -> None:
-        self._data = data
-        parts = (*data.state_space.components, *data.control_space.components)
-        self._sketches = {space: Sketch(space) for space in {p.space.spatial for p in parts}}
+    def __init__(self) -> None:
+        self._sketches: dict[Space, Sketch] = {}
         self._surfaces: dict[int, tuple[object, Array, Json]] = {}
 
-    def canvas(self, space: Space, component: int) -> Axis | Scene:
-        """Return what a snapshot of a component is drawn on."""
-        canvas = self._sketches[space.components[component].space.spatial].canvas
-        assert canvas is not None
-        return canvas
-
-    def describe(self, session: Session) -> list[tuple[Json, Json | None]]:
+    def describe(self, session: Session, fields: list[Field]) -> list[tuple[Json, Json | None]]:
         """Return each panel's labels or chart, and its surface if it has one."""
-        fields, choices = self._fields(session), session.choices
-        shared = [field.values for field in fields if field.of_state]
-        if choices.colours == "samples" and fields:
-            shared.append(_extremes(session))
+        choices = session.choices
         described: list[tuple[Json, Json | None]] = []
         for slot, field in enumerate(fields):
-            together = field.of_state and choices.colours != "own"
-            scale = Scale.of(np.concatenate(shared, axis=None) if together else field.values)
+            shared = [field.values]
+            if field.scale and choices.colours != "own":
+                shared = [other.values for other in fields if other.scale == field.scale]
+                if choices.colours == "samples" and session.shows_prior:
+                    shared.append(_extremes(session))
+            scale = Scale.of(np.concatenate(shared, axis=None))
             labels = {"title": field.title, "name": field.name}
             if isinstance(field.canvas, Axis):
                 described.append((labels | {"chart": _curves(field, field.canvas, scale)}, None))
             else:
-                shape = self._surface(
-                    slot, field.canvas, scale.fraction(field.values[:, 0]), choices
-                )
+                fractions = scale.fraction(field.values[:, 0])
+                shape = self._surface(slot, field.canvas, fractions, choices)
                 described.append((labels | surfaces.colour_bar(scale), shape))
         return described
 
-    def _fields(self, session: Session) -> list[Field]:
+    def of_the_prior(self, session: Session) -> list[Field]:
+        """Return the fields behind the selected point of the survey."""
         survey, before, choices = session.survey, session.before, session.choices
-        sample, shown = choices.sample, [(survey, "")]
+        data, sample, shown = survey.data, choices.sample, [(survey, "")]
         if before is not None:
             shown = [(before, "Before: "), (survey, "After: ")]
         if choices.view != "control":
-            run = self._data.discrepancies.array[:, [choices.run]]
+            run = min(choices.run, len(data) - 1)
+            observed = data.discrepancies.array[:, [run]]
+            title = f"δ(z̃), sample {sample}"
             return [
-                self._state(f"{when}δ(z̃), sample {sample}", each.sample_column(sample), choices)
+                self.state(data, when + title, each.sample_column(sample), choices)
                 for each, when in shown
-            ] + [self._state(f"Data, run {choices.run + 1}", run, choices, RED)]
+            ] + [self.state(data, f"Data, run {run + 1}", observed, choices, RED)]
         if (mode := session.mode(survey)) is None:
             return []
         title = "δ(z̃ + Δz) − δ(z̃)"
         return [
-            self._state(when + title, each.difference_column(sample, its_mode), choices)
+            self.state(data, when + title, each.difference_column(sample, its_mode), choices)
             for each, when in shown
             if (its_mode := session.mode(each)) is not None
-        ] + [self._control(f"Δz, mode {mode}", survey.perturbation_column(mode), choices)]
+        ] + [self.control(data, f"Δz, mode {mode}", survey.perturbation_column(mode), choices)]
 
-    def _state(self, title: str, column: Array, choices: Choices, colour: str = BLUE) -> Field:
-        canvas, values = self._cut(self._data.state_space, choices.component, choices.step, column)
-        return Field(title, self._data.state_names[choices.component], canvas, values, colour, True)
+    def state(
+        self,
+        data: DiscrepancyData,
+        title: str,
+        column: Array,
+        choices: Choices,
+        colour: str = BLUE,
+        scale: str = "state",
+    ) -> Field:
+        """Return the selected component and time of a state."""
+        cut = self._cut(data.state_space, choices.component, choices.step, column)
+        name = data.state_names[choices.component]
+        if member_space(data.state_space) is not data.state_space:
+            name = f"the members' mean of {name}"
+        return Field(title, name, *cut, colour, scale, True)
 
-    def _control(self, title: str, column: Array, choices: Choices) -> Field:
+    def control(
+        self,
+        data: DiscrepancyData,
+        title: str,
+        column: Array,
+        choices: Choices,
+        colour: str = GREEN,
+        scale: str = "",
+    ) -> Field:
+        """Return the selected component and time of a control."""
         index = choices.control_component
-        canvas, values = self._cut(self._data.control_space, index, choices.control_step, column)
-        return Field(title, self._data.control_names[index], canvas, values, GREEN, False)
+        cut = self._cut(data.control_space, index, choices.control_step, column)
+        return Field(title, data.control_names[index], *cut, colour, scale, False)
 
     def _cut(
         self, space: Space, index: int, step: int, column: Array
     ) -> tuple[Axis | Scene, Array]:
         space, column = member_space(space), member_mean(space, column.reshape(-1, 1))
-        part, canvas = space.components[index], self.canvas(space, index)
+        part = space.components[index]
+        if (sketch := self._sketches.get(part.space.spatial)) is None:
+            sketch = self._sketches[part.space.spatial] = Sketch(part.space.spatial)
+        assert sketch.canvas is not None
         snapshots = column[part.rows].reshape(-1, step_count(space))
-        if space.times is not None and isinstance(canvas, Axis) and canvas.discrete:
+        if space.times is not None and isinstance(sketch.canvas, Axis) and sketch.canvas.discrete:
             return Axis(space.times, np.arange(len(space.times)), "t"), snapshots.T
-        return canvas, self._sketches[part.space.spatial].gather(snapshots[:, [step]])
+        return sketch.canvas, sketch.gather(snapshots[:, [step]])
 
     def _surface(self, slot: int, scene: Scene, fractions: Array, choices: Choices) -> Json:
         """A new α changes only the colour bar's numbers, so the surface is often the last one."""
@@ -142,7 +163,6 @@ def _curves(field: Field, axis: Axis, scale: Scale) -> Json:
         for entry, curve in enumerate(axis.trace(field.values).T)
     ]
     margin = 0.06 * (scale.high - scale.low)
-    whole = {"dtick": max(len(axis.x) // 8, 1)} if axis.discrete else {}
     up = charts.axis(field.name, range=[scale.low - margin, scale.high + margin])
-    layout = charts.layout(xaxis=charts.axis(axis.label, **whole), yaxis=up)
+    layout = charts.layout(xaxis=charts.abscissa(axis), yaxis=up)
     return {"data": traces, "layout": layout}

@@ -1,44 +1,44 @@
-"""Solve for new hyper-parameters beside the server, so that the page stays alive."""
+"""Solve beside the server, so that the page stays alive."""
 
 import asyncio
+import contextvars
 import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 
 from hdsa_dolfinx._core.progress import listener
-from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
-from hdsa_dolfinx.prior.survey.survey import Survey
 
 
-class CancelledError(Exception):
+class _AbandonedError(Exception):
     """The user no longer wants the result."""
 
 
-async def recompute(
-    survey: Survey,
-    hyperparameters: Hyperparameters,
-    show: Callable[[str], None],
-    cancelled: threading.Event,
-) -> Survey:
-    """Return ``survey.replace(hyperparameters)`` from another thread.
+class Worker:
+    """One thread for all solves, because PETSc and the user's problem allow only one."""
 
-    Args:
-        survey: The survey to start from.
-        hyperparameters: The new values.
-        show: Is given each stage of the work, in the caller's thread.
-        cancelled: Once it is set, the work ends with ``CancelledError`` after its current stage.
-    """
-    loop = asyncio.get_running_loop()
+    def __init__(self) -> None:
+        self._thread = ThreadPoolExecutor(1)
 
-    def on_stage(stage: str) -> None:
-        if cancelled.is_set():
-            raise CancelledError
-        if stage:
-            loop.call_soon_threadsafe(show, stage)
+    async def run[T](self, work: Callable[[], T], show: Callable[[str], None]) -> T:
+        """Return ``work()``, and give each of its steps to ``show`` in the caller's thread.
 
-    def work() -> Survey:
-        listener.set(on_stage)
-        result = survey.replace(hyperparameters)
-        on_stage("Drawing")
-        return result
+        Cancelling this returns at once. The work itself stops before its next solve.
+        """
+        loop, abandoned = asyncio.get_running_loop(), threading.Event()
 
-    return await asyncio.to_thread(work)
+        def hear(step: str) -> None:
+            if abandoned.is_set():
+                raise _AbandonedError
+            if step:
+                loop.call_soon_threadsafe(lambda: None if abandoned.is_set() else show(step))
+
+        context = contextvars.Context()
+        context.run(listener.set, hear)
+        try:
+            return await loop.run_in_executor(self._thread, context.run, work)
+        finally:
+            abandoned.set()
+
+    def close(self) -> None:
+        """Wait until the work has stopped."""
+        self._thread.shutdown(cancel_futures=True)

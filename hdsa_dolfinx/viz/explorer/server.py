@@ -35,7 +35,7 @@ class PageServer:
             raise OSError(error.errno, cause) from None
 
     def close(self) -> None:
-        """Stop serving, once any solve has reached the end of its stage."""
+        """Stop serving, once any solve that is under way has ended."""
         self.finished.set()
         self._thread.join()
 
@@ -58,9 +58,7 @@ class PageServer:
         started.set_result(server.port)
         while not self.finished.is_set():
             await asyncio.sleep(0.1)
-        page.cancelled.set()
-        if page.solving is not None:
-            await page.solving
+        await page.close()
         await server.stop()
         await running
 

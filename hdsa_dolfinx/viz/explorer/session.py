@@ -3,19 +3,26 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from hdsa_dolfinx._core.checks import whole_number
+from hdsa_dolfinx.io.archive.answer import Answer
+from hdsa_dolfinx.io.archive.history import Record
 from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.prior.data import DiscrepancyData
+from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
 from hdsa_dolfinx.prior.survey.metrics import step_count
 from hdsa_dolfinx.prior.survey.survey import Survey
 from hdsa_dolfinx.spaces.cells import Indices
 from hdsa_dolfinx.viz.explorer.editors import Editors
+from hdsa_dolfinx.viz.explorer.source import Source
 from hdsa_dolfinx.viz.points import Bins
 
 # Each step that needed solves holds fields of its own.
 _MOST_STEPS = 50
+_OF_THE_PRIOR = ("state", "control", "time")
 
 
 @dataclass
@@ -23,10 +30,11 @@ class Choices:
     """The selectors of the page.
 
     Attributes:
-        view: ``"state"``, ``"control"`` or ``"time"``.
-        sample: The selected sample.
+        view: One of ``Session.views()``.
+        sample: The selected sample of the prior.
+        draw: The selected sample of the optimum.
         mode: The selected mode, counted within ``control_component``.
-        run: The run that is shown beside the sample.
+        run: The run that is shown beside the sample, or with its fit.
         compare: The survey shown as "before": ``"none"``, ``"previous"`` or ``"start"``.
         colours: What shares a scale: ``"own"``, ``"panels"`` or ``"samples"``.
         cut: How solids are shown, as in ``Scene.shape``.
@@ -38,6 +46,7 @@ class Choices:
     component: int = 0
     control_component: int = 0
     sample: int = 0
+    draw: int = 0
     mode: int = 0
     run: int = 0
     step: int = 0
@@ -50,26 +59,114 @@ class Choices:
 
 
 class Session:
-    """The surveys that the user has tried, and the selection in the latest."""
+    """The surveys that the user has tried, their answers, and the selection.
 
-    def __init__(self, survey: Survey) -> None:
-        self.history = [survey]
-        self.choices = Choices(
-            step=step_count(survey.data.state_space) - 1,
-            control_step=step_count(survey.data.control_space) - 1,
-        )
+    Attributes:
+        history: The surveys, the current one last. It is empty while there is no survey.
+        records: The runs of a loop.
+    """
+
+    def __init__(self, source: Source) -> None:
+        self.source, self.records, self._first = source, source.history, source.answer
+        self._steps = WeakKeyDictionary[Survey, tuple[Answer, str]]()
+        self.history: list[Survey] = []
+        self.choices = Choices(compare="none" if source.refit is None else "start")
+        if source.survey is not None:
+            self.show_survey(source.survey)
+        self.choices.view = self.views()[0]
+        self._choose_times()
+
+    def _choose_times(self) -> None:
+        """The last control acts on almost nothing, so the middle one shows more."""
+        if (data := self.data) is not None:
+            self.choices.step = step_count(data.state_space) - 1
+            self.choices.control_step = step_count(data.control_space) // 2
+
+    def show_survey(self, survey: Survey) -> None:
+        """Start the history of surveys, and turn to the first view of the prior."""
+        self.history, self.choices.view = [survey], "state"
         self.choices.mode = len(self.modes(survey)) // 10
         self.jump("median")
+
+    def hear(self, answer: Answer | None, records: tuple[Record, ...]) -> None:
+        """Take the news of a running loop."""
+        had_none, self._first, self.records = self.data is None, answer, records
+        if had_none:
+            self._choose_times()
+        if self.choices.view not in self.views():
+            self.choices.view = self.views()[0]
+
+    def views(self) -> list[str]:
+        """Return the views that have something to show, the one to open on first."""
+        answer, surveyed = self.answer, bool(self.history)
+        present = {
+            "answer": answer is not None,
+            "fit": answer is not None and answer.predicted is not None,
+            "terms": answer is not None and answer.terms is not None,
+            "history": bool(self.records) or self.source.follower is not None,
+            "trust": answer is not None,
+            "state": surveyed,
+            "control": surveyed,
+            "time": surveyed and self.survey.data.state_space.times is not None,
+        }
+        return [view for view, there in present.items() if there]
+
+    @property
+    def shows_prior(self) -> bool:
+        """Whether the view is one of the survey."""
+        return self.choices.view in _OF_THE_PRIOR
 
     @property
     def survey(self) -> Survey:
         """The survey of the current values."""
+        if not self.history:
+            raise LookupError("There is no survey of the prior")
         return self.history[-1]
+
+    @property
+    def data(self) -> DiscrepancyData | None:
+        """The runs of the survey or the answer. A loop that has just begun has neither."""
+        shown = self.survey if self.history else self.answer
+        return None if shown is None else shown.data
+
+    @property
+    def hyperparameters(self) -> Hyperparameters | None:
+        """The current values, if there are any."""
+        return self.survey.hyperparameters if self.history else self.source.hyperparameters
+
+    @property
+    def answer(self) -> Answer | None:
+        """The answer of the current values, or without the problem the saved one."""
+        return self._step(self.survey)[0] if self.history else self._first
+
+    @property
+    def answer_before(self) -> Answer | None:
+        """The answer to compare with, if one is chosen and it is another."""
+        before = None if self.before is None else self._step(self.before)[0]
+        return None if before is self.answer else before
+
+    @property
+    def effect(self) -> str:
+        """How far the current values have moved the answer, in words."""
+        return self._step(self.survey)[1] if self.history else ""
+
+    def _step(self, survey: Survey) -> tuple[Answer | None, str]:
+        return self._steps.get(survey, (self._first, ""))
+
+    def solve(
+        self, survey: Survey, hyper: Hyperparameters
+    ) -> tuple[Survey, tuple[Answer, str] | None]:
+        """Return the arguments of ``accept`` for other values. The session does not change."""
+        survey = survey.replace(hyper)
+        if self.source.refit is None or self._first is None:
+            return survey, None
+        answer = self.source.refit(survey)
+        return survey, (answer, _effect(self._first, answer))
 
     @property
     def before(self) -> Survey | None:
         """The survey to compare with, if one is chosen."""
-        if self.choices.compare == "none" or len(self.history) == 1:
+        if self.choices.compare == "none" or len(self.history) <= 1:
             return None
         return self.history[0 if self.choices.compare == "start" else -2]
 
@@ -78,8 +175,10 @@ class Session:
         """The boxes of the selected components."""
         return Editors(self.survey, self.choices.component, self.choices.control_component)
 
-    def accept(self, survey: Survey) -> None:
-        """Make a survey the current one."""
+    def accept(self, survey: Survey, answered: tuple[Answer, str] | None = None) -> None:
+        """Make a survey the current one, with its answer and that answer's effect."""
+        if answered is not None:
+            self._steps[survey] = answered
         self.history = [self.history[0], *self.history[1:][-_MOST_STEPS:], survey]
 
     def undo(self) -> None:
@@ -110,9 +209,13 @@ class Session:
         setattr(self.choices, name, chosen)
 
     def _offered(self) -> dict[str, Sequence[Any]]:
-        data = self.survey.data
+        if (data := self.data) is None:
+            return {"view": self.views()}
+        answer = self.answer
         return {
-            "view": ["state", "control"] + ([] if data.state_space.times is None else ["time"]),
+            "view": self.views(),
+            "draw": range(answer.samples.shape[1] if answer else 0),
+            "run": range(len(answer.data) if answer else 0),
             "component": range(len(data.state_names)),
             "control_component": range(len(data.control_names)),
             "step": range(step_count(data.state_space)),
@@ -161,3 +264,15 @@ class Session:
         if self.choices.view == "time":
             return survey.time_norms[component, self.choices.step, :, None]
         return survey.state_maxima[component, :, None]
+
+
+def _effect(start: Answer, now: Answer) -> str:
+    """Say whether the changed values matter, in the control's L² norm."""
+    columns = [now.mean - start.mean, start.mean - start.data.optimum, start.std, now.std]
+    moved, correction, old, new = start.data.control_space.norms(np.hstack(columns))
+    if not (correction > 0 and old > 0):
+        return f"Since the start, the optimum has moved by {moved:.3g}, and its σ is {new:.3g}."
+    return (
+        f"Since the start, the optimum has moved by {moved / correction:.1%} of the correction, "
+        f"or {moved / old:.2g} σ. Its band is {new / old:.2f} times as wide."
+    )

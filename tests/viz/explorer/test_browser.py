@@ -18,14 +18,19 @@ import matplotlib.image
 import nbformat
 import numpy as np
 import pytest
+from dolfinx import fem
 from playwright.sync_api import expect
 
 import hdsa_dolfinx as hdsa
+from hdsa_dolfinx.examples import steady_1d
+from hdsa_dolfinx.io.archive.answer import save_answer
 from hdsa_dolfinx.io.archive.survey import save_survey
 from hdsa_dolfinx.prior.survey.parts import StateDraws
 from hdsa_dolfinx.viz.explorer.launch import explore
+from support.answers import made_up_answer, papers_update
 from support.browser import chromium
-from support.studies import NAMES, small_prior
+from support.meshes import unit_mesh
+from support.studies import NAMES, small_prior, wave
 
 pytestmark = pytest.mark.serial
 
@@ -36,6 +41,16 @@ PIXEL_OF_THE_HIGHEST_POINT = """(plot) => {
     const top = y.indexOf(Math.max(...y.filter(Number.isFinite)));
     return {x: xaxis._offset + xaxis.d2p(x[top]) - 1, y: yaxis._offset + yaxis.d2p(y[top])};
 }"""
+LIVE_UPDATE = """from mpi4py import MPI
+from hdsa_dolfinx.examples import steady_1d
+from support.answers import papers_update
+update = papers_update(steady_1d(MPI.COMM_SELF, cells=12))
+live = hdsa.explore(update)"""
+SLOW_STAGE = """import os, time
+with hdsa._core.progress.stage("Waiting"):
+    while not os.path.exists("go"):
+        time.sleep(0.1)
+update"""
 
 
 @pytest.fixture(scope="module")
@@ -51,6 +66,10 @@ def saved(browser, tmp_path_factory):
     surveys = {kind: small_prior(MPI.COMM_SELF, kind, 8).survey(8) for kind in ("field", "coupled")}
     for kind, survey in surveys.items():
         save_survey(folder / kind, survey)
+    V = fem.functionspace(unit_mesh(MPI.COMM_SELF, "tetrahedron", 3), ("P", 1))
+    solid = hdsa.DiscrepancyData([wave(V, 3), wave(V, 5)], [wave(V, 2), wave(V, 4)])
+    save_answer(folder / "solid", made_up_answer(solid))
+    save_answer(folder / "transient", made_up_answer(surveys["coupled"].data))
     return folder, surveys
 
 
@@ -85,11 +104,14 @@ def eventually(look):
     return found
 
 
-def new_field(frame, old=0.0):
-    """Wait until the first panel shows a field in colour that differs from ``old``."""
+def new_field(frame, old=0.0, slot=0):
+    """Wait until a panel shows a field in colour that differs from ``old``."""
 
     def look():
-        image = matplotlib.image.imread(io.BytesIO(frame.locator("#panel0 .field").screenshot()))
+        png = frame.locator(f"#panel{slot} .field").screenshot()
+        image = matplotlib.image.imread(io.BytesIO(png))
+        if np.shape(old) not in ((), image.shape):
+            return image
         coloured = np.mean(np.ptp(image[..., :3], axis=2) > 0.1) > 0.02
         return image if coloured and np.mean(np.abs(image - old) > 0.1) > 0.02 else None
 
@@ -156,6 +178,87 @@ def drive_coupled(page, frame, survey):
     assert frame.locator("body").evaluate("() => window.hacked") is None
 
 
+def drive_tables(frame):
+    """Visit the terms, the history and the trust report of a made-up answer."""
+    frame.locator("#view-terms").click()
+    expect(frame.locator("#chart .ytick")).to_have_text(list(NAMES[1:]))
+    expect(frame.locator(".tables")).to_contain_text(re.compile(r"\[1\.8, 2\.2\]passed.*failed"))
+    frame.locator("#view-history").click()
+    expect(frame.locator("#chart .y2title")).to_have_text("expected gap")
+    expect(frame.locator(".tables")).to_contain_text("3 (best)")
+    frame.locator("#view-trust").click()
+    expect(frame.locator(".tables")).to_contain_text("Held-out errors")
+    assert frame.locator("body").evaluate("() => window.hacked") is None
+
+
+def drive_solid(frame):
+    """Step through the samples of a 3D answer, and cut it another way."""
+    expect(frame.locator("#panel4")).to_contain_text("Standard deviation")
+    first = new_field(frame, slot=2)
+    frame.locator("#draw").fill("1")
+    second = new_field(frame, first, slot=2)
+    frame.locator("#cut").select_option("z")
+    new_field(frame, second, slot=2)
+
+
+def drive_transient(frame):
+    """Look at the fit of a 2D answer with a transient state, at another run and time."""
+    frame.locator("#view-fit").click()
+    expect(frame.locator("figcaption")).to_contain_text(["Run 1", "Terms alone", "Prediction"])
+    first = new_field(frame)
+    frame.locator("#run").select_option("1")
+    new_field(frame, first)
+    frame.locator("#step").fill("0")
+    expect(frame.locator(".time")).to_have_text("0")
+    expect(frame.locator("#panel0 .ticks")).to_have_text("10.50−0.5−1")
+    drive_tables(frame)
+
+
+def drive_update(frame):
+    """Change α_z of a 1D update that has its problem."""
+    expect(frame.locator("#chart .legend")).to_contain_text("Updated optimum ± 2σ")
+    frame.locator("#alpha_z-half").click()
+    expect(frame.locator("#chart .legend")).to_contain_text("Before: optimum ± 2σ")
+    expect(frame.locator("#headline")).to_contain_text("times as wide")
+    frame.locator("#view-trust").click()
+    expect(frame.locator(".tables")).to_contain_text("Predicted gain")
+
+
+@pytest.mark.parametrize(
+    ("kind", "drive"), [("solid", drive_solid), ("transient", drive_transient)]
+)
+def test_a_folder_opens_on_its_answer(page, saved, kind, drive):
+    explorer = explore(saved[0] / kind, block=False)
+    page.goto(explorer.url)
+    expect(page.locator("#view-answer")).to_have_attribute("aria-selected", "true")
+    drive(page)
+    explorer.close()
+
+
+def test_a_changed_value_updates_the_answer(page):
+    explorer = explore(papers_update(steady_1d(MPI.COMM_SELF, cells=12)), block=False)
+    page.goto(explorer.url)
+    drive_update(page)
+    explorer.close()
+    assert explorer.hyperparameters.alpha_z == 1.5
+
+
+def test_the_page_follows_a_loop_and_surveys_on_request(page, tmp_path):
+    example = steady_1d(MPI.COMM_SELF, cells=12)
+    loop = hdsa.HighFidelityLoop(example.problem, directory=tmp_path, terms=None)
+    loop.run(example.high_fidelity, 1)
+    hdsa.write_results(tmp_path, loop.result(), pictures=False)
+    with running(["hdsa_dolfinx", "explore", tmp_path], stdout=subprocess.PIPE) as command:
+        page.goto(re.search(r"http://\S+", command.stdout.readline())[0])
+        page.locator("#view-history").click()
+        expect(page.locator(".tables tbody tr")).to_have_count(1)
+        result = loop.run(example.high_fidelity, 2)
+        expect(page.locator(".tables")).to_contain_text(f"{result.history[1].objective:.8g}")
+        expect(page.locator("#headline")).to_contain_text("from 2 runs")
+        page.locator("#survey").click()
+        expect(page.locator("#size")).to_contain_text("100 samples")
+
+
 def test_the_command_with_a_2d_survey(page, saved):
     folder, surveys = saved
     with running(["hdsa_dolfinx", "explore", folder / "field"], stdout=subprocess.PIPE) as command:
@@ -166,6 +269,11 @@ def test_the_command_with_a_2d_survey(page, saved):
         page.locator("#done").click()
         assert re.search(r"alpha_z +0\.75", command.communicate(timeout=PATIENCE)[0])
         assert command.returncode == 0
+    expect(page.locator("#farewell")).to_contain_text(re.compile(r"alpha_z +0\.75"))
+    assert "Connection closed" not in page.inner_text("body")
+    with page.expect_download() as download:
+        page.locator("#farewell a").click()
+    assert hdsa.Hyperparameters.load(download.value.path()).alpha_z == 0.75
 
 
 def test_a_transient_survey_with_solves_errors_and_undo(page, saved, monkeypatch):
@@ -182,6 +290,10 @@ def test_a_transient_survey_with_solves_errors_and_undo(page, saved, monkeypatch
 
     release, draw = threading.Event(), StateDraws.draw
     monkeypatch.setattr(StateDraws, "draw", lambda *a: release.wait(PATIENCE) and draw(*a))
+    enter(page, "beta_u", "0.3")
+    page.locator("#cancel").click()
+    # The solve is still held, so the page does not wait for it.
+    expect(page.locator("#progress")).to_be_hidden()
     enter(page, "beta_u", "0.2")
     expect(page.locator("#progress")).to_be_visible()
     page.locator("#view-state").click()
@@ -202,6 +314,9 @@ def test_inside_jupyterlab_through_its_port_alone(page, saved, tmp_path):
     start = "import hdsa_dolfinx as hdsa\n{0} = hdsa.explore(hdsa.load_survey({1!r}))"
     cells = [start.format(kind, str(folder / kind)) for kind in surveys]
     cells.append("print('chosen', field.hyperparameters.alpha_z, coupled.hyperparameters.alpha_u)")
+    answers = {"solid": drive_solid, "transient": drive_transient}
+    cells += [f"{kind} = hdsa.explore({str(folder / kind)!r})" for kind in answers]
+    cells += [LIVE_UPDATE, SLOW_STAGE]
     notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(cell) for cell in cells])
     notebook.metadata.kernelspec = {"name": "python3", "display_name": "Python 3"}
     nbformat.write(notebook, tmp_path / "explore.ipynb")
@@ -217,6 +332,20 @@ def test_inside_jupyterlab_through_its_port_alone(page, saved, tmp_path):
             drive(page, frame.content_frame, surveys[kind])
         run_cell(page, 2)
         expect(page.locator(".jp-OutputArea").nth(2)).to_contain_text("chosen 0.75 (1.0, 4.0, ")
+        for index, drive in enumerate([*answers.values(), drive_update], 3):
+            # A browser has WebGL contexts for only 16 fields.
+            page.evaluate(
+                "jupyterapp.commands.execute('notebook:clear-all-cell-outputs').then(() => 0)"
+            )
+            run_cell(page, index)
+            frame = page.locator(".jp-CodeCell").nth(index).locator("iframe")
+            frame.evaluate("(frame) => frame.scrollIntoView({block: 'center'})")
+            drive(frame.content_frame)
+        run_cell(page, 6, wait=False)
+        expect(page.locator(".jupyter-widgets").first).to_contain_text("Waiting")
+        (tmp_path / "go").touch()
+        expect(page.locator(".jp-OutputArea").nth(6)).to_contain_text("Rests on")
+        expect(page.locator(".widget-hprogress")).to_have_count(0)
 
 
 @contextmanager
@@ -224,7 +353,7 @@ def jupyterlab(folder):
     """Yield the address of a JupyterLab under a prefix, as on a hub, that asks no one for news."""
     names = ["JUPYTER_CONFIG_DIR", "JUPYTER_DATA_DIR", "JUPYTER_RUNTIME_DIR", "IPYTHONDIR"]
     environment = os.environ | dict.fromkeys(names, str(folder / "jupyter"))
-    environment["PYTHONPATH"] = str(Path(hdsa.__file__).parents[1])
+    environment["PYTHONPATH"] = os.pathsep.join(map(str, Path(__file__).parents[2:4]))
     settings = folder / "jupyter/lab/user-settings/@jupyterlab"
     for name, values in {
         "apputils-extension/notification": {"fetchNews": "false"},
@@ -247,8 +376,9 @@ def jupyterlab(folder):
         yield eventually(address)
 
 
-def run_cell(page, index):
+def run_cell(page, index, wait=True):
     panel = "window.jupyterapp?.shell.currentWidget"
     page.wait_for_function(f"{panel}?.sessionContext?.session?.kernel?.status == 'idle'")
     page.evaluate(f"({panel}.content).activeCellIndex = {index}")
-    page.evaluate("window.jupyterapp.commands.execute('notebook:run-cell').then(() => null)")
+    run = "window.jupyterapp.commands.execute('notebook:run-cell')"
+    page.evaluate(f"{run}.then(() => null)" if wait else f"void {run}")

@@ -2,16 +2,18 @@ import asyncio
 import base64
 import itertools
 import json
-import threading
+import time
 
 import numpy as np
 import pytest
 
+import hdsa_dolfinx as hdsa
 from hdsa_dolfinx.viz.explorer import charts
 from hdsa_dolfinx.viz.explorer.editors import Editors
 from hdsa_dolfinx.viz.explorer.panels import Panels
-from hdsa_dolfinx.viz.explorer.recompute import CancelledError, recompute
+from hdsa_dolfinx.viz.explorer.recompute import Worker
 from hdsa_dolfinx.viz.explorer.session import Session
+from hdsa_dolfinx.viz.explorer.source import Source
 from support.studies import KINDS, assert_same_survey, small_prior
 
 pytestmark = pytest.mark.serial
@@ -19,6 +21,10 @@ pytestmark = pytest.mark.serial
 
 def ordinates(trace):
     return np.frombuffer(base64.b64decode(trace["y"]["bdata"]))
+
+
+def describe(panels, session):
+    return panels.describe(session, panels.of_the_prior(session))
 
 
 def boxes(editors):
@@ -29,13 +35,13 @@ def boxes(editors):
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_view_marks_the_point_that_was_picked(comm, kind):
     survey = small_prior(comm, kind, cells=3).survey(4)
-    session, panels = Session(survey), Panels(survey.data)
+    session, panels = Session(Source(survey=survey)), Panels()
     session.accept(survey.replace(alpha_z=1.0, beta_z=0.2))
     views = ["state", "control"] + ["time"] * (kind == "coupled")
     for view, compare in itertools.product(views, ["none", "start"]):
         session.choices.view, session.choices.compare = view, compare
         session.pick("samples", 2)
-        chart, described = charts.overview(session), panels.describe(session)
+        chart, described = charts.overview(session), describe(panels, session)
         after = [trace for trace in chart["data"] if "xaxis" not in trace]
         assert ordinates(after[-1]) == ordinates(after[0])[2:3]
         assert len(described) == (2 if compare == "none" else 3)
@@ -44,20 +50,20 @@ def test_every_view_marks_the_point_that_was_picked(comm, kind):
 
 def test_jumps_find_the_extremes_and_the_curve_is_that_point(comm):
     survey = small_prior(comm, "dirichlet").survey(5)
-    session, panels = Session(survey), Panels(survey.data)
+    session, panels = Session(Source(survey=survey)), Panels()
     session.choices.view = "control"
     for which, pick in (("smallest", np.min), ("median", np.median), ("largest", np.max)):
         session.jump(which)
-        curve = ordinates(panels.describe(session)[0][0]["chart"]["data"][0])
+        curve = ordinates(describe(panels, session)[0][0]["chart"]["data"][0])
         assert np.abs(curve).max() == pytest.approx(pick(survey.difference_maxima))
 
 
 def test_scales_are_shared_on_request(comm):
     survey = small_prior(comm, "field", cells=3).survey(4)
-    session, panels = Session(survey), Panels(survey.data)
+    session, panels = Session(Source(survey=survey)), Panels()
     tops = {}
     for session.choices.colours in ("own", "panels", "samples"):
-        tops[session.choices.colours] = [float(p["ticks"][0]) for p, _ in panels.describe(session)]
+        tops[session.choices.colours] = [float(p["ticks"][0]) for p, _ in describe(panels, session)]
     assert tops["own"][1] == pytest.approx(survey.data_maxima[0, 0], rel=0.01)
     assert tops["panels"] == [max(tops["own"])] * 2
     assert tops["samples"] == pytest.approx([survey.state_maxima.max()] * 2, rel=0.01)
@@ -88,7 +94,7 @@ def test_only_the_values_that_apply_have_boxes(comm, kind, special):
 
 def test_undo_stops_at_the_start(comm):
     survey = small_prior(comm, "vector").survey(1)
-    session = Session(survey)
+    session = Session(Source(survey=survey))
     for value in range(1, 100):
         session.accept(survey.replace(alpha_u=value))
     session.undo()
@@ -98,12 +104,28 @@ def test_undo_stops_at_the_start(comm):
     assert session.survey is survey
 
 
-def test_a_solve_reports_its_stages_and_can_be_cancelled(comm):
-    survey, stages, cancelled = small_prior(comm, "vector").survey(2), [], threading.Event()
+def test_the_time_view_and_its_figure_draw_the_same_runs(comm):
+    session = Session(Source(survey=small_prior(comm, "coupled", cells=2).survey(2)))
+    session.choose("view", "time")
+    on_page = ordinates(charts.overview(session)["data"][1])
+    lines = hdsa.viz.plot_time_view(session.survey).axes[0].lines
+    saved = [line.get_ydata() for line in lines if line.get_linestyle() == "--"]
+    np.testing.assert_array_equal(np.concatenate(saved), on_page[np.isfinite(on_page)])
+
+
+def test_a_solve_reports_its_steps_and_stops_when_cancelled(comm):
+    survey, steps, worker = small_prior(comm, "vector").survey(2), [], Worker()
     rough = survey.hyperparameters.replace(beta_u=1e-3)
-    result = asyncio.run(recompute(survey, rough, stages.append, cancelled))
-    assert stages[0] == "Drawing samples 1 to 2 of 2"
+    result = asyncio.run(worker.run(lambda: survey.replace(rough), steps.append))
+    assert steps[0] == "Drawing samples 1 to 2 of 2"
     assert_same_survey(result, survey.replace(rough))
-    cancelled.set()
-    with pytest.raises(CancelledError):
-        asyncio.run(recompute(survey, rough, stages.append, cancelled))
+
+    def long_work():
+        while time.monotonic() < deadline:
+            survey.prior.sample(1)
+
+    deadline = time.monotonic() + 60
+    with pytest.raises(TimeoutError):
+        asyncio.run(asyncio.wait_for(worker.run(long_work, steps.append), 0.1))
+    worker.close()
+    assert time.monotonic() < deadline

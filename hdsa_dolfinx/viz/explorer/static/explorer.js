@@ -17,6 +17,17 @@ window.hdsa = {
     { button: 1, action: "Zoom", control: true },
   ],
 
+  asLink: (toml) => `data:application/toml;charset=utf-8,${encodeURIComponent(toml)}`,
+
+  // The last page stands outside trame's, which goes when the server does.
+  finish() {
+    const last = document.getElementById("farewell").cloneNode(true);
+    last.hidden = false;
+    document.getElementById("farewell").removeAttribute("id");
+    for (const element of document.body.children) element.style.display = "none";
+    document.body.append(last);
+  },
+
   // Fill a view with its shape, which the server has turned to face this camera.
   fit(slot, shape) {
     const view = this.views[slot];

@@ -1,0 +1,218 @@
+"""The views of an answer: the optimum, the fit, the terms, the history and the trust report."""
+
+import html
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hdsa_dolfinx._core.shown import counted
+from hdsa_dolfinx.io.archive.answer import Answer
+from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.viz import tables
+from hdsa_dolfinx.viz.explorer import charts
+from hdsa_dolfinx.viz.explorer.charts import Json
+from hdsa_dolfinx.viz.explorer.panels import Field, Panels
+from hdsa_dolfinx.viz.explorer.session import Session
+from hdsa_dolfinx.viz.history import history_curves
+from hdsa_dolfinx.viz.sketch import Axis
+from hdsa_dolfinx.viz.style import BLUE, GREEN, GREY, INK, ORANGE, PALETTE, PINK, RED
+from hdsa_dolfinx.viz.tables import Table
+
+_BEFORE = "#7B8189"
+
+
+@dataclass(frozen=True)
+class View:
+    """What the page shows, from top to bottom."""
+
+    chart: Json | None = None
+    fields: list[Field] = field(default_factory=list)
+    tables: list[Table] = field(default_factory=list)
+
+
+def answer_view(session: Session, panels: Panels) -> View:
+    """Return the selected view of the answer."""
+    answer, view = session.answer, session.choices.view
+    if view == "history" or answer is None:
+        return _history(session)
+    if view == "answer":
+        return _optimum(session, answer, panels)
+    if view == "fit":
+        return _fit(session, answer, panels)
+    if view == "terms":
+        return _terms(answer)
+    return View(tables=[tables.trust_table(answer.diagnosis), _held_out(answer)])
+
+
+def headline(session: Session) -> str:
+    """Say what the answer rests on, or how far the changed values have moved it."""
+    if (answer := session.answer) is None:
+        return ""
+    if effect := session.effect:
+        return effect
+    if session.shows_prior:
+        return _bearing(session, answer)
+    runs, gap = counted(len(answer.data), "run"), answer.expected_gap
+    words = f"The updated optimum from {runs}, with {answer.basis}."
+    return words if gap is None else f"{words} Expected gap to the true optimum: {gap:.3g}."
+
+
+def _bearing(session: Session, answer: Answer) -> str:
+    if session.source.refit is not None:
+        return "Change a value to see what it does to the answer."
+    if answer.expected_gap is not None:
+        return "This is the paper's prior. The answer, from correct_optimum, does not use it."
+    return "The answer stays as it was saved. To see it change, call hdsa.explore(update)."
+
+
+def _optimum(session: Session, answer: Answer, panels: Panels) -> View:
+    choices, before = session.choices, session.answer_before
+
+    def cut(title: str, column: Array, scale: str = "", colour: str = BLUE) -> Field:
+        return panels.control(answer.data, title, column, choices, colour, scale)
+
+    low = cut("Low-fidelity optimum", answer.data.optimum, "optimum", INK)
+    mean = cut("Updated optimum", answer.mean, "optimum")
+    change = cut("Updated − low-fidelity", answer.mean - answer.data.optimum, colour=GREEN)
+    std = cut("Standard deviation", answer.std, "std", PINK)
+    drawn = answer.samples[:, choices.draw : choices.draw + 1]
+    sample = [cut(f"Sample {choices.draw}", drawn, colour=ORANGE)] if drawn.size else []
+    others = [cut(name, z, "optimum", RED) for name, z in answer.references.items()]
+    fields = [low, mean, *sample, change, std, *others[:1]]
+    bands = [(mean, [cut("", end[:, None]) for end in answer.band.T])]
+    if before is not None:
+        old = cut("Before: optimum", before.mean, "optimum", _BEFORE)
+        old_std = cut("Before: standard deviation", before.std, "std", _BEFORE)
+        change = cut("Updated − before", answer.mean - before.mean, colour=GREEN)
+        fields = [old, mean, change, old_std, std, *sample]
+        bands.insert(0, (old, [cut("", end[:, None]) for end in before.band.T]))
+    if not isinstance(low.canvas, Axis):
+        return View(fields=fields)
+    traces = [trace for centre, ends in bands for trace in _band(centre, *ends)]
+    traces += _lines(low, 2, "dot") + [t for each in sample for t in _lines(each, 1.2)]
+    traces += [trace for other in others for trace in _lines(other, 2, "dash")]
+    return View(_chart(low, traces), [change, std] if before is None else [change, old_std, std])
+
+
+def _fit(session: Session, answer: Answer, panels: Panels) -> View:
+    assert answer.predicted is not None
+    run = min(session.choices.run, len(answer.data) - 1)
+
+    def cut(title: str, block: Array, colour: str, scale: str = "state") -> Field:
+        return panels.state(answer.data, title, block[:, [run]], session.choices, colour, scale)
+
+    observed = answer.data.discrepancies.array
+    data, whole = cut(f"Run {run + 1}", observed, RED), cut("Prediction", answer.predicted, INK)
+    terms = [] if answer.explained is None else [cut("Terms alone", answer.explained, GREEN)]
+    misfit = cut("Run − prediction", observed - answer.predicted, BLUE, "")
+    if not isinstance(data.canvas, Axis):
+        return View(None, [data, *terms, whole, misfit], [_held_out(answer)])
+    traces = _lines(data, 7, opacity=0.4) + [t for each in terms for t in _lines(each, 3, "dot")]
+    return View(_chart(data, traces + _lines(whole, 1.5, "dash")), [misfit], [_held_out(answer)])
+
+
+def _terms(answer: Answer) -> View:
+    """Coefficients have different units, so each interval is drawn relative to its own."""
+    assert answer.terms is not None
+    traces, names = [], list[str]()
+    for terms, label, colour in (
+        (answer.terms.used, "used", BLUE),
+        (answer.terms.rejected, "failed validation", RED),
+    ):
+        sizes = np.array([abs(term.coefficient) or 1.0 for term in terms])
+        low, high = np.array([*map(tables.interval, terms)]).reshape(-1, 2).T / sizes
+        bars = {"array": ((high - low) / 2).tolist(), "color": colour}
+        style = {"error_x": bars, "marker": {"color": colour, "size": 10}}
+        places = len(names) + np.arange(len(terms))
+        traces.append(charts.trace((low + high) / 2, places, "markers", label, **style))
+        names += [html.escape(term.name[:48], quote=False) for term in terms]
+    title = "coefficient over its magnitude, with the 95% interval"
+    across = charts.axis(title, zeroline=True, zerolinecolor=GREY, rangemode="tozero")
+    ticks = {"tickvals": list(range(len(names))), "ticktext": names}
+    up = charts.axis(range=[len(names) - 0.5, -0.5], **ticks)
+    chart = {"data": traces, "layout": charts.layout(xaxis=across, yaxis=up, showlegend=True)}
+    return View(chart if names else None, [], [tables.terms_table(answer.terms), _held_out(answer)])
+
+
+def _history(session: Session) -> View:
+    records, answer = session.records, session.answer
+    if not records:
+        return View(tables=[Table("History", note="Waiting for the loop to record a run.")])
+    runs, objectives, gaps = history_curves(records)
+    best, star = [run.best for run in records], {"color": RED, "size": 16, "symbol": "star"}
+    curve = {"mode": "lines+markers", "hoverinfo": "x+y"}
+    traces = [
+        charts.trace(runs, objectives, line={"color": BLUE}, name="", **curve),
+        charts.trace(runs[best], objectives[best], "markers", "best", marker=star),
+    ]
+    ticks = {"dtick": max(len(runs) // 10, 1), "range": [0.7, len(runs) + 0.3]}
+    across = charts.axis("high-fidelity run", **ticks)
+    layout = charts.layout(xaxis=across, yaxis=charts.axis("true objective"))
+    if np.isfinite(gaps).any():
+        second: Json = {"xaxis": "x2", "yaxis": "y2", "line": {"color": GREEN}}
+        traces.append(charts.trace(runs, gaps, name="", **curve, **second))
+        layout["xaxis"] = across | {"domain": [0, 0.45]}
+        layout["xaxis2"] = across | {"domain": [0.55, 1], "anchor": "y2"}
+        layout["yaxis2"] = charts.axis("expected gap", type="log", anchor="x2")
+        layout["legend"]["x"] = 0.45
+    current = answer is not None and len(answer.history) == len(records)
+    table = tables.history_table(records, answer.converged if answer and current else None)
+    return View({"data": traces, "layout": layout}, [], [table])
+
+
+def _held_out(answer: Answer) -> Table:
+    return tables.held_out_table(answer.terms, answer.diagnosis)
+
+
+def _chart(first: Field, traces: list[Json]) -> Json:
+    assert isinstance(first.canvas, Axis)
+    layout = charts.layout(xaxis=charts.abscissa(first.canvas), yaxis=charts.axis(first.name))
+    return {"data": traces, "layout": layout | {"margin": layout["margin"] | {"t": 30}}}
+
+
+def _entries(each: Field) -> list[tuple[Array, str, str]]:
+    """Return the ordinates, colour and label of a curve, or of a vector's first entries in time."""
+    assert isinstance(each.canvas, Axis)
+    curves, title = each.canvas.trace(each.values).T, html.escape(each.title, quote=False)
+    if len(curves) == 1 or each.colour == _BEFORE:
+        return [(y, each.colour, "" if k else title) for k, y in enumerate(curves[: len(PALETTE)])]
+    pairs = enumerate(zip(curves, PALETTE, strict=False))
+    return [(y, colour, "" if k else title) for k, (y, colour) in pairs]
+
+
+def _lines(each: Field, width: float, dash: str = "solid", **style: object) -> list[Json]:
+    assert isinstance(each.canvas, Axis)
+    symbol = {"solid": "circle", "dot": "x-thin-open", "dash": "diamond-open"}[dash]
+    return [
+        charts.trace(
+            each.canvas.x,
+            y,
+            "markers" if each.canvas.discrete else "lines",
+            name,
+            line={"color": colour, "width": width, "dash": dash},
+            marker={"color": colour, "size": 6 + 1.5 * width, "symbol": symbol},
+            hoverinfo="x+y",
+            **style,
+        )
+        for y, colour, name in _entries(each)
+    ]
+
+
+def _band(centre: Field, low: Field, high: Field) -> list[Json]:
+    axis, lines, shades = centre.canvas, _lines(centre, 2.5), []
+    assert isinstance(axis, Axis)
+    for line, (y, colour, name), (below, *_), (above, *_) in zip(
+        lines, *map(_entries, (centre, low, high)), strict=True
+    ):
+        line["name"] = name and f"{name} ± 2σ"
+        if axis.discrete:
+            ends = {"array": (above - y).tolist(), "arrayminus": (y - below).tolist()}
+            line["error_y"] = ends | {"symmetric": False, "color": colour}
+            continue
+        # Each stretch of the domain is a polygon of its own.
+        pieces = np.split(np.arange(len(y)), np.flatnonzero(np.isnan(axis.x)))
+        for rows in (piece[np.isfinite(axis.x[piece])] for piece in pieces):
+            outline = np.r_[axis.x[rows], axis.x[rows][::-1]], np.r_[below[rows], above[rows][::-1]]
+            fill = {"fill": "toself", "fillcolor": colour + "33", "line": {"width": 0}}
+            shades.append(charts.trace(*outline, "lines", **fill))
+    return shades + lines

@@ -1,0 +1,45 @@
+"""Answers to show: made-up ones on any kind of space, and real ones of a tiny problem."""
+
+import numpy as np
+
+import hdsa_dolfinx as hdsa
+from hdsa_dolfinx.io.archive.answer import Answer
+from hdsa_dolfinx.io.archive.history import Record
+from hdsa_dolfinx.posterior.terms.report import LearntTerm, LearntTerms
+from support.studies import HYPER, NAMES
+
+TERMS = LearntTerms(
+    "A verdict.",
+    (LearntTerm(NAMES[1], "u v", 2.0, 0.1),),
+    (LearntTerm(NAMES[2], "u² v", -3.0, 2.0),),
+    (0.1, None),
+)
+HISTORY = (Record(3.0, 0.5, 1.0), Record(None), Record(2.0, 0.0, 70.0, best=True))
+
+
+def made_up_answer(data):
+    """The mean is the second run's control, and the terms explain half of each run."""
+    first, mean = np.hsplit(data.controls.array, 2)
+    std, observed = 0.1 * np.abs(first), data.discrepancies.array
+    return Answer(
+        data=data,
+        mean=mean,
+        std=std,
+        band=mean + np.array([-2, 2]) * std,
+        samples=np.hstack([mean + std, -first]),
+        predicted=0.9 * observed,
+        explained=0.5 * observed,
+        references={NAMES[0]: 2 * first},
+        basis="made-up numbers",
+        expected_gap=0.25,
+        terms=TERMS,
+        history=HISTORY,
+        converged=False,
+    )
+
+
+def papers_update(example, **changes):
+    controls = example.controls(example.problem.optimize())
+    data = hdsa.DiscrepancyData(controls, [example.discrepancy(z) for z in controls])
+    prior = hdsa.DiscrepancyPrior(data, hdsa.Hyperparameters(**HYPER | changes))
+    return hdsa.update_optimum(example.problem, prior.calibrate())

@@ -1,0 +1,108 @@
+import base64
+import itertools
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import hdsa_dolfinx as hdsa
+from hdsa_dolfinx.examples import steady_1d
+from hdsa_dolfinx.io.archive.answer import save_answer
+from hdsa_dolfinx.viz.explorer.answer_views import answer_view
+from hdsa_dolfinx.viz.explorer.facts import facts_of
+from hdsa_dolfinx.viz.explorer.panels import SLOTS, Panels
+from hdsa_dolfinx.viz.explorer.session import Session
+from hdsa_dolfinx.viz.explorer.source import open_folder, open_result
+from support.answers import made_up_answer, papers_update
+from support.studies import KINDS, small_prior
+
+pytestmark = pytest.mark.serial
+FORMATS = Path(__file__).parents[2] / "formats"
+
+
+def curves(view):
+    return {t["name"]: np.frombuffer(base64.b64decode(t["y"]["bdata"])) for t in view.chart["data"]}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_view_of_a_saved_answer(comm, tmp_path, kind):
+    save_answer(tmp_path, made_up_answer(small_prior(comm, kind, cells=3).data))
+    session, panels = Session(open_folder(tmp_path)), Panels()
+    assert session.choices.view == "answer"
+    assert session.views() == ["answer", "fit", "terms", "history", "trust"]
+    shown = {}
+    for name in session.views():
+        session.choose("view", name)
+        view = answer_view(session, panels)
+        described = panels.describe(session, view.fields)
+        json.dumps([view.chart, described, facts_of(session, view.fields)], allow_nan=False)
+        assert len(described) <= SLOTS and "<img" not in json.dumps(view.chart)
+        shown |= {field.title: field.values for field in view.fields}
+    if "Run 1" in shown:
+        np.testing.assert_allclose(shown["Run − prediction"], shown["Terms alone"] / 5, atol=1e-12)
+    assert np.abs(shown["Updated − low-fidelity"]).max() > 0
+
+
+def test_a_changed_value_gives_the_update_of_that_value_beside_the_old(comm):
+    example = steady_1d(comm, cells=12)
+    old, new = papers_update(example), papers_update(example, alpha_z=0.03)
+    session = Session(open_result(old, None))
+    session.accept(*session.solve(session.survey, new.posterior.hyperparameters))
+    drawn = curves(answer_view(session, Panels()))
+    for name, update in (("Before: optimum ± 2σ", old), ("Updated optimum ± 2σ", new)):
+        np.testing.assert_allclose(np.unique(drawn[name]), np.sort(update.mean.x.array))
+    wide, narrow = old.space.norms(old.space.pack([old.std(), new.std()], "std"))
+    assert f"{narrow / wide:.2f} times as wide" in session.effect
+    session.undo()
+    assert session.answer_before is None and not session.effect
+
+
+def test_a_survey_with_its_problem_has_an_answer(comm):
+    update = papers_update(example := steady_1d(comm, cells=12))
+    source = open_result(update.posterior.prior.survey(2), example.problem)
+    np.testing.assert_allclose(source.answer.mean, update.center)
+    with pytest.raises(TypeError, match="goes with a survey alone"):
+        hdsa.explore(update, problem=example.problem)
+
+
+@pytest.mark.parametrize(
+    ("file", "views"),
+    [("study", {"answer", "fit"}), ("survey", {"state"}), ("answer", {"terms", "history"})],
+)
+def test_files_of_version_1_open(tmp_path, file, views):
+    (tmp_path / f"{file}.hdsa").write_bytes((FORMATS / f"{file}-v1.hdsa").read_bytes())
+    session = Session(open_folder(tmp_path))
+    assert views <= set(session.views())
+    for name in set(session.views()) - {"state", "control", "time"}:
+        session.choose("view", name)
+        view = answer_view(session, Panels())
+        assert view.chart or view.fields or view.tables
+
+
+def test_a_loop_of_ask_and_tell_is_followed(comm, tmp_path):
+    example = steady_1d(comm, cells=12)
+    control = hdsa.HighFidelityLoop(example.problem, directory=tmp_path).ask()
+    session = Session(open_folder(tmp_path))
+    follower = session.source.follower
+    assert session.views() == ["history"] and not follower.has_news()
+    assert "Waiting" in answer_view(session, Panels()).tables[0].note
+    for count, asks in itertools.product((1, 2), (False, True)):
+        loop = hdsa.HighFidelityLoop(example.problem, directory=tmp_path, terms=None)
+        if asks:
+            control = loop.ask()
+        else:
+            loop.tell(control, example.high_fidelity(control))
+        assert follower.has_news()
+        session.hear(*follower.read(session.answer))
+        gaps = [record.expected_gap is not None for record in session.records]
+        assert gaps == [True] * (count - 1) + [asks]
+    result = loop.result()
+    assert [run.objective for run in session.records] == [run.objective for run in result.history]
+    np.testing.assert_allclose(
+        np.sort(session.answer.mean[:, 0]), np.sort(result.update.mean.x.array)
+    )
+    (tmp_path / "history.json").write_text("[")
+    with pytest.raises(ValueError, match=r"history\.json is damaged"):
+        follower.read(session.answer)
+    assert hdsa.HighFidelityLoop(example.problem, directory=tmp_path).history()[0].objective > 0
