@@ -25,26 +25,32 @@ plugins:
             show_root_full_path: false
             heading_level: 3
 nav:
-  - Start:
-      - index.md
+  - index.md
+  - Tutorials:
       - install.md
       - tutorial.md
-  - How to:
+  - How-to guides:
       - problems.md
       - own-code.md
       - own-files.md
+      - correct.md
+      - loop.md
+      - gradients.md
+      - beyond-linear.md
       - hyperparameters.md
       - own-covariance.md
       - explorer.md
-      - beyond-linear.md
-      - gradients.md
       - results.md
       - saving.md
       - large-problems.md
       - cluster.md
-  - Background:
+      - developing.md
+  - Explanation:
+      - method.md
+      - accuracy.md
       - theory.md
       - correlation-length.md
       - paper.md
       - performance.md
+  - Reference:
       - reference.md

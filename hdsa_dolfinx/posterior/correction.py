@@ -100,14 +100,17 @@ def _of_model(
 ) -> tuple[Array, Array]:
     """Return what the model's own uncertainty does to the gradient and the constraints."""
     plain = without_gradients(posterior)
-    sources = [partial(factor_changes, posterior=plain)]
+    changes, shifts = point.gradient[:, :0], np.empty((len(point.constraints), 0))
     if isinstance(plain, Remainder) and plain.model is not None:
-        sources.append(partial(plain.model.gradient_changes, posterior=posterior))
-    changes, shifts = map(np.hstack, zip(*(source(point) for source in sources), strict=True))
-    if isinstance(posterior, GradientPosterior) and posterior.consistent:
-        # Whatever the model is, the gradient at the best run is the true one.
-        changes = changes - np.hstack([source(best)[0] for source in sources])
-    return changes, shifts
+        changes, shifts = plain.model.gradient_changes(point, posterior)
+        if isinstance(posterior, GradientPosterior) and posterior.consistent:
+            # Whatever the coefficients are, the gradient at the best run is the true one.
+            changes = changes - plain.model.gradient_changes(best, posterior)[0]
+    if posterior is not plain:
+        # A true gradient shows any factor on the response.
+        return changes, shifts
+    change, shift = factor_changes(point, posterior)
+    return np.hstack([changes, change]), np.hstack([shifts, shift])
 
 
 def _without_penalty(found: Linearization) -> Linearization:
