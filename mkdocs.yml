@@ -36,6 +36,7 @@ nav:
       - correct.md
       - loop.md
       - gradients.md
+      - sampled-optima.md
       - beyond-linear.md
       - hyperparameters.md
       - own-covariance.md
@@ -51,6 +52,7 @@ nav:
       - theory.md
       - correlation-length.md
       - paper.md
+      - sola.md
       - performance.md
   - Reference:
       - reference.md

@@ -16,10 +16,12 @@ from hdsa_dolfinx.io.formats.write import write_field
 from hdsa_dolfinx.linalg.groups import RankGroups
 from hdsa_dolfinx.loop.driver import HighFidelityLoop, optimize_high_fidelity
 from hdsa_dolfinx.loop.result import LoopResult
+from hdsa_dolfinx.posterior.adjoint import update_with_adjoint
 from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior
 from hdsa_dolfinx.posterior.correction import correct_optimum
 from hdsa_dolfinx.posterior.design import suggest_runs
 from hdsa_dolfinx.posterior.diagnostics import diagnose
+from hdsa_dolfinx.posterior.optima.sampling import SampledOptima, sample_optima
 from hdsa_dolfinx.posterior.report import Diagnosis
 from hdsa_dolfinx.posterior.terms.report import LearntTerms
 from hdsa_dolfinx.posterior.update import OptimumUpdate, update_optimum
@@ -67,6 +69,7 @@ __all__ = [
     "Problem",
     "RankGroups",
     "ResponsePrior",
+    "SampledOptima",
     "Samples",
     "Statistics",
     "SteadyProblem",
@@ -86,11 +89,13 @@ __all__ = [
     "optimize_high_fidelity",
     "read_field",
     "read_mesh",
+    "sample_optima",
     "save_study",
     "save_survey",
     "suggest_runs",
     "transfer",
     "update_optimum",
+    "update_with_adjoint",
     "viz",
     "write_field",
     "write_results",

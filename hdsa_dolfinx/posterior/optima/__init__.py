@@ -1,0 +1,1 @@
+"""Samples of the optimum without linearising."""
