@@ -82,6 +82,27 @@ def test_constraints_that_cannot_be_met_raise(comm):
         constrained(m, hdsa.Constraint(m.z * dx, lower=2.0)).optimize(bounds=(0.0, 1.0))
 
 
+@pytest.mark.serial
+def test_a_subproblem_that_runs_out_of_iterations_is_restarted(comm):
+    """With hardly any cost on the control, TAO crawls along the kink of the first penalty."""
+    V = fem.functionspace(unit_mesh(comm, "triangle", 12), ("Lagrange", 1))
+    u, z, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    target = field(V, lambda x: np.sin(5 * x[0]) * x[1] + 0.5)
+    problem = hdsa.SteadyProblem(
+        (ufl.inner(ufl.grad(u), ufl.grad(v)) - z * v) * dx,
+        ((u - target) ** 2 + 1e-6 * z**2) * dx,
+        u,
+        z,
+        [fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V)],
+        constraints=[hdsa.Constraint(u**2 * dx, upper=0.1)],
+    )
+    bounds = Bounds.parse(problem.control_space, (-1.0, 6.0))
+    found = minimize(problem, problem.initial_control(), bounds)
+    assert found.constraints[0].point.value == pytest.approx(0.1, rel=1e-9)
+    free = ~bounds.active(found.control, found.gradient)
+    assert np.abs(found.gradient[free]).max() < 1e-8 * np.abs(found.objective.gradient).max()
+
+
 def test_a_stationary_start_on_a_saddle_is_left(comm):
     """The gradient is zero at the start, and stays symmetric in b. The minima have b = ±1."""
     m = rod(unit_mesh(comm, "interval", 4), nonlinear=False)

@@ -25,7 +25,7 @@ from hdsa_dolfinx.problems.optimization.lagrangian import (
 )
 from hdsa_dolfinx.spaces.base import Space
 
-_ROUNDS = 40
+_ROUNDS, _RESTARTS = 40, 3
 _GROWTH = 10.0
 _MAX_GROWTH = 1e10
 # A penalty grows unless a round leaves less than this share of its constraint's error.
@@ -37,12 +37,13 @@ _LEAST_SHARE = 0.01
 
 @dataclass
 class Augmented:
-    """A problem whose constraints are part of its objective."""
+    """A problem whose constraints are part of its objective. It keeps its lowest point so far."""
 
     problem: Differentiable
     control_space: Space
     estimate: Array
     penalties: Array
+    lowest: AugmentedLagrangian | None = None
 
     def linearize(self, control: Array, offset: Array | None = None) -> AugmentedLagrangian:
         """Return the derivatives at a control. Collective."""
@@ -50,7 +51,10 @@ class Augmented:
 
     def at(self, point: Linearization) -> AugmentedLagrangian:
         """Return them from those of the problem itself."""
-        return AugmentedLagrangian(self.control_space, point, self.estimate, self.penalties)
+        result = AugmentedLagrangian(self.control_space, point, self.estimate, self.penalties)
+        if self.lowest is None or result.value < self.lowest.value:
+            self.lowest = result
+        return result
 
 
 def minimize_constrained(
@@ -69,12 +73,17 @@ def minimize_constrained(
     first = as_lagrangian(space, point, bounds)
     assert isinstance(first, Lagrangian)
     multipliers, least = first.multipliers, _first_penalties(space, first)
-    penalties, previous = least, np.full(len(least), np.inf)
+    penalties, previous, restarts = least, np.full(len(least), np.inf), 0
     for _ in range(_ROUNDS):
         augmented = Augmented(problem, space, multipliers, penalties)
         try:
             minimum = minimize_bounded(augmented, augmented.at(point))
         except ConvergenceError as error:
+            lowest, restarts = augmented.lowest, restarts + 1
+            if lowest is not None and lowest.objective is not point and restarts <= _RESTARTS:
+                # A trust region can crawl along the kink of a penalty, which new multipliers move.
+                point, multipliers = lowest.objective, lowest.multipliers
+                continue
             if np.all(penalties == least):
                 raise
             raise ConvergenceError(f"{_unmet(space, point)} {error}") from error
