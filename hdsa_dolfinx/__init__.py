@@ -36,6 +36,7 @@ from hdsa_dolfinx.prior.survey.survey import Survey
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.callbacks import CallbackProblem
 from hdsa_dolfinx.problems.constraints import Constraint
+from hdsa_dolfinx.problems.ensemble.problem import EnsembleProblem
 from hdsa_dolfinx.problems.steady import SteadyProblem
 from hdsa_dolfinx.problems.tape.problem import TapeProblem
 from hdsa_dolfinx.problems.transient import TransientProblem
@@ -58,6 +59,7 @@ __all__ = [
     "DiscrepancyData",
     "DiscrepancyPosterior",
     "DiscrepancyPrior",
+    "EnsembleProblem",
     "Explorer",
     "HighFidelityLoop",
     "Hyperparameters",

@@ -9,9 +9,11 @@ from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.covariance.base import Covariance
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, inner, orthonormalize, symmetric_root
 from hdsa_dolfinx.linalg.noise import Keys, derive
+from hdsa_dolfinx.prior.data import NAME_THE_ENSEMBLE, with_members
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
-from hdsa_dolfinx.prior.prior import Prior
+from hdsa_dolfinx.prior.prior import DiscrepancyPrior, Prior
 from hdsa_dolfinx.prior.process import DiscrepancyProcess
+from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.spaces.ensemble.space import (
     noise_precision,
 )
@@ -66,6 +68,20 @@ def fit_runs(prior: Prior, runs: list[int] | slice = slice(None)) -> Fit:
     unobserved = ((0, 0), (0, directions.shape[1] - len(mixing)))
     coefficients, gains = (np.pad(a, unobserved) for a in (coefficients, of_all_runs.T / root_mu))
     return Fit(coefficients, explored, weight_gradients, directions[0], shifts, of_all_runs, gains)
+
+
+def for_members_of(problem: Problem, process: DiscrepancyProcess) -> DiscrepancyProcess:
+    """Return a prior or a posterior, made again if its data lack the problem's members."""
+    data = with_members(process.data, problem.state_space)
+    if data is process.data:
+        return process
+    prior = process.prior if isinstance(process, DiscrepancyPosterior) else process
+    if not isinstance(prior, DiscrepancyPrior):
+        raise ValueError("The prior was made for an ensemble with other weights or correlation")
+    if np.size(prior.hyperparameters.alpha_u) not in (1, len(data.state_space.components)):
+        raise ValueError(f"The prior has hyper-parameters for each member. {NAME_THE_ENSEMBLE}")
+    shared = prior.replace(data=data)
+    return shared if prior is process else DiscrepancyPosterior(shared)
 
 
 def _decompose(design: Array, curvature: Array) -> tuple[Array, Array, Array]:

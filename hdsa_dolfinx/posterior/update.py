@@ -13,6 +13,7 @@ from hdsa_dolfinx._core.shown import ShownUpdate
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, column_maxima
 from hdsa_dolfinx.linalg.noise import Keys, make_stream_ids
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
+from hdsa_dolfinx.posterior.calibration import for_members_of
 from hdsa_dolfinx.posterior.continuation import continue_optimum
 from hdsa_dolfinx.posterior.feasible import FeasibleSet
 from hdsa_dolfinx.posterior.gradients.conditioned import with_gradients
@@ -207,7 +208,7 @@ def update_optimum(
         raise ValueError(f"method must be 'linear' or 'continuation', not {method!r}")
     data, options = posterior.data, SolverOptions(petsc_options, petsc_options_prefix)
     data.require_spaces_of(problem)
-    space = data.control_space
+    space, posterior = data.control_space, for_members_of(problem, posterior)
     rank, problem = checked_rank(rank, space), posterior.corrected_model or problem
     return OptimumUpdate(problem, posterior, method, Bounds.parse(space, bounds), rank, options)
 

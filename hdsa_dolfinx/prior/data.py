@@ -1,6 +1,8 @@
 """The high-fidelity runs."""
 
+import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI
@@ -16,9 +18,20 @@ from hdsa_dolfinx.prior.restrictions import Restrictions
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.null_space import NullSpace
 from hdsa_dolfinx.spaces.base import Space, Value
+from hdsa_dolfinx.spaces.ensemble.estimates import with_estimated_covariance
+from hdsa_dolfinx.spaces.ensemble.layout import as_ensemble, same_members, space_of_states
+from hdsa_dolfinx.spaces.ensemble.space import (
+    by_member,
+    member_space,
+    member_weights,
+    missing_members,
+    pack_runs,
+)
 from hdsa_dolfinx.spaces.factory import communicator_of, space_of
 from hdsa_dolfinx.spaces.moments import MomentSpace
 from hdsa_dolfinx.spaces.samples import Samples
+
+NAME_THE_ENSEMBLE = "If the runs are of an ensemble, pass it to DiscrepancyData as problem."
 
 
 class DiscrepancyData:
@@ -40,12 +53,16 @@ class DiscrepancyData:
         state_names: A name for each component of the state, for tables, plots and files.
         control_names: The same for the control.
         nullspace: That of the problem. It is removed from the discrepancies and from their prior.
+        problem: The problem that the runs are of. An ensemble's discrepancies are lists with an
+            entry per member, or ``None`` for one that was not run. Given the ensemble, they are
+            not taken for lists of several fields until they meet it.
 
     Attributes:
         controls: The controls, as ``Samples``.
         discrepancies: The discrepancies as given, as ``Samples``.
         center: Whether the data are centred.
         mean: d̄, as a float, or as a tuple with one per component. Zero without centring.
+        missing: Whether each member of an ensemble, by row, is missing from each run.
     """
 
     def __init__(
@@ -61,15 +78,16 @@ class DiscrepancyData:
         state_names: Sequence[str] | None = None,
         control_names: Sequence[str] | None = None,
         nullspace: Sequence[Value] | None = None,
+        problem: Problem | None = None,
     ) -> None:
         comm = _checked_communicator(controls, discrepancies)
         control_space = space_of(controls[0], comm, "controls[0]", control_mass)
-        state_space = space_of(discrepancies[0], comm, "discrepancies[0]")
+        state_space = _state_space(discrepancies, comm, problem, bool(bcs))
         restrictions = Restrictions.of(state_space, bcs, constraints)
         null_space = NullSpace.of(state_space.spatial, nullspace)
         self._set(
             Samples(control_space, control_space.pack(controls, "controls")),
-            Samples(state_space, state_space.pack(discrepancies, "discrepancies")),
+            Samples(state_space, pack_runs(state_space, discrepancies, "discrepancies")),
             center,
             restrictions.leaving_out(null_space),
             state_names,
@@ -103,6 +121,9 @@ class DiscrepancyData:
         state_names: Sequence[str] | None,
         control_names: Sequence[str] | None,
     ) -> None:
+        self.missing = missing_members(discrepancies.space, discrepancies.array)
+        if self.missing.any():
+            discrepancies = Samples(discrepancies.space, np.nan_to_num(discrepancies.array))
         if (null := restrictions.null_space) is not None:
             discrepancies = Samples(discrepancies.space, null.remove(discrepancies.array))
         self.controls, self.discrepancies = controls, discrepancies
@@ -123,10 +144,13 @@ class DiscrepancyData:
         self.offset = np.zeros((self.state_space.size, 1))
         means = []
         for part in self.state_space.components:
-            means.append(_mean(part.space, discrepancies.array[part.rows]) if self.center else 0.0)
-            self.offset[part.rows] = means[-1]
+            of_members = _means(part.space, discrepancies.array[part.rows], self.center)
+            means.append(float(member_weights(part.space) @ of_members))
+            self.offset[part.rows, 0] = np.tile(of_members, member_space(part.space).size)
         self.offset[self.fixed] = 0.0
         self.mean = means[0] if len(means) == 1 else tuple(means)
+        space = with_estimated_covariance(self.state_space, self.centered, discrepancies.array)
+        self.state_space, self.discrepancies = space, Samples(space, discrepancies.array)
 
     def __len__(self) -> int:
         return len(self.controls)
@@ -167,10 +191,10 @@ class DiscrepancyData:
             gradients[len(self)] = self.control_space.pack([gradient], "gradient")
         old = (
             (self.controls, control, "control"),
-            (self.discrepancies, discrepancy, "discrepancy"),
+            (observed(self), discrepancy, "discrepancy"),
         )
         controls, discrepancies = (
-            Samples(runs.space, np.hstack([runs.array, runs.space.pack([new], name)]))
+            Samples(runs.space, np.hstack([runs.array, pack_runs(runs.space, [new], name)]))
             for runs, new, name in old
         )
         return self.from_samples(
@@ -186,22 +210,75 @@ class DiscrepancyData:
     def for_problem(self, problem: Problem) -> "DiscrepancyData":
         """Return the data without the null space of a problem that they suit. Collective."""
         self.require_spaces_of(problem)
+        if (data := with_members(self, problem.state_space)) is not self:
+            return data.for_problem(problem)
         restrictions = self.restrictions.leaving_out(problem.null_space)
         if restrictions is self.restrictions:
             return self
         names = self.state_names, self.control_names
         return self.from_samples(
-            self.controls, self.discrepancies, False, restrictions, *names, self.gradient_columns
+            self.controls, observed(self), False, restrictions, *names, self.gradient_columns
         )
 
     def require_spaces_of(self, problem: Problem) -> None:
         """Raise ``ValueError`` unless the runs are in the problem's spaces. Collective."""
-        if not isinstance(problem, Problem):
-            raise TypeError(
-                f"Expected a problem, such as SteadyProblem, not {type(problem).__name__}"
-            )
+        _require_problem(problem)
         self.state_space.require_same(problem.state_space, "The problem's state")
         self.control_space.require_same(problem.control_space, "The problem's control")
+
+
+def observed(data: DiscrepancyData) -> Samples:
+    """Return the discrepancies, with NaN for the members that were not run."""
+    if not data.missing.any():
+        return data.discrepancies
+    block = np.where(data.missing, np.nan, by_member(data.state_space, data.discrepancies.array))
+    return Samples(data.state_space, block.reshape(data.discrepancies.array.shape))
+
+
+def require_every_member(data: DiscrepancyData) -> None:
+    """Raise ``ValueError`` if a run lacks a member, for the paper's prior."""
+    if data.missing.any():
+        run, member = np.argwhere(data.missing.T)[0]
+        raise ValueError(
+            f"Run {run} lacks member {member}, but the paper's prior needs every member in every "
+            "run. correct_optimum does not."
+        )
+
+
+def with_members(data: DiscrepancyData, space: Space) -> DiscrepancyData:
+    """Return the data with the members and weights of a space, if it has any. Collective."""
+    own, known = data.state_space, data.restrictions
+    if same_members(own, space):
+        return data
+    if member_space(space) is space:
+        raise ValueError("The runs are those of an ensemble, but the problem is not one")
+    listed = member_space(own) is own
+    has_zeros = data.comm.allreduce(bool(known.fixed.any()), op=MPI.LOR)
+    if listed and len(member_weights(space)) > 1 and (has_zeros or known.forms.shape[1]):
+        raise ValueError(f"The data have constraints on a list of fields. {NAME_THE_ENSEMBLE}")
+    states = Samples(space, pack_runs(space, list(observed(data)), "discrepancies"))
+    if known.forms.shape[1] == 0:
+        known = replace(known, forms=np.empty((space.spatial.size, 0)))
+    names = None if listed else data.state_names, data.control_names
+    twin = copy.copy(data)
+    twin._set(data.controls, states, data.center, replace(known, space=space), *names)
+    return twin
+
+
+def _state_space(
+    states: Sequence[Value], comm: MPI.Intracomm, problem: Problem | None, has_bcs: bool
+) -> Space:
+    if problem is not None:
+        _require_problem(problem)
+        return problem.state_space
+    space = space_of_states(states, comm, "discrepancies[0]")
+    # A condition could not tell apart several fields that share a space.
+    return as_ensemble(space) if has_bcs else space
+
+
+def _require_problem(problem: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"Expected a problem, such as SteadyProblem, not {type(problem).__name__}")
 
 
 def _checked_communicator(controls: Any, discrepancies: Any) -> MPI.Intracomm:
@@ -258,10 +335,11 @@ def _checked_names(
     return names
 
 
-def _mean(space: Space, block: Array) -> float:
-    if isinstance(space.spatial, MomentSpace):
-        # Equal dofs are no constant field there.
-        return 0.0
-    weights = space.mass(np.ones((space.size, 1)))
-    total, volume = global_sum(space.comm, [np.sum(weights.T @ block), weights.sum()])
-    return float(total / (volume * block.shape[1]))
+def _means(space: Space, block: Array, center: bool) -> Array:
+    """Return d̄ for each member."""
+    member, runs = member_space(space), by_member(space, block).mean(axis=2)
+    # Equal dofs are no constant field in a space of moments.
+    if not center or isinstance(space.spatial, MomentSpace):
+        return np.zeros(runs.shape[1])
+    weights = member.mass(np.ones((member.size, 1)))[:, 0]
+    return global_sum(space.comm, weights @ runs) / global_sum(space.comm, weights.sum())

@@ -15,7 +15,7 @@ from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
 from hdsa_dolfinx.prior.conservation import conserving_part
 from hdsa_dolfinx.prior.covariances import time_weights
-from hdsa_dolfinx.prior.data import DiscrepancyData
+from hdsa_dolfinx.prior.data import DiscrepancyData, require_every_member, with_members
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters, checked_value, require_known
 from hdsa_dolfinx.prior.provenance import OF_THE_CONTROL, Origin, Provenance
 from hdsa_dolfinx.prior.slope_variance import SlopeVariance
@@ -66,16 +66,19 @@ def estimate_hyperparameters(
     """
     if not isinstance(data, DiscrepancyData):
         raise TypeError(f"Expected DiscrepancyData, not {type(data).__name__}")
+    require_every_member(data)
+    given = data
+    if problem is not None:
+        data.require_spaces_of(problem)
+        data = with_members(data, problem.state_space)
     with collective_errors(data.comm):
         whole_number("seed", seed)
         whole_number("max_model_solves", max_model_solves, 8)
         options = SolverOptions(petsc_options, petsc_options_prefix)
         estimation = _Estimation(data, pinned, seed, options)
-    if problem is not None:
-        data.require_spaces_of(problem)
     sizes = estimation.estimate_state()
     estimation.estimate_control(sizes, problem, max_model_solves)
-    _last_covariances[data] = estimation.covariances
+    _last_covariances[given] = estimation.covariances
     return estimation.result()
 
 

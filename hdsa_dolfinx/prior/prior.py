@@ -11,10 +11,11 @@ from hdsa_dolfinx.linalg.options import Options, SolverOptions
 from hdsa_dolfinx.prior import covariances
 from hdsa_dolfinx.prior.conservation import conserving
 from hdsa_dolfinx.prior.custom.substitution import GivenCovariance, substituted
-from hdsa_dolfinx.prior.data import DiscrepancyData
+from hdsa_dolfinx.prior.data import DiscrepancyData, require_every_member, with_members
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
 from hdsa_dolfinx.prior.process import DiscrepancyProcess
 from hdsa_dolfinx.spaces.base import Space
+from hdsa_dolfinx.spaces.ensemble.layout import as_ensemble
 
 if TYPE_CHECKING:
     from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior
@@ -101,6 +102,10 @@ class DiscrepancyPrior(Prior):
         for value, kind in ((data, DiscrepancyData), (hyperparameters, Hyperparameters)):
             if not isinstance(value, kind):
                 raise TypeError(f"Expected {kind.__name__}, not {type(value).__name__}")
+        require_every_member(data)
+        if np.size(hyperparameters.alpha_u) not in (1, len(data.state_space.components)):
+            # They are for one member of an ensemble, whose states look like lists of fields.
+            data = with_members(data, as_ensemble(data.state_space))
         super().__init__(data, data.optimum, data.control_space)
         self.hyperparameters = hyperparameters
         self.options = SolverOptions(petsc_options, petsc_options_prefix)

@@ -12,6 +12,7 @@ from hdsa_dolfinx.prior.metric import StateMetric
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.bounds import Bounds
 from hdsa_dolfinx.problems.violations import violations
+from hdsa_dolfinx.spaces.ensemble.missing import Kriging
 from hdsa_dolfinx.spaces.samples import Samples
 
 # A control that has been through a file may be off by this share of its norm.
@@ -34,6 +35,7 @@ class Runs:
         objectives: The high-fidelity objective of each run.
         order: The runs from best to worst, with those that break a constraint or a bound last.
         metric: N, at the best run.
+        kriging: Fills in the members of an ensemble that were not run, in all of the above.
         covariance: The user's shape of C_u, if any.
     """
 
@@ -47,10 +49,19 @@ class Runs:
         if not isinstance(data, DiscrepancyData):
             raise TypeError(f"Expected DiscrepancyData, not {type(data).__name__}")
         data = data.for_problem(problem)
-        controls, space = data.controls.array, data.control_space
+        low_fidelity, self._bounds = problem.forward(data.controls.array), bounds
+        self.kriging = Kriging.of(data.state_space, data.missing, low_fidelity)
+        if data.missing.any():
+            data = _completed(data, self.kriging)
         self.given_problem, self.given_data, self.covariance = problem, data, covariance
         self.problem, self.data = problem, _with_discrepancies(data, data.discrepancies.array)
-        self.states = problem.forward(controls) + data.discrepancies.array
+        self.states = low_fidelity + data.discrepancies.array
+        self._rank()
+        self.metric = StateMetric(data.state_space, self.states[:, self.order])
+
+    def _rank(self) -> None:
+        problem, data, bounds = self.given_problem, self.given_data, self._bounds
+        controls, space = data.controls.array, data.control_space
         self.objectives = np.array(
             [problem.cost(self.states[:, [run]], controls[:, [run]]) for run in range(len(data))]
         )
@@ -63,7 +74,6 @@ class Runs:
         # Rounding must not decide between runs that are equally good.
         levels = np.round(self.objectives / (np.abs(self.objectives).max() or 1.0), 12)
         self.order: list[int] = np.lexsort((levels, excess, outside)).tolist()
-        self.metric = StateMetric(data.state_space, self.states[:, self.order])
 
     @property
     def best(self) -> Array:
@@ -74,7 +84,10 @@ class Runs:
         """Return the same runs for another model, whose states at their controls are given."""
         twin = copy.copy(self)
         twin.problem = problem
-        twin.data = _with_discrepancies(self.data, self.states - low_fidelity)
+        twin.data = _with_discrepancies(self.data, self.kriging.fill(self.states - low_fidelity))
+        if self.data.missing.any():
+            twin.states = low_fidelity + twin.data.discrepancies.array
+            twin._rank()
         return twin
 
 
@@ -84,6 +97,16 @@ def curvature_variances(squared_distances: Array) -> Array:
     Without it, nearly collinear runs would turn the curvature of δ into a wild slope.
     """
     return _CURVATURE * squared_distances**2 + NUGGET
+
+
+def _completed(data: DiscrepancyData, kriging: Kriging) -> DiscrepancyData:
+    states, twin = (
+        Samples(data.state_space, kriging.fill(data.discrepancies.array)),
+        copy.copy(data),
+    )
+    twin._set(data.controls, states, False, data.restrictions, data.state_names, data.control_names)
+    twin.missing = data.missing
+    return twin
 
 
 def _with_discrepancies(data: DiscrepancyData, block: Array) -> DiscrepancyData:
