@@ -25,7 +25,7 @@ def test_the_objective_is_the_weighted_sum_with_exact_derivatives(rod):
     assert problem.objective(z) == pytest.approx(each[0] / 4 + 3 * each[2] / 4)
     for state, member in zip(problem.solve(z), problem.problems, strict=True):
         assert_close(*(whole(member.state_space, u) for u in (state, member.solve(z))))
-    assert hdsa.check_derivatives(problem, z).passed
+    assert hdsa.check_derivatives(problem, z).wrong == ()
 
 
 def test_each_members_constraints_hold_and_shared_ones_count_once(rod, comm):
