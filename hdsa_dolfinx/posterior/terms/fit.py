@@ -84,12 +84,14 @@ class _GaussNewton:
 
     def __init__(self, problem: FormProblem, runs: Runs, library: Library, prune: bool) -> None:
         self._library, self._terms, self._prune = library, library.perturbation, prune
-        self._model = problem.with_terms(self._terms.form)
+        model = problem.with_terms(self._terms.form)
         self._comm, self._metric, self._used = runs.data.comm, runs.metric, distinct_runs(runs)
+        self._kriging = runs.kriging.among(self._used)
+        self._models = [model.skipping(absent) for absent in self._kriging.missing.T]
         self._controls = runs.data.controls.array[:, self._used]
         self._targets = runs.states[:, self._used]
         self._values = np.zeros(self._terms.size)
-        self._misfits = runs.data.discrepancies.array[:, self._used]
+        self._misfits = self._kriging.fill(runs.data.discrepancies.array[:, self._used])
         self._selector = Selector(
             self._metric.gram(self._targets - self._targets[:, :1]),
             self._metric.gram(self._misfits),
@@ -103,6 +105,7 @@ class _GaussNewton:
         accepted: TermFit | None = None
         for step in range(_MOST_STEPS):
             blocks = [self._linearized(run, step == 0) for run in range(len(self._used))]
+            blocks = self._kriging.fill_each(blocks)
             products = self._products(blocks)
             gram = selector.weighted(products)[:-1, :-1]
             units = self._units(np.diag(gram)) if units is None else units
@@ -133,7 +136,9 @@ class _GaussNewton:
         self._terms.load(self._values)
         control, misfit = self._controls[:, [run]], self._misfits[:, [run]]
         state = self._targets[:, [run]] - (0.0 if first else misfit)
-        X = self._model.perturbed_states(control, state, self._terms, np.eye(self._terms.size))
+        X = self._models[run].perturbed_states(
+            control, state, self._terms, np.eye(self._terms.size)
+        )
         return np.hstack([X, misfit + X @ self._values[:, None]])
 
     def _products(self, blocks: list[Array]) -> Array:
@@ -161,13 +166,21 @@ class _GaussNewton:
         for length in _STEP_LENGTHS:
             self._terms.load(self._values + length * change)
             try:
-                misfits = self._targets - states_near(self._model, self._controls, self._targets)
+                misfits = self._kriging.fill(self._targets - self._states())
             except ConvergenceError:
                 continue
             if self._relative(misfits) <= allowed:
                 self._values, self._misfits = self._values + length * change, misfits
                 return True
         return False
+
+    def _states(self) -> Array:
+        return np.hstack(
+            [
+                states_near(model, self._controls[:, [run]], self._targets[:, [run]])
+                for run, model in enumerate(self._models)
+            ]
+        )
 
     def _relative(self, misfits: Array) -> float:
         square = np.sum(self._selector.precision * self._metric.gram(misfits))
