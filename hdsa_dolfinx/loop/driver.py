@@ -34,6 +34,10 @@ from hdsa_dolfinx.problems.bounds import Bounds, Limits
 from hdsa_dolfinx.problems.optimization.minimize import minimize
 from hdsa_dolfinx.problems.user_code import UserCode
 from hdsa_dolfinx.spaces.base import Value
+from hdsa_dolfinx.spaces.ensemble.space import (
+    missing_members,
+    pack_runs,
+)
 
 
 class HighFidelityLoop:
@@ -172,6 +176,7 @@ class HighFidelityLoop:
             control: z.
             state: The high-fidelity state S(z), in the problem's state space. ``None`` says that
                 the model fails at this control, so that the next one lies nearer to the best run.
+                In an ensemble's list, ``None`` stands for a member that was not run.
             gradient: The gradient of J(S(z), z), as a control that holds a dual vector. To add it
                 later, tell the same run again with it.
 
@@ -188,9 +193,7 @@ class HighFidelityLoop:
         z = self._space.pack([control], "control")
         u = None
         if state is not None:
-            u = self._problem.state_space.pack([state], "The high-fidelity state")
-            if not np.isfinite(self._problem.cost(u, z)):
-                raise ValueError("The objective is NaN or infinite at the high-fidelity state")
+            u = self._checked_state(state, z)
         elif gradient is not None:
             raise ValueError("A run that failed has no gradient: give the state, or leave both out")
         try:
@@ -200,6 +203,19 @@ class HighFidelityLoop:
             error.add_note("The run is kept without it. Tell the same run again to add a gradient.")
             raise
         self._record(z, u, g, seconds)
+
+    def _checked_state(self, state: Value, control: Array) -> Array:
+        space, name = self._problem.state_space, "The high-fidelity state"
+        if self._standing_of is PaperStanding:
+            column = space.pack([state], name)
+        else:
+            column = pack_runs(space, [state], name)
+        whole = column
+        if missing_members(space, column).any():
+            whole = np.where(np.isnan(column), self._problem.forward(control), column)
+        if not np.isfinite(self._problem.cost(whole, control)):
+            raise ValueError("The objective is NaN or infinite at the high-fidelity state")
+        return column
 
     def _record(self, z: Array, u: Array | None, g: Array | None, seconds: float | None) -> None:
         try:

@@ -28,7 +28,7 @@ class Entry:
     Attributes:
         name: Its file's name, which sorts in the order of the runs.
         control: z, as a column.
-        state: S(z), or ``None`` if the model failed there.
+        state: S(z), or ``None`` if the model failed there. Members that were not run are NaN.
         leading: Whether it was asked for as the best guess, rather than to explore or not at all.
         gradient: The high-fidelity objective's gradient, as a column, or ``None``.
     """
@@ -152,7 +152,9 @@ class Journal:
 
     def _repeats(self, entry: Entry, control: Array, state: Array | None) -> bool:
         if entry.state is not None and state is not None:
-            same_outcome = agree(self._states, entry.state, state, _SAME)
+            same_outcome = agree(
+                self._states, np.nan_to_num(entry.state), np.nan_to_num(state), _SAME
+            )
         else:
             # A control that is asked for again can fail again.
             earlier = self._request is not None and entry.name in self._request.known

@@ -8,6 +8,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.loop.journal import Entry, agree
@@ -19,10 +20,13 @@ from hdsa_dolfinx.posterior.update import OptimumUpdate
 from hdsa_dolfinx.prior.custom.substitution import GivenCovariance
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
-from hdsa_dolfinx.prior.runs import ROUNDED
+from hdsa_dolfinx.prior.runs import ROUNDED, Runs
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.bounds import Bounds
 from hdsa_dolfinx.problems.violations import violations
+from hdsa_dolfinx.spaces.ensemble.space import (
+    missing_members,
+)
 
 _NO_GAIN = 1e-12
 
@@ -62,9 +66,10 @@ class Standing(ABC):
     def __init__(self, settings: Settings, entries: Sequence[Entry]) -> None:
         self._settings, self.entries = settings, tuple(entries)
         self._problem, self._space = settings.problem, settings.problem.control_space
+        self._states = self._whole_states()
         self.objectives = [
-            None if run.state is None else self._problem.cost(run.state, run.control)
-            for run in entries
+            None if run.state is None else self._problem.cost(self._states[index], run.control)
+            for index, run in enumerate(entries)
         ]
         within = [
             index
@@ -74,11 +79,24 @@ class Standing(ABC):
         self._scores = self._score(within)
         self.best = min(within, key=self._scores.__getitem__, default=None)
 
+    def _whole_states(self) -> dict[int, Array]:
+        """Return each run's state, with the update's prediction of members that were not run."""
+        states = {k: run.state for k, run in enumerate(self.entries) if run.state is not None}
+        space = self._problem.state_space
+        if not any(missing_members(space, state).any() for state in states.values()):
+            return states
+        try:
+            data = self.update.data
+        except ConvergenceError:
+            data = Runs(self._data, self._problem).given_data
+        whole = self._problem.forward(data.controls.array) + data.discrepancies.array
+        return {run: whole[:, [column]] for column, run in enumerate(states)}
+
     def _score(self, runs: list[int]) -> dict[int, tuple[float, float]]:
         if not runs:
             return {}
         entries = [self.entries[run] for run in runs]
-        states = np.hstack([cast(Array, entry.state) for entry in entries])
+        states = np.hstack([self._states[run] for run in runs])
         excess = violations(self._problem, states, np.hstack([entry.control for entry in entries]))
         return {
             run: (e, cast(float, self.objectives[run])) for run, e in zip(runs, excess, strict=True)
@@ -97,17 +115,20 @@ class Standing(ABC):
     @cached_property
     def update(self) -> OptimumUpdate:
         """The optimum of the corrected model, or failing that its optimum near the best run."""
+        return self._correct(self._data, SolverOptions(prefix="hdsa_hessian_"))
+
+    @property
+    def _data(self) -> DiscrepancyData:
         runs = [(run.control, run.state) for run in self.entries if run.state is not None]
         controls, states = (np.hstack(columns) for columns in zip(*runs, strict=True))
         gradients = [run.gradient for run in self.entries if run.state is not None]
         differences = states - self._problem.forward(controls)
-        data = DiscrepancyData(
+        return DiscrepancyData(
             [self._space.unpack(z) for z in controls.T],
             [self._problem.state_space.unpack(d) for d in differences.T],
             gradients=[None if g is None else self._space.unpack(g[:, 0]) for g in gradients],
             **self._settings.data_options,
         ).for_problem(self._problem)
-        return self._correct(data, SolverOptions(prefix="hdsa_hessian_"))
 
     @abstractmethod
     def _correct(self, data: DiscrepancyData, options: SolverOptions) -> OptimumUpdate:

@@ -33,6 +33,8 @@ from hdsa_dolfinx.problems.optimization.minimize import minimize
 
 # The expected gap is known to 25% from this many samples, even if a single mode carries it.
 _GAP_SAMPLES = 32
+# The most modes of the error in members that were not run.
+_MEMBER_ERRORS = 16
 
 
 class Remainder(DiscrepancyPosterior):

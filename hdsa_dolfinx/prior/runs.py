@@ -87,6 +87,8 @@ class Runs:
         twin.data = _with_discrepancies(self.data, self.kriging.fill(self.states - low_fidelity))
         if self.data.missing.any():
             twin.states = low_fidelity + twin.data.discrepancies.array
+            given = self.given_data.discrepancies.array + twin.states - self.states
+            twin.given_data = _with_discrepancies(self.given_data, given)
             twin._rank()
         return twin
 
