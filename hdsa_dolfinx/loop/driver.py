@@ -370,6 +370,7 @@ def _checked_data_options(
     spaces = (problem.control_space, problem.state_space)
     if "gradients" in options:
         raise ValueError("Gradients go to tell, or come from high_fidelity, not in data_options")
+    options = {**options, "problem": problem}
     data = DiscrepancyData(*([space.unpack(np.zeros(space.size))] for space in spaces), **options)
     if covariance is not None:
         default = inverse_mass(

@@ -6,7 +6,7 @@ import numpy as np
 
 from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx._core.events import event
-from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.linalg.blocks import Array, inner
 from hdsa_dolfinx.linalg.noise import make_stream_ids
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
 from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior
@@ -108,11 +108,25 @@ def _of_model(
         if isinstance(posterior, GradientPosterior) and posterior.consistent:
             # Whatever the coefficients are, the gradient at the best run is the true one.
             changes = changes - plain.model.gradient_changes(best, posterior)[0]
+    change, shift = _of_missing_members(posterior, point)
+    changes, shifts = np.hstack([changes, change]), np.hstack([shifts, shift])
     if posterior is not plain:
         # A true gradient shows any factor on the response.
         return changes, shifts
     change, shift = factor_changes(point, posterior)
     return np.hstack([changes, change]), np.hstack([shifts, shift])
+
+
+def _of_missing_members(
+    posterior: DiscrepancyPosterior, point: Linearization
+) -> tuple[Array, Array]:
+    """Return the same for the error of predicting an ensemble's members that were not run."""
+    assert isinstance(posterior.prior, ResponsePrior)
+    runs = posterior.prior.runs
+    errors = runs.kriging.errors(runs.data.discrepancies.array, runs.order[0], _MEMBER_ERRORS)
+    duals = np.hstack([errors[:, :0], *(each.point.state_gradient for each in point.constraints)])
+    changes = point.coupling_transpose(errors) if errors.shape[1] else point.gradient[:, :0]
+    return changes, inner(runs.data.comm, duals, errors)
 
 
 def _without_penalty(found: Linearization) -> Linearization:

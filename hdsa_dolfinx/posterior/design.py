@@ -13,7 +13,7 @@ from hdsa_dolfinx.linalg.blocks import Array, column_dots, inner, orthonormalize
 from hdsa_dolfinx.linalg.noise import make_stream_ids
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
 from hdsa_dolfinx.posterior.active_set import scaled_pseudo_inverse
-from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior
+from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior, for_members_of
 from hdsa_dolfinx.posterior.correction import CorrectedOptimum, cautious_update
 from hdsa_dolfinx.posterior.update import OptimumUpdate, checked_rank
 from hdsa_dolfinx.prior.prior import DiscrepancyPrior
@@ -73,6 +73,7 @@ def suggest_runs(
     if not isinstance(delta, DiscrepancyProcess):
         raise TypeError(f"Expected an update or a posterior, not {type(posterior).__name__}")
     delta.data.require_spaces_of(problem)
+    delta = for_members_of(problem, delta)
     space, options = delta.data.control_space, SolverOptions(petsc_options, petsc_options_prefix)
     _require_room(space, count)
     if update is None or update.method == "linear" or bounds is not None:

@@ -34,11 +34,17 @@ def laplacian_covariance(xi, size):
 
 def test_the_stored_results_of_hdsalib(comm):
     V = fem.functionspace(unit_mesh(comm, "interval", 50), ("P", 1))
-    u, z, target = fem.Function(V), field(V, lambda x: 1 + x[0]), field(V, lambda x: (1 + x[0]) ** 3)
+    u, z, target = (
+        fem.Function(V),
+        field(V, lambda x: 1 + x[0]),
+        field(V, lambda x: (1 + x[0]) ** 3),
+    )
     at_nodes = ufl.dx(metadata={"quadrature_rule": "vertex", "quadrature_degree": 1})
     xi, v, objective = np.linspace(0, 1, 30), ufl.TestFunction(V), (u - target) ** 2 / 2 * ufl.dx
     members = [
-        hdsa.SteadyProblem((u - fem.Constant(V.mesh, x) * (z**3 + 1)) * v * at_nodes, objective, u, z)
+        hdsa.SteadyProblem(
+            (u - fem.Constant(V.mesh, x) * (z**3 + 1)) * v * at_nodes, objective, u, z
+        )
         for x in xi
     ]
     controls = [hdsa.EnsembleProblem(members).optimize(), field(V, lambda x: x[0] + x[0] ** 2)]

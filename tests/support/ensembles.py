@@ -13,7 +13,11 @@ class Rod:
 
     def __init__(self, comm, cells=16):
         self.V = fem.functionspace(interval_with_empty_rank(comm, cells), ("P", 1))
-        self.u, self.z, self.v = fem.Function(self.V), fem.Function(self.V), ufl.TestFunction(self.V)
+        self.u, self.z, self.v = (
+            fem.Function(self.V),
+            fem.Function(self.V),
+            ufl.TestFunction(self.V),
+        )
         self.target = field(self.V, lambda x: 2 - 2 * (x[0] - 0.4) ** 2)
         self.wave = field(self.V, lambda x: np.cos(3 * x[0]))
 

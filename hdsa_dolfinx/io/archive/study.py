@@ -8,6 +8,8 @@ from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
+
 from hdsa_dolfinx._core.checks import whole_number
 from hdsa_dolfinx._core.collective import warn
 from hdsa_dolfinx.io.archive import ArchiveReader, ArchiveWriter
@@ -189,6 +191,8 @@ def write_data(writer: ArchiveWriter, data: DiscrepancyData) -> None:
     writer.add_block("data/constraints", states.spatial, data.restrictions.forms)
     for run, gradient in data.gradient_columns.items():
         writer.add_block(f"data/gradients/{run}", controls, gradient)
+    if data.missing.any():
+        writer.values["missing members"] = np.argwhere(data.missing).tolist()
     writer.values["data"] = {
         "center": data.center,
         "state_names": data.state_names,
@@ -205,13 +209,16 @@ def read_data(
     fixed = reader.block("data/fixed", states)[:, 0].astype(bool)
     runs = Samples(controls, reader.block("data/controls", controls))
     names = {run: f"data/gradients/{run}" for run in range(len(runs))}
-    return DiscrepancyData.from_samples(
+    data = DiscrepancyData.from_samples(
         runs,
         Samples(states, reader.block("data/discrepancies", states)),
         restrictions=Restrictions(states, fixed, reader.block("data/constraints", states.spatial)),
         gradients={run: reader.block(n, controls) for run, n in names.items() if n in reader},
         **reader.values["data"],
     )
+    for member, run in reader.values.get("missing members", ()):
+        data.missing[member, run] = True
+    return data
 
 
 def write_hyperparameters(writer: ArchiveWriter, hyper: Hyperparameters) -> None:
