@@ -64,7 +64,9 @@ def unit_covariance(
     return _shared_field_covariance(space, smoothness, fixed, options)
 
 
-def inverse_mass(space: Space, fixed: npt.NDArray[np.bool_], options: SolverOptions) -> Covariance:
+def inverse_mass(
+    space: Space, fixed: npt.NDArray[np.bool_], options: SolverOptions
+) -> BlockCovariance:
     """Return M⁻¹ as a covariance, without the fixed rows. Collective."""
     parts = [
         unit_covariance(part.space, Smoothness(0.0), fixed[part.rows], options)

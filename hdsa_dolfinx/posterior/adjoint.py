@@ -13,6 +13,7 @@ from hdsa_dolfinx.prior.prior import Prior
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.bounds import Bounds, Limits
 from hdsa_dolfinx.problems.optimization.lagrangian import as_lagrangian
+from hdsa_dolfinx.problems.routines import pack_dual
 from hdsa_dolfinx.problems.user_code import UserCode
 from hdsa_dolfinx.spaces.base import Value
 
@@ -71,7 +72,7 @@ def update_with_adjoint(
     point = as_lagrangian(controls, point, limits)
     dual = point.state_gradient
     returned = UserCode(states.comm, adjoint)(states.unpack(dual[:, 0]))
-    slope = controls.pack([returned], "The result of adjoint") - point.tangent_transpose(dual)
+    slope = pack_dual(controls, returned, "The result of adjoint") - point.tangent_transpose(dual)
     known = _Known(data.for_problem(problem), dual, slope)
     options = SolverOptions(petsc_options, petsc_options_prefix)
     return OptimumUpdate(problem, known, "linear", limits, None, options).mean

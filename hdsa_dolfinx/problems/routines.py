@@ -92,16 +92,30 @@ def _column(space: Space, value: Any, callback: str) -> Array:
     with collective_errors(space.comm):
         if isinstance(value, np.ndarray) and value.dtype.kind == "f":
             _require_finite(value, name)
-        if isinstance(value, PETSc.Vec):
-            rows = value.array_r
-        elif isinstance(value, la.Vector):
-            rows = value.array[: value.index_map.size_local * value.block_size]
-        else:
-            rows = space.read(value, name)
-        if len(rows) != space.size:
-            raise ValueError(f"{name} has {len(rows)} entries on this rank, not {space.size}")
+        rows = _rows(space, value, name)
         _require_finite(rows, name)
     return np.array(rows, dtype=np.float64)[:, None]
+
+
+def pack_dual(space: Space, value: Any, name: str) -> Array:
+    """Copy a value, a ``PETSc.Vec`` or a ``la.Vector`` into a column, or raise. Collective."""
+    with collective_errors(space.comm):
+        rows = _rows(space, value, name)
+        if not np.isfinite(rows).all():
+            raise ValueError(f"{name} contains NaN or infinite values")
+    return np.array(rows, dtype=np.float64)[:, None]
+
+
+def _rows(space: Space, value: Any, name: str) -> Array:
+    if isinstance(value, PETSc.Vec):
+        rows = value.array_r
+    elif isinstance(value, la.Vector):
+        rows = value.array[: value.index_map.size_local * value.block_size]
+    else:
+        rows = space.read(value, name)
+    if len(rows) != space.size:
+        raise ValueError(f"{name} has {len(rows)} entries on this rank, not {space.size}")
+    return np.asarray(rows)
 
 
 def _require_finite(values: Array, name: str) -> None:

@@ -1,6 +1,5 @@
 """Optimise each draw of the discrepancy, and of the learnt coefficients."""
 
-import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,18 +10,13 @@ from hdsa_dolfinx._core.events import event, logger
 from hdsa_dolfinx._core.progress import advance
 from hdsa_dolfinx.linalg.blocks import Array, column_dots
 from hdsa_dolfinx.linalg.groups import RankGroups
-from hdsa_dolfinx.linalg.noise import Keys, derive, make_stream_ids, scramble, standard_normal
+from hdsa_dolfinx.linalg.noise import Keys, make_stream_ids
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.posterior.caution import CautiousProblem
 from hdsa_dolfinx.posterior.corrected import CorrectedProblem
-from hdsa_dolfinx.posterior.correction import Remainder
-from hdsa_dolfinx.posterior.gradients.conditioned import GradientPosterior, without_gradients
 from hdsa_dolfinx.posterior.optima.draw import DiscrepancyDraw
-from hdsa_dolfinx.posterior.terms.fit import states_near
+from hdsa_dolfinx.posterior.optima.model import drawn_model
 from hdsa_dolfinx.posterior.update import OptimumUpdate
-from hdsa_dolfinx.prior.process import DiscrepancyProcess
-from hdsa_dolfinx.problems.base import Problem
-from hdsa_dolfinx.problems.forms.weak_form import FormProblem
 from hdsa_dolfinx.problems.optimization.lagrangian import Lagrangian
 from hdsa_dolfinx.problems.optimization.minimize import minimize
 from hdsa_dolfinx.spaces.distribution import require_room
@@ -120,7 +114,7 @@ def _optimum(update: OptimumUpdate, stream_id: Keys, weight: float, rtol: float)
     The expectation is over what is not drawn yet. It has the draw's own value and gradient at the
     control, so a control that no longer moves is an optimum of the draw.
     """
-    problem, delta = _drawn_model(update, stream_id)
+    problem, delta = drawn_model(update, stream_id)
     draw, control, found = DiscrepancyDraw(delta, stream_id), update.center, None
     options = SolverOptions(prefix=update.options.prefix + "continuation_")
     for rounds in range(1, _MOST_ROUNDS + 1):
@@ -137,21 +131,3 @@ def _optimum(update: OptimumUpdate, stream_id: Keys, weight: float, rtol: float)
             logger.debug("The sample's optimum took %d rounds", rounds)
             return control
     raise ConvergenceError(f"The optimum of the draw still moved after {_MOST_ROUNDS} rounds")
-
-
-def _drawn_model(update: OptimumUpdate, stream_id: Keys) -> tuple[Problem, DiscrepancyProcess]:
-    """Return the problem with drawn coefficients of its terms, and δ calibrated for those."""
-    plain = without_gradients(update.posterior)
-    if not isinstance(plain, Remainder) or (model := plain.model) is None:
-        return update.problem, update.posterior
-    runs, terms, directions = model.runs, model.fit.library.perturbation, model._directions()
-    weights = standard_normal(scramble(np.arange(directions.shape[1])), derive(stream_id, "model"))
-    terms.load(model.fit.choice.coefficients + directions @ weights[:, 0])
-    assert isinstance(runs.given_problem, FormProblem)
-    problem = runs.given_problem.with_terms(terms.form).starting_at(runs.states[:, runs.order[:1]])
-    prior = copy.copy(plain.prior)
-    states = states_near(problem, runs.data.controls.array, runs.states)
-    prior.data = runs.relative_to(problem, states).data
-    if isinstance(update.posterior, GradientPosterior):
-        return problem, GradientPosterior(problem, prior.calibrate(), update.posterior.best)
-    return problem, prior.calibrate()

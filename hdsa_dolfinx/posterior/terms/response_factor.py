@@ -13,6 +13,15 @@ _SHARE = 0.5
 _SAMPLES = 16
 
 
+def factor_std(posterior: DiscrepancyPosterior) -> float:
+    """Return the factor's standard deviation. Collective."""
+    prior, comm = posterior.prior, posterior.space.comm
+    assert isinstance(prior, ResponsePrior)
+    drawn = posterior.state_covariance.draw(make_stream_ids(0, "factor", _SAMPLES))
+    variance = prior.alpha * column_dots(comm, drawn, prior.runs.metric.mass(drawn)).mean()
+    return float(np.sqrt(_SHARE * min(variance, 1.0)))
+
+
 def factor_changes(point: Linearization, posterior: DiscrepancyPosterior) -> tuple[Array, Array]:
     """Return what one standard deviation of the factor does to the gradient. Collective.
 
@@ -23,12 +32,10 @@ def factor_changes(point: Linearization, posterior: DiscrepancyPosterior) -> tup
     prior, gains, comm = posterior.prior, posterior.fit.gains, posterior.space.comm
     assert isinstance(prior, ResponsePrior) and gains is not None
     runs, g = prior.runs, point.state_gradient
-    drawn = posterior.state_covariance.draw(make_stream_ids(0, "factor", _SAMPLES))
-    variance = prior.alpha * column_dots(comm, drawn, runs.metric.mass(drawn)).mean()
     best = runs.states[:, runs.order[:1]]
     explained = (runs.states - best) @ gains
     moved = point.state - best - explained @ posterior.weights(point.control)
     change = point.tangent_transpose(g) - posterior.weight_gradients @ inner(comm, explained, g)
     shifts = [inner(comm, each.point.state_gradient, moved)[0] for each in point.constraints]
-    std = np.sqrt(_SHARE * min(variance, 1.0))
+    std = factor_std(posterior)
     return std * (change + point.coupling_transpose(moved)), std * np.reshape(shifts, (-1, 1))

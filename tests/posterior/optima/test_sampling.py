@@ -91,7 +91,7 @@ def test_learnt_coefficients_are_drawn(comm, gradients):
     difference.x.array[:] -= low.solve(optimum).x.array
     given = [high.gradient(optimum) if gradients else None]
     data = hdsa.DiscrepancyData([optimum], [difference], gradients=given)
-    assert_near_the_linearised_samples(hdsa.correct_optimum(low, data, [term]), 0.2)
+    assert_near_the_linearised_samples(hdsa.correct_optimum(low, data, [term]), 0.1)
 
 
 def test_groups_share_the_samples_and_report_every_failure(comm, monkeypatch):
