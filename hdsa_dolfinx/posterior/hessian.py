@@ -33,7 +33,7 @@ _SKETCH_FROM = 16
 # The relative error of a sample that only enters a statistic, whose own error is some percent.
 _SAMPLE_ERROR = 1e-3
 # The error of the solves in such a sample, times the condition number that may amplify it.
-_SOLVE_ERROR = 3e-2
+_SOLVE_ERROR = 0.1
 
 
 class FreeHessian:
@@ -119,7 +119,7 @@ class FullInverse:
         if not self._hessian.large:
             yield
             return
-        error, kept = min(_SOLVE_ERROR / self._hessian.sketch.condition, rtol / 10), self._rtol
+        error, kept = min(_SOLVE_ERROR / self._hessian.sketch.condition, rtol), self._rtol
         try:
             self._rtol = rtol
             with inexactly(error):

@@ -24,6 +24,7 @@ class _Source:
     weight_gradient: Array
     draw: Callable[[Keys], Array]
     apply_covariance: Operator
+    prior_streams: Callable[[Keys], Keys | None]
 
 
 class GradientChange:
@@ -81,20 +82,33 @@ class GradientChange:
     def draw_with_shifts(self, stream_ids: Keys) -> tuple[Array, Array]:
         """Return those, and what goes with them of the constraints' shifts."""
         shifts = np.zeros((len(self._model_shifts), len(stream_ids)))
-        delta, g = self._discrepancy, self._point.state_gradient
+        delta = self._discrepancy
         white = delta.feature_space.white_noise(derive(stream_ids, "unexplored"))
         change = self._slope_scale * delta.features_transpose(self._remaining(white))
         if count := self._of_model.shape[1]:
             weights = standard_normal(scramble(np.arange(count)), derive(stream_ids, "model"))
             change += self._of_model @ weights
             shifts += self._model_shifts @ weights
-        at_control = np.zeros((delta.space.size, len(stream_ids)))
-        for source in self._sources:
-            deviation = source.draw(stream_ids)
-            at_control += source.weight * deviation
-            change += source.weight_gradient @ inner(self._comm, g, deviation)
+        at_control, slopes = self._draw_sources(stream_ids)
+        change += np.hstack([source.weight_gradient for source in self._sources]) @ slopes
         shifts += inner(self._comm, self._constraint_gradients, at_control)
         return change + self._point.coupling_transpose(at_control), shifts
+
+    def _draw_sources(self, stream_ids: Keys) -> tuple[Array, Array]:
+        """Return Σ ψ_i θ_i, and a row with each gᵀθ_i. Those that are N(0, C_u) share one solve."""
+        covariance, g = self._discrepancy.state_covariance, self._point.state_gradient
+        total, slopes = np.zeros((len(g), len(stream_ids))), []
+        white: Array | None = None
+        for source in self._sources:
+            if (streams := source.prior_streams(stream_ids)) is None:
+                deviation = source.draw(stream_ids)
+                total += source.weight * deviation
+                slopes.append(inner(self._comm, g, deviation))
+            else:
+                noise = covariance.space.white_noise(streams)
+                white = source.weight * noise + (0.0 if white is None else white)
+                slopes.append(inner(self._comm, self._white_gradient, noise))
+        return total if white is None else total + covariance.factor(white), np.vstack(slopes)
 
     def covariance(self, directions: Array, weights: Array | None = None) -> Array:
         """Return the small covariance matrix of ``directionsᵀ Bθ + weightsᵀ shifts``."""
@@ -133,12 +147,14 @@ class GradientChange:
                 delta.weight_gradients[:, [index]],
                 partial(delta.draw_deviation, index),
                 partial(delta.apply_deviation_covariance, index),
+                partial(delta.prior_streams, index),
             )
             for index, weight in enumerate(delta.weights(self._point.control)[:, 0])
         ]
         if length:
             gradient, draw = delta.features_transpose(heading), partial(delta.draw_slope, 0)
-            sources.append(_Source(length, gradient, draw, delta.state_covariance.apply))
+            streams = partial(delta.slope_streams, 0)
+            sources.append(_Source(length, gradient, draw, delta.state_covariance.apply, streams))
         return sources
 
     @cached_property
@@ -161,7 +177,12 @@ class GradientChange:
 
     @cached_property
     @exactly()
+    def _white_gradient(self) -> Array:
+        """Lᵀ g, where C_u = L Lᵀ."""
+        return self._discrepancy.state_covariance.factor_transpose(self._point.state_gradient)
+
+    @cached_property
     def _slope_scale(self) -> float:
         """√(gᵀ C_u g)."""
-        white = self._discrepancy.state_covariance.factor_transpose(self._point.state_gradient)
+        white = self._white_gradient
         return float(np.sqrt(column_dots(self._comm, white, white)[0]))

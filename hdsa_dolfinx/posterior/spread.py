@@ -11,6 +11,7 @@ from scipy.special import ndtr
 
 from hdsa_dolfinx.linalg.blocks import Array, inner, symmetric_root, unit_columns
 from hdsa_dolfinx.linalg.noise import Keys, scramble, standard_normal
+from hdsa_dolfinx.linalg.panels import panels, recycling
 from hdsa_dolfinx.posterior.hessian import FreeHessian, FullInverse, ProjectedInverse
 from hdsa_dolfinx.posterior.sensitivity import GradientChange
 from hdsa_dolfinx.problems.bounds import Bounds
@@ -31,6 +32,7 @@ class Spread(ABC):
         self, change: GradientChange, inverse: FullInverse | ProjectedInverse, hessian: FreeHessian
     ) -> None:
         self._change, self._inverse, self.space = change, inverse, hessian.space
+        self._large = hessian.large
         self._lift = hessian.lift(inverse.solve)
 
     def draw_with_gradients(self, stream_ids: Keys) -> tuple[Array, Array]:
@@ -69,11 +71,17 @@ class FullSpread(Spread):
                 weights = inner(space.comm, self._lift, units)
                 variance += units @ self._change.variances(self._inverse.solve(units), weights)
             return variance
-        with self._inverse.estimating():
-            for batch in self._change.batches(len(stream_ids)):
+        with self._inverse.estimating(), recycling():
+            for batch in self._batches(len(stream_ids)):
                 samples = self.draw(stream_ids[batch])
                 variance += np.einsum("ij,ij->i", samples, samples)
         return variance / len(stream_ids)
+
+    def _batches(self, count: int) -> list[slice]:
+        """Blocked solves gain nothing from more than a panel, which may stay in the cache."""
+        if self._large:
+            return [columns for columns, _ in panels(count)]
+        return list(self._change.batches(count))
 
     def principal(self, stream_ids: Keys) -> tuple[Array, Array]:
         """Return the principal components in H, each one standard deviation long. Collective.
@@ -91,10 +99,10 @@ class FullSpread(Spread):
             factor = self._inverse.solve(duals)
         else:
             with self._inverse.estimating():
-                parts = self._change.batches(len(stream_ids))
+                parts = self._batches(len(stream_ids))
                 duals = np.hstack([self._change.draw_deviation(stream_ids[part]) for part in parts])
                 duals /= np.sqrt(len(stream_ids))
-                factor = self._inverse.solve(duals)
+                factor = np.hstack([self._inverse.solve(duals[:, part]) for part in parts])
         gram = inner(space.comm, factor, duals)
         energies, rotation = space.comm.bcast(np.linalg.eigh(gram + gram.T))
         # An eigenvector's sign would depend on rounding, and so on the number of ranks.

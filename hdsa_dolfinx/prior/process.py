@@ -62,6 +62,10 @@ class DiscrepancyProcess(Distribution):
     def draw_deviation(self, index: int, tickets: Keys) -> Array:
         """Return samples of θ_i minus its mean. Collective."""
 
+    def prior_streams(self, index: int, stream_ids: Keys) -> Keys | None:
+        """Return the streams of C_u whose samples are those of θ_i, if it has kept that prior."""
+        return None
+
     @abstractmethod
     def apply_deviation_covariance(self, index: int, dual: Array) -> Array:
         """Apply the covariance of θ_i. Collective."""
@@ -100,7 +104,11 @@ class DiscrepancyProcess(Distribution):
 
     def draw_slope(self, direction: int, tickets: Keys) -> Array:
         """Return samples of the slope along a unit feature that is unexplored. Collective."""
-        return self.state_covariance.draw(derive(tickets, f"slope {direction}"))
+        return self.state_covariance.draw(self.slope_streams(direction, tickets))
+
+    def slope_streams(self, direction: int, stream_ids: Keys) -> Keys:
+        """Return the streams of C_u whose samples those are."""
+        return derive(stream_ids, f"slope {direction}")
 
     def sample(
         self,

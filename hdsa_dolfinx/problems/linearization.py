@@ -12,6 +12,7 @@ from typing import Protocol
 import numpy as np
 import numpy.typing as npt
 
+from hdsa_dolfinx.linalg.accuracy import inexactly
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.noise import make_stream_ids
 from hdsa_dolfinx.spaces.base import Space
@@ -89,6 +90,7 @@ def wrapped_constraints(
     return tuple(replace(each, point=wrap(each.point)) for each in point.constraints)
 
 
+@inexactly(1e-2)
 def idle_rows(space: Space, point: Linearization) -> npt.NDArray[np.bool_]:
     """Mark the dofs of the control that affect nothing, to second order. Collective.
 

@@ -8,7 +8,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from hdsa_dolfinx._core.collective import ConvergenceError
-from hdsa_dolfinx.linalg.blocks import Array, Operator, column_dots
+from hdsa_dolfinx.linalg.accuracy import inexactly, relaxed
+from hdsa_dolfinx.linalg.blocks import Array, Operator, column_dots, global_sum
 from hdsa_dolfinx.linalg.failures import IndefiniteOperatorError
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.linalg.shell import shell_matrix
@@ -32,6 +33,27 @@ def _positive_at_first(comm: MPI.Intracomm, operator: Operator, what: str) -> Op
     return apply
 
 
+class _Relaxation:
+    """Lets an inexact operator's error grow as the residual falls (Bouras and Frayssé, 2005)."""
+
+    def __init__(self, comm: MPI.Intracomm, operator: Operator) -> None:
+        self._comm, self._operator, self._error = comm, operator, relaxed(0.0)
+        self._first = self._last = 0.0
+
+    def record(self, residual: Array, preconditioned: Array) -> None:
+        """Take note of the residual's norm. Collective."""
+        if self._error:
+            self._last = abs(float(global_sum(self._comm, np.vdot(residual, preconditioned))))
+            self._first = self._first or self._last
+
+    def apply(self, block: Array) -> Array:
+        """Apply the operator. Collective."""
+        growth = np.sqrt(self._first / self._last) if self._last else 1.0
+        # The error in the curvature along a direction is amplified only by a square root.
+        with inexactly(min(self._error * max(growth, 1.0), np.sqrt(self._error))):
+            return self._operator(block)
+
+
 def krylov_solve(
     comm: MPI.Intracomm,
     operator: Operator,
@@ -47,7 +69,8 @@ def krylov_solve(
     """Solve a symmetric system for every column of ``rhs``. Collective.
 
     PETSc sees the block as one long vector. The columns are scaled to equal length first, so that
-    each is solved to about the tolerance however small it is beside the others.
+    each is solved to about the tolerance however small it is beside the others. Called
+    ``inexactly``, it allows the operator more error as the residual falls.
     """
     rows, columns = rhs.shape
     if columns == 0:
@@ -65,17 +88,28 @@ def krylov_solve(
     scale /= np.sqrt(unit)
     if method == PETSc.KSP.Type.CG:
         operator = _positive_at_first(comm, operator, what)
-    mat = shell_matrix(comm, rows, lambda x: unit * operator(x), columns)
+    relaxation, scaled = _Relaxation(comm, operator), rhs / scale
+    first: tuple[Array, Array] | None = scaled, guess / (unit * scale)
+    mat = shell_matrix(comm, rows, lambda x: unit * relaxation.apply(x), columns)
     defaults = _TOLERANCES | {"ksp_type": method, "ksp_rtol": rtol, "ksp_max_it": max_iterations}
     if (options.get("ksp_type") or method) == PETSc.KSP.Type.CG:
         defaults["ksp_norm_type"] = "natural"
 
     def precondition(residual: Array) -> Array:
-        return preconditioner(residual.reshape(rows, columns)).reshape(-1, 1) / unit
+        nonlocal first
+        block = residual.reshape(rows, columns)
+        # PETSc starts with the right-hand side, whose image is known.
+        if first is not None and comm.allreduce(np.array_equal(block, first[0]), op=MPI.LAND):
+            image = first[1]
+        else:
+            image = preconditioner(block) / unit
+        first = None
+        relaxation.record(block, image)
+        return image.reshape(-1, 1)
 
     try:
         with closing(KspSolver(mat, defaults, options, what, precondition)) as solver:
-            solution = solver.solve((rhs / scale).reshape(-1, 1))
+            solution = solver.solve(scaled.reshape(-1, 1))
     finally:
         mat.destroy()
     return solution.reshape(rows, columns) * (unit * scale)

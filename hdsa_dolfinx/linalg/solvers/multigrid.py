@@ -34,6 +34,8 @@ type Indices = npt.NDArray[np.integer]
 _RELAXATION = 1.3
 # With less, a sweep amplifies errors where advection outweighs diffusion across a cell.
 _SKEW_WEIGHT = 0.25
+# Up to this size, one product with the coarsest inverse is faster than a sparse substitution.
+_DENSE_ROWS = 400
 
 
 class SingleMatrix:
@@ -137,6 +139,10 @@ class Hierarchy:
         if coarse and coarse[-1].getSize()[0] <= MAX_REPLICATED_ROWS:
             *coarse, last = coarse
             self.coarsest = ReplicatedSolver(last, f"the coarsest level of {what}")
+        self._inverses: dict[bool, Array] = {}
+        if self.coarsest and last.getSize()[0] <= _DENSE_ROWS:
+            inverse, owned = self.unit * self.coarsest.inverse(), slice(*last.getOwnershipRange())
+            self._inverses = {False: inverse[owned].copy(), True: inverse.T[owned].copy()}
         self.symmetric, self._is_transposed = transposed is None, False
         matrices, below = [finest, *map(SplitRows, coarse)], [*interpolations, None]
         if transposed is None:
@@ -158,6 +164,8 @@ class Hierarchy:
     def solve_coarsest(self, rhs: Array) -> Array:
         """Apply ``unit`` times the inverse on the coarsest level. Collective."""
         assert self.coarsest is not None
+        if (inverse := self._inverses.get(self._is_transposed)) is not None:
+            return inverse @ self.coarsest.gathered(rhs)
         solve = self.coarsest.solve_transpose if self._is_transposed else self.coarsest.solve
         return self.unit * solve(rhs)
 

@@ -50,9 +50,14 @@ class RedundantSolver:
         shape = (int(self._rows.sum()), rhs.shape[1])
         if self._comm.size > 1 and shape[0] * shape[1] > _GATHERED_ENTRIES:
             return self._by_share(inverse, rhs)
-        whole, rhs = np.empty(shape, self._dtype), np.ascontiguousarray(rhs, self._dtype)
-        self._comm.Allgatherv(rhs, (whole, self._rows * shape[1]))
-        return np.ascontiguousarray(inverse(whole)[self._owned])
+        return np.ascontiguousarray(inverse(self.gathered(rhs))[self._owned])
+
+    def gathered(self, block: Array) -> Array:
+        """Return all the rows of a block. Collective."""
+        whole = np.empty((int(self._rows.sum()), block.shape[1]), self._dtype)
+        block = np.ascontiguousarray(block, self._dtype)
+        self._comm.Allgatherv(block, (whole, self._rows * block.shape[1]))
+        return whole
 
     @recycling()
     def _by_share(self, inverse: Operator, rhs: Array) -> Array:
@@ -92,6 +97,10 @@ class ReplicatedSolver(RedundantSolver):
         except RuntimeError as error:
             raise ConvergenceError(f"The factorisation of {what} failed: {error}") from None
         super().__init__(mat, self._factor.solve, whole.dtype)
+
+    def inverse(self) -> Array:
+        """Return the whole inverse, as a dense matrix."""
+        return self._factor.solve(np.eye(self._factor.shape[0]))
 
     def solve_transpose(self, rhs: Array) -> Array:
         """Solve with the transposed matrix for every column. Collective."""

@@ -1,7 +1,7 @@
 """A control within its bounds, and the local model of the objective there."""
 
 import copy
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from functools import cached_property
 
 import numpy as np
@@ -20,8 +20,8 @@ from hdsa_dolfinx.problems.optimization.units import Units
 
 _CURVATURE_ITERATIONS = 200
 _SKETCHED_MODES = 32
-# The error of the solves in a product, times the condition number that may amplify it.
-_PRODUCT_ERROR = 3e-3
+# A product's error, relative to the step's, if the whole condition number amplified it.
+_PRODUCT_ERROR = 30.0
 # Steps from a saddle, as shares of the control's size. A bound may block either side.
 _SADDLE_STEPS = np.outer(0.25 ** np.arange(1, 9), [1, -1]).ravel()
 
@@ -89,9 +89,17 @@ class Iterate:
         sketch, rows = self._sketch
         return None if self.comm.allreduce(int(np.sum(rows != self._free & self._live))) else sketch
 
-    def hessian(self, directions: Array) -> Array:
-        """Apply H, only as accurately as a step needs. The next gradient makes up for that."""
-        with inexactly(_PRODUCT_ERROR / self._sketch[0].condition if self._sketch else 0.0):
+    def inexact(self, rtol: float) -> AbstractContextManager[None]:
+        """Let products be only as accurate as a step to ``rtol`` needs, given a sketch.
+
+        The next gradient is exact, and makes up for the error.
+        """
+        condition = self._sketch[0].condition if self._sketch else np.inf
+        return inexactly(rtol * min(_PRODUCT_ERROR / condition, 1.0))
+
+    def hessian(self, directions: Array, rtol: float) -> Array:
+        """Apply H, for a step to ``rtol``. Collective."""
+        with self.inexact(rtol):
             return self.point.hessian(directions)
 
     def _free_hessian(self, directions: Array) -> Array:
@@ -140,16 +148,17 @@ class Iterate:
 
     def newton_step(self, rtol: float, options: SolverOptions) -> Array:
         """Return the Newton step in the free dofs, or raise ``ConvergenceError``. Collective."""
-        return krylov_solve(
-            self.comm,
-            lambda directions: self._free * self.hessian(directions),
-            self._precondition,
-            -self.gradient,
-            method="cg",
-            what="the reduced Hessian",
-            options=options,
-            rtol=rtol,
-        )
+        with self.inexact(min(rtol, 1e-2)):
+            return krylov_solve(
+                self.comm,
+                self._free_hessian,
+                self._precondition,
+                -self.gradient,
+                method="cg",
+                what="the reduced Hessian",
+                options=options,
+                rtol=rtol,
+            )
 
     def below_saddle(self, options: SolverOptions) -> "Iterate | None":
         """Return a lower iterate along a direction of negative curvature, if there is one."""
@@ -170,13 +179,13 @@ class Iterate:
         space, found = self.problem.control_space, []
 
         def hessian(direction: Array) -> Array:
-            product = self._free * self.hessian(direction)
+            product = self._free_hessian(direction)
             if self.dot(direction, product) < 0:
                 found.append(direction.copy())
             return product
 
         noise = space.mass(space.white_noise(make_stream_ids(0, "curvature", 1)))
-        with suppress(ConvergenceError):
+        with suppress(ConvergenceError), self.inexact(1e-3):
             krylov_solve(
                 self.comm,
                 hessian,

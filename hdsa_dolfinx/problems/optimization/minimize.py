@@ -1,5 +1,6 @@
 """The minimum of a problem, on columns."""
 
+import numpy as np
 from petsc4py import PETSc
 
 from hdsa_dolfinx._core.collective import ConvergenceError
@@ -97,12 +98,13 @@ def _finish(
     options = SolverOptions(prefix=options.prefix + "newton_")
     # Gives the error a scale when the minimum is at zero.
     least_size, previous = 1e-4 * iterate.largest(start), None
+    forcing = _NEWTON_RTOL
     for _ in range(_NEWTON_STEPS):
         if iterate.slope == 0:
             return iterate, ""
         point = iterate.point
         try:
-            step = iterate.newton_step(_NEWTON_RTOL, options)
+            step = iterate.newton_step(forcing, options)
             trial = iterate.at(point.control + step)
         except ConvergenceError as error:
             return iterate, f"a Newton step failed. {error}"
@@ -119,5 +121,9 @@ def _finish(
         left = length if previous is None else length**2 / (previous - length)
         if left <= rtol * size and length <= 1e3 * rtol * size:
             return trial, ""
+        if trial.sketch and trial.slope:
+            # The last step has only a few digits left to gain.
+            expected = length * np.sqrt(trial.slope / iterate.slope)
+            forcing = float(np.clip(0.1 * rtol * size / expected, _NEWTON_RTOL, 0.1))
         iterate, previous = trial, length
     return iterate, "Newton's steps shrank too slowly"

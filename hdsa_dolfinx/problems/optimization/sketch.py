@@ -6,12 +6,13 @@ from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.linalg.accuracy import inexactly
 from hdsa_dolfinx.linalg.blocks import Array, Operator, in_batches, inner
 from hdsa_dolfinx.linalg.noise import make_stream_ids
+from hdsa_dolfinx.linalg.panels import panels
 from hdsa_dolfinx.linalg.sparse import SMALL_ROWS
 from hdsa_dolfinx.problems.linearization import Linearization
 from hdsa_dolfinx.spaces.base import Space
 
 # The relative errors of the solves that find the sketch, and of those that project H on it.
-_RANGE_ERROR, _PROJECTION_ERROR = 1e-4, 1e-4
+_RANGE_ERROR, _PROJECTION_ERROR = 1e-3, 1e-3
 # Directions whose squared weight in the sketch is below this share are rounding.
 _RESOLVED = 1e-13
 
@@ -69,18 +70,17 @@ class HessianSketch:
         return rest
 
     def _by_batch(self, operator: Operator, block: Array) -> Array:
-        parts = self._space.batches(block.shape[1])
+        parts = (columns for columns, _ in panels(block.shape[1]))
         return in_batches(operator, block, parts, np.empty(block.shape))
 
     def _range(self, point: Linearization, modes: int) -> tuple[Array, float]:
         """Return a basis that is orthonormal in P⁻¹, and the spread of its singular values."""
         space = self._space
-        duals = space.mass(space.white_noise(make_stream_ids(0, "sketch", modes)))
+        noise = space.white_noise(make_stream_ids(0, "sketch", modes))
         if space.global_size > modes:
-            duals = self._by_batch(
-                lambda dual: point.coupling_transpose(point.tangent(self._precondition(dual))),
-                duals,
-            )
+            duals = self._by_batch(lambda z: point.coupling_transpose(point.tangent(z)), noise)
+        else:
+            duals = space.mass(noise)
         primals = self._by_batch(self._precondition, duals)
         values, rotation = self._eigenpairs(primals, duals)
         kept = values > max(_RESOLVED * values[-1], 0.0)

@@ -53,7 +53,7 @@ class TrustRegion:
         """Scale by the step to the minimum along ``descent``, and say if it is worth taking."""
         size, reach = start.largest(start.point.control), start.largest(start.descent)
         direction, slope = start.descent / reach, start.slope / reach
-        curvature = start.dot(direction, start.hessian(direction))
+        curvature = start.dot(direction, start.hessian(direction, _FORCING))
         step = slope / abs(curvature) if curvature else size or abs(start.point.value) / slope or 1
         if curvature > 0 and step <= 1e-3 * _SMALL_STEP * size:
             return False
@@ -142,7 +142,8 @@ class TrustRegion:
             tao.setConvergedReason(_Reason.CONVERGED_USER)
 
     def _multiply(self, directions: Array) -> Array:
-        return self._centre.hessian(self._length * directions) * (self._length / self._height)
+        product = self._centre.hessian(self._length * directions, _FORCING)
+        return product * (self._length / self._height)
 
     def _precondition(self, reduced: Array) -> Array:
         whole = self._centre.precondition(self._extend(reduced) / self._length) / self._length

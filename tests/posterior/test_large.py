@@ -1,0 +1,104 @@
+"""Sketches and inexact solves, against plain solves to full accuracy."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from ufl import dx, grad, inner
+
+import hdsa_dolfinx as hdsa
+from hdsa_dolfinx.linalg import sparse
+from hdsa_dolfinx.linalg.blocks import column_maxima
+from hdsa_dolfinx.linalg.options import SolverOptions
+from hdsa_dolfinx.linalg.solvers import general
+from hdsa_dolfinx.posterior.hessian import FreeHessian, FullInverse
+from hdsa_dolfinx.problems import steady
+from hdsa_dolfinx.problems.bounds import Bounds
+from hdsa_dolfinx.problems.optimization import sketch
+
+
+@pytest.fixture
+def large(comm, monkeypatch):
+    """Returns a switch, after which a small cube counts as large."""
+    if sparse.load_kernels(comm) is None:
+        pytest.skip("The kernels cannot be compiled here")
+
+    def switch():
+        monkeypatch.setattr(general, "MAX_DIRECT_ROWS_IN_3D", 0)
+        monkeypatch.setattr(general, "MAX_REPLICATED_ROWS", 0)
+        monkeypatch.setattr(sparse, "SMALL_ROWS", 0)
+        monkeypatch.setattr(sketch, "SMALL_ROWS", 0)
+
+    return switch
+
+
+class Heating:
+    def __init__(self, comm):
+        self.V = V = fem.functionspace(mesh.create_unit_cube(comm, 8, 8, 8), ("Lagrange", 1))
+        self.u, self.z, self.target = (fem.Function(V) for _ in range(3))
+        self.target.interpolate(lambda x: np.exp(-10 * ((x - 0.6) ** 2).sum(axis=0)))
+        self.bcs = [fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, lambda x: x[2] < 1e-9), V)]
+
+    def problem(self, speed=0.0, weight=1.0):
+        u, z, v = self.u, self.z, ufl.TestFunction(self.V)
+        speed, weight = (fem.Constant(self.V.mesh, value) for value in (speed, weight))
+        residual = (inner(grad(u), grad(v)) + (speed * u.dx(0) - z) * v) * dx
+        objective = (weight * (u - self.target) ** 2 + 2e-4 * z**2) / 2 * dx
+        return hdsa.SteadyProblem(residual, objective, u, z, self.bcs)
+
+
+def error(space, found, expected):
+    both = space.pack([found, expected], "values")
+    gap, size = column_maxima(space.comm, both @ [[1.0, 0.0], [-1.0, 1.0]])
+    return gap / size
+
+
+@pytest.mark.parametrize("bounds", [None, (-10.0, 20.0)], ids=["free", "bounded"])
+def test_a_sketch_changes_neither_the_optimum_nor_its_correction(comm, large, bounds):
+    model = Heating(comm)
+
+    def job():
+        low = model.problem()
+        optimum = low.optimize(bounds=bounds)
+        discrepancy = model.problem(speed=2.0).solve(optimum)
+        discrepancy.x.array[:] -= low.solve(optimum).x.array
+        data = hdsa.DiscrepancyData([optimum], [discrepancy])
+        update = hdsa.correct_optimum(low, data, bounds=bounds)
+        return update, (optimum, update.mean, update.std(16))
+
+    plain, expected = job()
+    large()
+    sketched, found = job()
+    assert sketched.hessian.large and not plain.hessian.large
+    errors = [error(plain.space, *pair) for pair in zip(found, expected, strict=True)]
+    assert np.all(np.less(errors, [1e-8, 1e-6, 2e-3]))
+    assert sketched.expected_gap == pytest.approx(plain.expected_gap, rel=1e-3)
+
+
+def test_a_sketch_saves_most_of_the_single_products(comm, large, monkeypatch):
+    model, widths, product = Heating(comm), [], steady._SteadyLinearization.hessian
+
+    def counted(self, directions):
+        widths.append(directions.shape[1])
+        return product(self, directions)
+
+    monkeypatch.setattr(steady._SteadyLinearization, "hessian", counted)
+    model.problem().optimize()
+    without = widths.count(1)
+    large()
+    model.problem().optimize()
+    assert widths.count(1) - without < without / 2
+
+
+@pytest.mark.parametrize(("weight", "definite"), [(-1.1e-3, True), (-1.35e-3, False)])
+def test_the_check_of_the_sign_finds_one_slightly_negative_mode(comm, large, weight, definite):
+    # The least eigenvalue of H is 2e-4 + weight / (π / 2)⁴, which is zero at -1.22e-3.
+    large()
+    problem = Heating(comm).problem(weight=weight)
+    space, point = problem.control_space, problem.linearize(problem.initial_control())
+    inverse = FullInverse(FreeHessian(point, space, Bounds.parse(space, None)), SolverOptions())
+    if definite:
+        inverse.require_definite()
+    else:
+        with pytest.raises(ValueError, match="not positive definite"):
+            inverse.require_definite()
