@@ -140,12 +140,16 @@ class DiscrepancyPosterior(DiscrepancyProcess):
 
     def draw_deviation(self, index: int, tickets: Keys) -> Array:
         """Return samples of N(0, σ_i (M + σ_i C_u⁻¹)⁻¹). Collective."""
-        if index >= len(self.fit.mixing):
-            return self.state_covariance.draw(derive(tickets, f"unobserved {index}"))
+        if (streams := self.prior_streams(index, tickets)) is not None:
+            return self.state_covariance.draw(streams)
         if not self.fit.shifts.any():
             return np.zeros((self.space.size, len(tickets)))
         white = (self._mixed_noise(index, derive(tickets, part)) for part in ("data", "prior"))
         return self.state_covariance.shifted_factor(self.fit.shifts[:, [index]], *white)
+
+    def prior_streams(self, index: int, stream_ids: Keys) -> Keys | None:
+        """Return the streams of a θ_i that no run observes."""
+        return derive(stream_ids, f"unobserved {index}") if index >= len(self.fit.mixing) else None
 
     def _mixed_noise(self, index: int, stream_ids: Keys) -> Array:
         """Noise is drawn per run, so that samples do not depend on the signs or the basis of V."""

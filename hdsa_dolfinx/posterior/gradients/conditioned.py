@@ -110,6 +110,9 @@ class GradientPosterior(DiscrepancyPosterior):
             return np.zeros((self.space.size, len(tickets)))
         return self._shrink(self.plain.draw_deviation(index, tickets))
 
+    def prior_streams(self, index: int, stream_ids: Keys) -> None:
+        """Return ``None``, since the gradients have narrowed every θ_i."""
+
     def apply_deviation_covariance(self, index: int, dual: Array) -> Array:
         """Apply the covariance of θ_i. Collective."""
         if (index := index - self._gain.shape[1]) < 0:
