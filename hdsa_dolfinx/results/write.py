@@ -67,6 +67,7 @@ def write_results(
     """
     # These load VTK and matplotlib.
     from hdsa_dolfinx.results.pictures import write_pictures
+    from hdsa_dolfinx.viz.explorer.drawn import write_drawn
 
     study, update, survey = _unfold(result, survey)
     data, comm = study.data, study.data.comm
@@ -88,7 +89,7 @@ def write_results(
             named = {str(name): columns[:, [k]] for k, name in enumerate(references)}
             answer = answer_of(result if isinstance(result, Looped) else update, seed)
             answer = dataclasses.replace(answer, references=named)
-            save_answer(draft, answer)
+            save_answer(draft, answer, write_drawn if pictures else None)
             summary["update"] |= summarize_answer(answer)
         if study.hyperparameters is not None:
             study.hyperparameters.save(draft / "hyperparameters.toml", comm)

@@ -59,6 +59,7 @@ class Scene:
         self.cells = replace(cells, points=centred)
         varying = np.flatnonzero(self.high - self.low > _FLAT * self.size)
         self.plane = tuple(int(axis) for axis in varying) if len(varying) == 2 else None
+        self._layers: dict[int, tuple[float, Cells, Indices]] = {}
 
     def shape(self, values: Array, cut: str = "slices", position: float = 0.5) -> pyvista.PolyData:
         """Return what is visible, with column ``j`` of the values as the array ``str(j)``.
@@ -69,16 +70,38 @@ class Scene:
                 ``"y"`` or ``"z"``.
             position: Where the slices are, from 0 to 1 across the bounding box.
         """
-        grid = self.cells.grid({str(j): column for j, column in enumerate(values.T)})
         if self.cells.dimension == 3 and cut != "surface":
             # Just off the facets of a regular mesh, where a slice would meet two cells at once.
             offset = np.clip(position, 1e-4, 1 - 1e-4) - 0.5 + 1e-6
             origin = offset * (self.high - self.low) / self.size
-            normals = "xyz" if cut == "slices" else cut
-            slices = [grid.slice(normal, origin=origin) for normal in normals]
+            slices = []
+            for normal in "xyz" if cut == "slices" else cut:
+                cells, rows = self._crossed("xyz".index(normal), origin)
+                if len(cells.corners):
+                    slices.append(cells.grid(_named(values[rows])).slice(normal, origin=origin))
             if found := [part for part in slices if part.n_cells]:
                 return found[0].append_polydata(*found[1:])
-        return _surface(grid)
+        shape = self._boundary.copy()
+        arrays = shape.cell_data if self.cells.cellwise else shape.point_data
+        arrays.update(_named(values[arrays.pop("rows")]))
+        return shape
+
+    def _crossed(self, axis: int, origin: Array) -> tuple[Cells, Indices]:
+        """Return the few cells that a plane crosses, and their rows. The last are kept."""
+        if axis not in self._layers or self._layers[axis][0] != origin[axis]:
+            cells = self.cells
+            beyond = (cells.points[:, axis] > origin[axis])[cells.corners.T]
+            crossed = np.flatnonzero(beyond.any(axis=0) & ~beyond.all(axis=0))
+            used, corners = np.unique(cells.corners[crossed], return_inverse=True)
+            corners = corners.reshape(len(crossed), cells.corners.shape[1])
+            layer = replace(cells, points=cells.points[used], corners=corners)
+            self._layers[axis] = origin[axis], layer, crossed if cells.cellwise else used
+        return self._layers[axis][1:]
+
+    @cached_property
+    def _boundary(self) -> pyvista.PolyData:
+        count = len(self.cells.corners if self.cells.cellwise else self.cells.points)
+        return _surface(self.cells.grid({"rows": np.arange(count, dtype=np.int64)}))  # type: ignore[dict-item]
 
     @cached_property
     def edges(self) -> pyvista.PolyData:
@@ -124,6 +147,10 @@ class Sketch:
             return gather_rows(self.comm, block)
         block = self._vectors.magnitudes(block) if self._vectors else block
         return self._field.values(block)[self._rows]
+
+
+def _named(values: Array) -> dict[str, Array]:
+    return {str(j): column for j, column in enumerate(values.T)}
 
 
 def _surface(grid: pyvista.UnstructuredGrid) -> pyvista.PolyData:

@@ -1,7 +1,7 @@
 """An update with its evidence, as plain arrays that can be shown without the model."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
@@ -152,17 +152,26 @@ def _diagnosis(update: OptimumUpdate, seed: int) -> Diagnosis | None:
         return None
 
 
-def save_answer(folder: Path, answer: Answer) -> None:
-    """Replace ``answer.hdsa`` atomically. Collective."""
+def blocks_of(answer: Answer) -> dict[str, dict[str, Array]]:
+    """Return the answer's blocks of the control and of the state, by their names in a file."""
+    control, state = (
+        {f"answer/{name}": block for name in names if (block := getattr(answer, name)) is not None}
+        for names in (_OF_THE_CONTROL, _OF_THE_STATE)
+    )
+    control |= {f"references/{k}": column for k, column in enumerate(answer.references.values())}
+    return {"control": control, "state": state}
+
+
+def save_answer(
+    folder: Path, answer: Answer, more: Callable[[ArchiveWriter, Answer], None] | None = None
+) -> None:
+    """Replace ``answer.hdsa`` atomically, with whatever ``more`` adds. Collective."""
     data = answer.data
     writer = ArchiveWriter(data.comm, "answer", FORMAT_VERSION)
     write_data(writer, data)
-    for names, space in ((_OF_THE_CONTROL, data.control_space), (_OF_THE_STATE, data.state_space)):
-        for name in names:
-            if (block := getattr(answer, name)) is not None:
-                writer.add_block(f"answer/{name}", space, block)
-    for index, column in enumerate(answer.references.values()):
-        writer.add_block(f"references/{index}", data.control_space, column)
+    for kind, space in (("control", data.control_space), ("state", data.state_space)):
+        for name, block in blocks_of(answer)[kind].items():
+            writer.add_block(name, space, block)
     writer.values["answer"] = {
         "references": list(answer.references),
         "terms": None if answer.terms is None else as_plain(answer.terms),
@@ -170,31 +179,45 @@ def save_answer(folder: Path, answer: Answer) -> None:
         "history": plain_history(answer.history),
         **{name: getattr(answer, name) for name in ("basis", "expected_gap", "converged")},
     }
+    if more is not None:
+        more(writer, answer)
     writer.write(folder / FILE_NAME)
+
+
+def open_answer(folder: Path, comm: MPI.Intracomm) -> ArchiveReader:
+    """Read the header of ``answer.hdsa``. Collective."""
+    return ArchiveReader(folder / FILE_NAME, comm, "answer", FORMAT_VERSION)
 
 
 def load_answer(folder: Path, comm: MPI.Intracomm) -> Answer:
     """Read ``answer.hdsa`` onto its saved meshes. Collective."""
-    return _read_answer(ArchiveReader(folder / FILE_NAME, comm, "answer", FORMAT_VERSION))
+    return _read_answer(open_answer(folder, comm))
 
 
 @reports_damage
 def _read_answer(reader: ArchiveReader) -> Answer:
-    data, saved = read_data(reader), reader.values["answer"]
-    controls, states = data.control_space, data.state_space
-    blocks = {name: reader.block(f"answer/{name}", controls) for name in _OF_THE_CONTROL}
-    fit = [name for name in _OF_THE_STATE if f"answer/{name}" in reader]
-    blocks |= {name: reader.block(f"answer/{name}", states) for name in fit}
-    blocks["std"] = np.abs(blocks["std"])
-    names, trust = enumerate(saved["references"]), saved["diagnosis"]
+    data, count = read_data(reader), len(reader.values["answer"]["references"])
+    names = [f"answer/{name}" for name in _OF_THE_CONTROL]
+    names += [f"references/{k}" for k in range(count)]
+    blocks = {name: reader.block(name, data.control_space) for name in names}
+    fit = [f"answer/{name}" for name in _OF_THE_STATE]
+    blocks |= {name: reader.block(name, data.state_space) for name in fit if name in reader}
+    return answer_from(reader, data, blocks)
+
+
+def answer_from(reader: ArchiveReader, data: DiscrepancyData, blocks: dict[str, Array]) -> Answer:
+    """Join a file's words and numbers to its blocks, which are named as in ``blocks_of``."""
+    saved = reader.values["answer"]
+    own: dict[str, Any] = {n: blocks.get(f"answer/{n}") for n in _OF_THE_CONTROL + _OF_THE_STATE}
+    own["std"], trust = np.abs(own["std"]), saved["diagnosis"]
     return Answer(
         data=data,
-        references={name: reader.block(f"references/{k}", controls) for k, name in names},
+        references={name: blocks[f"references/{k}"] for k, name in enumerate(saved["references"])},
         terms=from_plain(saved["terms"]) if saved["terms"] else None,
         diagnosis=Diagnosis(**{k: _tupled(v) for k, v in trust.items()}) if trust else None,
         history=history_from_plain(saved["history"]),
         **{name: saved[name] for name in ("basis", "expected_gap", "converged")},
-        **blocks,  # type: ignore[arg-type]
+        **own,
     )
 
 

@@ -20,6 +20,7 @@ from hdsa_dolfinx.viz.explorer.facts import facts_of
 from hdsa_dolfinx.viz.explorer.panels import SLOTS, Panels
 from hdsa_dolfinx.viz.explorer.recompute import Worker
 from hdsa_dolfinx.viz.explorer.session import Session
+from hdsa_dolfinx.viz.explorer.surfaces import shared_meshes
 
 _STATIC = Path(__file__).with_name("static")
 _OWN_MODULE = {
@@ -156,7 +157,7 @@ class Page:
         else:
             view = answer_view(session, self._panels)
         described = self._panels.describe(session, view.fields)
-        shapes = [shape for _, shape in described] + [None] * SLOTS
+        shapes = shared_meshes([shape for _, shape in described]) + [None] * SLOTS
         start = session.history[0].hyperparameters if session.history else None
         # Only the entries that differ are sent, so each large one has its own.
         self._state.update({f"shape{slot}": shapes[slot] for slot in range(SLOTS)})

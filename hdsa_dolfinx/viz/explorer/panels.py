@@ -11,6 +11,7 @@ from hdsa_dolfinx.spaces.base import Space
 from hdsa_dolfinx.spaces.ensemble.space import member_mean, member_space
 from hdsa_dolfinx.viz.explorer import charts, surfaces
 from hdsa_dolfinx.viz.explorer.charts import Json
+from hdsa_dolfinx.viz.explorer.drawn import DrawnPart
 from hdsa_dolfinx.viz.explorer.session import Choices, Session
 from hdsa_dolfinx.viz.sketch import Axis, Scene, Sketch
 from hdsa_dolfinx.viz.style import BLUE, GREEN, PALETTE, RED, Scale
@@ -39,7 +40,7 @@ class Panels:
     """Draws fields. It keeps the geometry of each space, and each slot's last surface."""
 
     def __init__(self) -> None:
-        self._sketches: dict[Space, Sketch] = {}
+        self._sketches: dict[Space, Sketch | DrawnPart] = {}
         self._surfaces: dict[int, tuple[object, Array, Json]] = {}
 
     def describe(self, session: Session, fields: list[Field]) -> list[tuple[Json, Json | None]]:
@@ -120,8 +121,9 @@ class Panels:
     ) -> tuple[Axis | Scene, Array]:
         space, column = member_space(space), member_mean(space, column.reshape(-1, 1))
         part = space.components[index]
-        if (sketch := self._sketches.get(part.space.spatial)) is None:
-            sketch = self._sketches[part.space.spatial] = Sketch(part.space.spatial)
+        if (sketch := self._sketches.get(scalar := part.space.spatial)) is None:
+            sketch = scalar if isinstance(scalar, DrawnPart) else Sketch(scalar)
+            self._sketches[scalar] = sketch
         assert sketch.canvas is not None
         snapshots = column[part.rows].reshape(-1, step_count(space))
         if space.times is not None and isinstance(sketch.canvas, Axis) and sketch.canvas.discrete:

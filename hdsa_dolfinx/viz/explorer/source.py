@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from mpi4py import MPI
@@ -117,8 +118,8 @@ def open_folder(folder: Path) -> Source:
         follower = Follower(folder)
         answer, records = follower.read(answer)
     survey, make = _saved_survey(folder, answer), None
-    if survey is None and hyper is not None and data is not None:
-        make = lambda: DiscrepancyPrior(data, hyper).survey()  # noqa: E731
+    if survey is None and hyper is not None:
+        make = partial(_survey_of, folder, data, hyper)
         survey = make() if answer is None else None
     if answer is None and survey is None and follower is None:
         raise ValueError(
@@ -138,15 +139,23 @@ def open_folder(folder: Path) -> Source:
 def _saved(folder: Path) -> tuple[Answer | None, Hyperparameters | None, DiscrepancyData | None]:
     """Return the answer, and what a survey would need. A study alone has no trust report."""
     if (folder / answers.FILE_NAME).exists():
-        answer, hyper = load_answer(folder, MPI.COMM_SELF), None
+        from hdsa_dolfinx.viz.explorer.drawn import read_drawn
+
+        reader, hyper = answers.open_answer(folder, MPI.COMM_SELF), None
+        large = "drawn" in reader.values
+        answer = read_drawn(reader) if large else load_answer(folder, MPI.COMM_SELF)
         with suppress(OSError, ValueError):
             hyper = Hyperparameters.load(folder / "hyperparameters.toml")
-        return answer, hyper, answer.data
+        return answer, hyper, None if large else answer.data
     if not (folder / study.FILE_NAME).exists():
         return None, None, None
     saved = study.load_study(folder, comm=MPI.COMM_SELF)
     answered = None if saved.update is None else answer_of(saved.update)
     return answered, saved.hyperparameters, saved.data
+
+
+def _survey_of(folder: Path, data: DiscrepancyData | None, hyper: Hyperparameters) -> Survey:
+    return DiscrepancyPrior(data or load_answer(folder, MPI.COMM_SELF).data, hyper).survey()
 
 
 def _saved_survey(folder: Path, answer: Answer | None) -> Survey | None:

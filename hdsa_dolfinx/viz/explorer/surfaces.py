@@ -68,6 +68,15 @@ def surface(scene: Scene, fractions: Array, cut: str, position: float, relief: b
     }
 
 
+def shared_meshes(shapes: list[Json | None]) -> list[Json | None]:
+    """Leave out each mesh that is the first shape's too, so that it is sent once."""
+    first = shapes[0]["mesh"] if shapes and shapes[0] else None
+    return [
+        shape | {"mesh": None} if slot and shape and shape["mesh"] == first else shape
+        for slot, shape in enumerate(shapes)
+    ]
+
+
 def can_rise(scene: Scene) -> bool:
     """Whether a field can be raised into a relief."""
     return bool(scene.plane) and not scene.cells.cellwise

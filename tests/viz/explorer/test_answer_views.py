@@ -9,6 +9,7 @@ import pytest
 import hdsa_dolfinx as hdsa
 from hdsa_dolfinx.examples import steady_1d
 from hdsa_dolfinx.io.archive.answer import save_answer
+from hdsa_dolfinx.viz.explorer import drawn
 from hdsa_dolfinx.viz.explorer.answer_views import answer_view
 from hdsa_dolfinx.viz.explorer.facts import facts_of
 from hdsa_dolfinx.viz.explorer.panels import SLOTS, Panels
@@ -17,7 +18,6 @@ from hdsa_dolfinx.viz.explorer.source import open_folder, open_result
 from support.answers import made_up_answer, papers_update
 from support.studies import KINDS, small_prior
 
-pytestmark = pytest.mark.serial
 FORMATS = Path(__file__).parents[2] / "formats"
 
 
@@ -26,6 +26,7 @@ def curves(view):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.serial
 def test_every_view_of_a_saved_answer(comm, tmp_path, kind):
     save_answer(tmp_path, made_up_answer(small_prior(comm, kind, cells=3).data))
     session, panels = Session(open_folder(tmp_path)), Panels()
@@ -44,20 +45,42 @@ def test_every_view_of_a_saved_answer(comm, tmp_path, kind):
     assert np.abs(shown["Updated − low-fidelity"]).max() > 0
 
 
+@pytest.mark.parametrize("kind", ["coupled", "boundary", "vector in time", "field in time"])
+def test_a_large_answer_is_stored_as_it_is_drawn(comm, shared_path, monkeypatch, kind):
+    monkeypatch.setattr(drawn, "LARGE", 0)
+    answer = made_up_answer(small_prior(comm, kind, cells=3).data)
+    save_answer(shared_path / "rebuilt", answer)
+    save_answer(shared_path / "drawn", answer, drawn.write_drawn)
+    sessions = [Session(open_folder(shared_path / name)) for name in ("rebuilt", "drawn")]
+    assert not isinstance(sessions[1].data, hdsa.DiscrepancyData)
+    for name in ("answer", "fit"):
+        views = []
+        for session in sessions:
+            session.choose("view", name)
+            session.choose("component", len(answer.data.state_names) - 1)
+            views.append(answer_view(session, panels := Panels()))
+            panels.describe(session, views[-1].fields)
+        assert facts_of(sessions[0], views[0].fields) == facts_of(sessions[1], views[1].fields)
+        for expected, field in zip(views[0].fields, views[1].fields, strict=True):
+            np.testing.assert_allclose(field.values, expected.values, atol=1e-9)
+
+
+@pytest.mark.serial
 def test_a_changed_value_gives_the_update_of_that_value_beside_the_old(comm):
     example = steady_1d(comm, cells=12)
     old, new = papers_update(example), papers_update(example, alpha_z=0.03)
     session = Session(open_result(old, None))
     session.accept(*session.solve(session.survey, new.posterior.hyperparameters))
-    drawn = curves(answer_view(session, Panels()))
+    lines = curves(answer_view(session, Panels()))
     for name, update in (("Before: optimum ± 2σ", old), ("Updated optimum ± 2σ", new)):
-        np.testing.assert_allclose(np.unique(drawn[name]), np.sort(update.mean.x.array))
+        np.testing.assert_allclose(np.unique(lines[name]), np.sort(update.mean.x.array))
     wide, narrow = old.space.norms(old.space.pack([old.std(), new.std()], "std"))
     assert f"{narrow / wide:.2f} times as wide" in session.effect
     session.undo()
     assert session.answer_before is None and not session.effect
 
 
+@pytest.mark.serial
 def test_a_survey_with_its_problem_has_an_answer(comm):
     update = papers_update(example := steady_1d(comm, cells=12))
     source = open_result(update.posterior.prior.survey(2), example.problem)
@@ -70,6 +93,7 @@ def test_a_survey_with_its_problem_has_an_answer(comm):
     ("file", "views"),
     [("study", {"answer", "fit"}), ("survey", {"state"}), ("answer", {"terms", "history"})],
 )
+@pytest.mark.serial
 def test_files_of_version_1_open(tmp_path, file, views):
     (tmp_path / f"{file}.hdsa").write_bytes((FORMATS / f"{file}-v1.hdsa").read_bytes())
     session = Session(open_folder(tmp_path))
@@ -80,6 +104,7 @@ def test_files_of_version_1_open(tmp_path, file, views):
         assert view.chart or view.fields or view.tables
 
 
+@pytest.mark.serial
 def test_a_loop_of_ask_and_tell_is_followed(comm, tmp_path):
     example = steady_1d(comm, cells=12)
     control = hdsa.HighFidelityLoop(example.problem, directory=tmp_path).ask()
