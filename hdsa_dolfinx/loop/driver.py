@@ -5,7 +5,7 @@ import numbers
 import os
 import time
 from collections.abc import Callable, Mapping
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +13,6 @@ from hdsa_dolfinx._core.checks import positive_number, whole_number
 from hdsa_dolfinx._core.collective import ConvergenceError, collective_errors, warn
 from hdsa_dolfinx._core.progress import advance, stage
 from hdsa_dolfinx._core.shown import counted
-from hdsa_dolfinx.covariance.block import BlockCovariance
 from hdsa_dolfinx.covariance.factory import inverse_mass
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.options import SolverOptions
@@ -32,6 +31,7 @@ from hdsa_dolfinx.prior.runs import ROUNDED
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.bounds import Bounds, Limits
 from hdsa_dolfinx.problems.optimization.minimize import minimize
+from hdsa_dolfinx.problems.routines import pack_dual
 from hdsa_dolfinx.problems.user_code import UserCode
 from hdsa_dolfinx.spaces.base import Value
 from hdsa_dolfinx.spaces.ensemble.space import (
@@ -197,7 +197,7 @@ class HighFidelityLoop:
         elif gradient is not None:
             raise ValueError("A run that failed has no gradient: give the state, or leave both out")
         try:
-            g = None if gradient is None else self._space.pack([gradient], "The gradient")
+            g = None if gradient is None else pack_dual(self._space, gradient, "The gradient")
         except ValueError as error:
             self._record(z, u, None, seconds)
             error.add_note("The run is kept without it. Tell the same run again to add a gradient.")
@@ -376,5 +376,5 @@ def _checked_data_options(
         default = inverse_mass(
             data.state_space, data.fixed, SolverOptions(prefix="hdsa_covariance_")
         )
-        substituted(cast(BlockCovariance, default), covariance, data.fixed, "state_covariance")
+        substituted(default, covariance, data.fixed, "state_covariance")
     return dict(options)

@@ -17,6 +17,7 @@ from hdsa_dolfinx.linalg.blocks import Array, global_sum
 from hdsa_dolfinx.prior.restrictions import Restrictions
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.null_space import NullSpace
+from hdsa_dolfinx.problems.routines import pack_dual
 from hdsa_dolfinx.spaces.base import Space, Value
 from hdsa_dolfinx.spaces.ensemble.estimates import with_estimated_covariance
 from hdsa_dolfinx.spaces.ensemble.layout import as_ensemble, same_members, space_of_states
@@ -188,7 +189,7 @@ class DiscrepancyData:
         """Return new data that hold one more run, with its gradient if any. Collective."""
         gradients = dict(self.gradient_columns)
         if gradient is not None:
-            gradients[len(self)] = self.control_space.pack([gradient], "gradient")
+            gradients[len(self)] = pack_dual(self.control_space, gradient, "gradient")
         old = (
             (self.controls, control, "control"),
             (observed(self), discrepancy, "discrepancy"),
@@ -318,7 +319,7 @@ def _packed_gradients(space: Space, gradients: Any, runs: int) -> dict[int, Arra
     given = {run: value for run, value in enumerate(gradients) if value is not None}
     same = list(given) == space.comm.bcast(list(given))
     require(space.comm, same, "The runs that have a gradient differ by rank")
-    return {run: space.pack([value], f"gradients[{run}]") for run, value in given.items()}
+    return {run: pack_dual(space, value, f"gradients[{run}]") for run, value in given.items()}
 
 
 def _checked_names(

@@ -9,6 +9,7 @@ import hdsa_dolfinx as hdsa
 from hdsa_dolfinx.examples import steady_1d
 from hdsa_dolfinx.io.archive import ArchiveReader
 from support.dense import assert_close, whole
+from support.ensembles import Rod, gap_left
 
 FORMATS = Path(__file__).parents[1] / "formats"
 
@@ -37,6 +38,13 @@ def test_the_loop_reaches_the_true_optimum(example, options):
     best = high.optimize(bounds=options.get("bounds"))
     assert result.converged
     assert_close(whole(low.control_space, result.control), whole(low.control_space, best), 1e-4)
+
+
+def test_an_ensemble_takes_the_gradient_of_its_whole_objective(comm):
+    low, high = Rod(comm, 8).pair([-2.0, 3.0], [1, 2])
+    result = hdsa.optimize_high_fidelity(low, with_gradient(high), 5, terms=None, rtol=0.0)
+    assert gap_left(high, result.history[0].control, result.control) < 1e-3
+    assert hdsa.sample_optima(result.update, 1).indices == (0,)
 
 
 def test_a_bad_gradient_costs_no_run_and_can_be_told_later(example, comm, tmp_path):

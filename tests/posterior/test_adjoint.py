@@ -2,10 +2,13 @@
 
 import numpy as np
 import pytest
+import ufl
+from dolfinx import fem
 
 import hdsa_dolfinx as hdsa
 from hdsa_dolfinx.examples import steady_1d
 from support.dense import assert_close, dense_operator, whole
+from support.meshes import field, unit_mesh, values_at
 
 
 def adjoint_of(high, control):
@@ -41,3 +44,23 @@ def test_it_is_the_derivative_of_the_optimum_within_bounds(comm):
     gradient, free = whole(space, low.gradient(optimum)) + change + H @ (found - z), found < 1.5
     assert 0 < free.sum() < len(z) and gradient[~free].max() < 0
     assert_close((gradient + change)[free], change[free], 1e-6)
+
+
+def test_the_stored_result_of_hdsalib_for_an_ensemble(comm):
+    V = fem.functionspace(unit_mesh(comm, "interval", 50), ("P", 1))
+    u, z, v = fem.Function(V), field(V, lambda x: 1 + x[0]), ufl.TestFunction(V)
+    objective = (u - field(V, lambda x: (1 + x[0]) ** 3)) ** 2 / 2 * ufl.dx
+    at_nodes = ufl.dx(metadata={"quadrature_rule": "vertex", "quadrature_degree": 1})
+    xis = np.linspace(0, 1, 30)
+
+    def ensemble(gain):
+        numbers = [fem.Constant(V.mesh, np.array([xi * gain, xi])) for xi in xis]
+        residuals = [(u - c[0] * z**3 - c[1]) * v * at_nodes for c in numbers]
+        return hdsa.EnsembleProblem([hdsa.SteadyProblem(F, objective, u, z) for F in residuals])
+
+    low, high, points = ensemble(1.0), ensemble(1.2), [0, 0.2, 0.5, 0.8, 1]
+    optimum = field(V, lambda x: np.cbrt((1 + x[0]) ** 3 * xis.mean() / np.mean(xis**2) - 1))
+    updated = hdsa.update_with_adjoint(low, optimum, high.solve(optimum), adjoint_of(high, optimum))
+    # Their z̃ is up to 5.5e-5 from the optimum.
+    stored = [0.7280599, 1.0796978, 1.4786913, 1.8350004, 2.0628425]
+    assert values_at(updated, points) == pytest.approx(stored, abs=6e-5)

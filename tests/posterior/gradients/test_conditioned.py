@@ -115,7 +115,7 @@ def test_the_band_shrinks_and_vanishes_at_the_true_optimum(linear):
     best = high.optimize(linear.optimum)
     column = space.pack([best], "z")
     difference = low.state_space.unpack((high.forward(column) - low.forward(column))[:, 0])
-    data = linear.data([None]).with_run(best, difference, high.gradient(best))
+    data = linear.data([None]).with_run(best, difference, high.gradient(best).x)
     assert data.gradients[0] is None
     for update in updates(low, data):
         assert_close(whole(space, update.mean), whole(space, best), 1e-6)
