@@ -112,7 +112,7 @@ def test_blocked_flow_with_a_null_space_and_a_dirichlet_control(comm):
     assert_derivatives(problem)
     f.z.x.array[:] = 0.125
     optimum = problem.optimize()
-    idle = np.setdiff1d(np.arange(f.V.dofmap.index_map.size_local), np.setdiff1d(f.lid, f.walls))
+    idle = np.setdiff1d(np.arange(f.V.dofmap.index_map.size_local), np.union1d(f.lid, f.walls))
     assert np.all(optimum.x.array.reshape(-1, 2)[idle] == 0.125)
 
     corner = fem.locate_dofs_geometrical(f.Q, lambda x: x[0] + x[1] < 1e-9)

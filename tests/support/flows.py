@@ -25,7 +25,7 @@ def cavity(comm, n=3):
     walls = fem.locate_dofs_geometrical(V, lambda x: x[0] * (1 - x[0]) * x[1] < 1e-9)
     bcs = [fem.dirichletbc(z, lid), fem.dirichletbc(np.zeros(2), walls, V)]
     target = field(V, lambda x: np.array([x[1] - 0.5, 0.5 - x[0]]))
-    objective = (inner(u - target, u - target) + 1e-4 * p**2) * dx + 0.01 * inner(u, u) * ds
+    objective = (inner(u - target, u - target) + 1e-4 * p**2) * dx + 0.01 * inner(z, z) * ds
     flux = inner(u, ufl.FacetNormal(domain)) * ds
     nullspace = [[fem.Function(V), field(Q, lambda x: 1 + 0 * x[0])]]
     return SimpleNamespace(**locals())
