@@ -69,6 +69,7 @@ docs: $(READY)
 bench: $(READY)
 	$(RUN) python benchmarks/run.py
 	$(RUN) python benchmarks/fields.py
+	$(RUN) python benchmarks/answers
 
 # Pin the newest versions that pyproject.toml allows. Needs uv.
 lock:

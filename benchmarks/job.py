@@ -33,22 +33,39 @@ class Model:
     z: fem.Function
     bc: fem.DirichletBC
     symmetric: bool
+    steps: int | None
 
-    def problem(self, high_fidelity: bool = False) -> hdsa.SteadyProblem:
+    def problem(self, high_fidelity: bool = False) -> hdsa.SteadyProblem | hdsa.TransientProblem:
         """Return the low-fidelity problem, or the one with the term that it lacks."""
         residual = self.residual + self.missing if high_fidelity else self.residual
-        return hdsa.SteadyProblem(residual, self.objective, self.u, self.z, [self.bc])
+        if self.steps is None:
+            return hdsa.SteadyProblem(residual, self.objective, self.u, self.z, [self.bc])
+        V, old = self.u.function_space, self.u.copy()
+        step = fem.Constant(V.mesh, 1.0)
+        return hdsa.TransientProblem(
+            residual + ufl.inner(self.u - old, ufl.TestFunction(V)) / step * ufl.dx,
+            state=self.u,
+            old_state=old,
+            control=self.z,
+            times=np.linspace(0, 1, self.steps + 1),
+            running_cost=self.objective,
+            step_size=step,
+            bcs=[self.bc],
+        )
 
 
-def build(name: str, cells: int) -> Model:
-    """Return ``"poisson"``, ``"advection"`` or ``"elasticity"``, in P1 on the unit cube."""
-    V = lagrange("cube", cells)
+def build(name: str, cells: int, steps: int | None = None) -> Model:
+    """Return ``"poisson"``, ``"advection"`` or ``"elasticity"``, in P1 on the unit cube.
+
+    With ``steps``, the model is transient, on the unit square.
+    """
+    V = lagrange("square" if steps else "cube", cells)
     shape = (3,) if name == "elasticity" else ()
     V = fem.functionspace(V.mesh, ("Lagrange", 1, shape))
     u, z, target, v = fem.Function(V), fem.Function(V), fem.Function(V), ufl.TestFunction(V)
     bump = np.exp(-10 * ((V.tabulate_dof_coordinates() - 0.6) ** 2).sum(axis=1))
     target.x.array[:] = np.outer(bump, [1.0, 0.5, -0.5] if shape else [1.0]).ravel()
-    clamped = fem.locate_dofs_geometrical(V, lambda x: x[2] < 1e-9)
+    clamped = fem.locate_dofs_geometrical(V, lambda x: x[V.mesh.topology.dim - 1] < 1e-9)
     bc = fem.dirichletbc(np.zeros(shape), clamped, V)
     if name == "elasticity":
         strain = ufl.sym(ufl.grad(u))
@@ -60,7 +77,8 @@ def build(name: str, cells: int) -> Model:
         operator += (10 * u.dx(2) + 5 * u.dx(1)) * v
     misfit = ufl.inner(u - target, u - target) + REGULARIZATION * ufl.inner(z, z)
     residual = (operator - ufl.inner(z, v)) * ufl.dx
-    return Model(residual, missing * ufl.dx, misfit / 2 * ufl.dx, u, z, bc, name != "advection")
+    objective, symmetric = misfit / 2 * ufl.dx, name != "advection"
+    return Model(residual, missing * ufl.dx, objective, u, z, bc, symmetric, steps)
 
 
 class PlainSolve:
@@ -113,8 +131,10 @@ def run_job(model: Model, timed: Callable[[str, Callable[[], Any]], Any]) -> Any
         return hdsa.correct_optimum(problem, hdsa.DiscrepancyData(controls, discrepancies))
 
     for name in ("first correction", "second correction"):
-        discrepancies.append(model.problem(high_fidelity=True).solve(controls[-1]))
-        discrepancies[-1].x.array[:] -= problem.solve(controls[-1]).x.array
+        space, high = problem.state_space, model.problem(high_fidelity=True)
+        states = space.pack([each.solve(controls[-1]) for each in (high, problem)], "states")
+        discrepancies.append(space.unpack(states[:, 0] - states[:, 1]))
+        del high
         update = None
         update = timed(name, correct)
         controls = [*controls, update.mean]
@@ -122,12 +142,14 @@ def run_job(model: Model, timed: Callable[[str, Callable[[], Any]], Any]) -> Any
     return update
 
 
-def whole_job(name: str, cells: int, baseline: bool = True) -> dict[str, Any]:
+def whole_job(
+    name: str, cells: int, steps: int | None = None, baseline: bool = True
+) -> dict[str, Any]:
     """Time the job. A run on a small mesh has compiled its forms and the kernels beforehand."""
-    run_job(build(name, 4), Stopwatch())
+    run_job(build(name, 4, steps and 8), Stopwatch())
     hdsa.MaternCovariance(lagrange("cube", 17), 1.0, 0.1).sample(1)
     stages, watch, solves = Stages(), Stopwatch(), Stopwatch()
-    model = build(name, cells)
+    model = build(name, cells, steps)
     plain = PlainSolve(model) if baseline else None
 
     def timed(step: str, task: Callable[[], Any]) -> Any:
@@ -137,7 +159,7 @@ def whole_job(name: str, cells: int, baseline: bool = True) -> dict[str, Any]:
             return watch(step, task)
 
     update = run_job(model, timed)
-    return stages.result(update.space.global_size) | {
+    return stages.result(steps or update.space.global_size) | {
         "seconds": watch.seconds,
         "solve": median(solves.seconds.values()) if plain else None,
         "terms": [term.name for term in update.terms.used],

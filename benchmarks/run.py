@@ -1,7 +1,7 @@
 """Run the benchmarks and print each figure beside its goal.
 
-    python benchmarks/run.py              # all of them: about 15 minutes, and 20 GiB for "scale"
-    python benchmarks/run.py cube modes   # some
+    python benchmarks/run.py                        # all: about an hour, and 20 GiB for "scale"
+    python benchmarks/run.py poisson cube --ranks 1   # some
 
 Each case runs in an ``mpiexec`` of its own. docs/performance.md describes the method.
 """
@@ -46,13 +46,35 @@ def show_all(figures: dict[str, float]) -> None:
         show(label, value)
 
 
-def speed_up(goal: float, rank_counts: tuple[int, ...], case: str, **arguments: Any) -> None:
+def whole_job(name: str, cells: int, ranks: int) -> None:
+    """Report the whole job, and each of its steps, in plain solves."""
+    run = launch(ranks, "job.whole_job", name=name, cells=cells)
+    solves = {step: seconds / run["solve"] for step, seconds in run["seconds"].items()}
+    total = sum(solves.values())
+    print(f"  {run['size']:,} dofs on {ranks} rank(s), terms: {', '.join(run['terms'])}")
+    show("plain solves", total, "≤ 400", total <= 400)
+    if name == "poisson":
+        alone = solves.pop("optimize")
+        show("optimize", alone, "≤ 60", alone <= 60)
+    show_all(solves | {"s per plain solve": run["solve"], "peak memory in GiB": run["peak"]})
+
+
+def job_growth(ranks: int, small: dict[str, Any], large: dict[str, Any], goal: float) -> None:
+    """Report how the whole job grows, scaled to a factor of exactly ten in size."""
+    runs = [launch(ranks, "job.whole_job", baseline=False, **sizes) for sizes in (small, large)]
+    for run in runs:
+        memory = max(gib for _, gib in run["stages"].values())
+        run["stages"] = {"whole job": (sum(run["seconds"].values()), memory)}
+    growth(*runs, goals=(goal, 11))
+    show("peak memory in GiB", runs[1]["peak"], "≤ 12", runs[1]["peak"] <= 12)
+
+
+def speed_up(goals: dict[int, float], case: str, ranks: int, **arguments: Any) -> None:
     """Report a case that compares itself with its baseline."""
-    for ranks in rank_counts:
-        figures = launch(ranks, case, **arguments)
-        ratio = figures.pop("speed-up")
-        show(f"speed-up on {ranks} rank(s)", ratio, f"≥ {goal}", ratio >= goal)
-        show_all(figures)
+    figures = launch(ranks, case, **arguments)
+    ratio = figures.pop("speed-up")
+    show(f"speed-up on {ranks} rank(s)", ratio, f"≥ {goals[ranks]}", ratio >= goals[ranks])
+    show_all(figures)
 
 
 def survey() -> None:
@@ -71,13 +93,15 @@ def typical(runs: list[dict[str, Any]]) -> dict[str, Any]:
     return runs[0] | {"stages": stages}
 
 
-def growth(small: dict[str, Any], large: dict[str, Any]) -> None:
+def growth(
+    small: dict[str, Any], large: dict[str, Any], goals: tuple[float, float] = (13, 11)
+) -> None:
     """Report how each stage grows, scaled to a factor of exactly ten in size."""
     factor = large["size"] / small["size"]
     print(f"  from {small['size']:,} to {large['size']:,}")
     for stage, after in large["stages"].items():
         for old, new, unit, goal in zip(
-            small["stages"][stage], after, ("s", "GiB"), (13, 11), strict=True
+            small["stages"][stage], after, ("s", "GiB"), goals, strict=True
         ):
             ratio = 10 / factor * new / old
             met = None if stage.startswith("DOLFINx") else ratio <= goal
@@ -98,25 +122,45 @@ def steps() -> None:
     growth(typical(runs[::2]), typical(runs[1::2]))
 
 
-MEASURES: dict[str, Callable[[], None]] = {
-    "cube": partial(speed_up, 5, (1, 2), "sampling.samples", shape="cube", cells=64),
-    "square": partial(speed_up, 8, (1, 2), "sampling.samples", shape="square", cells=512),
-    "unstructured": partial(speed_up, 4, (1,), "sampling.samples", shape="gmsh", cells=55),
-    "p2": partial(speed_up, 4, (1,), "sampling.samples", shape="cube", cells=32, degree=2),
-    "modes": partial(speed_up, 3, (1,), "sampling.modes", cells=32),
-    "kernel": lambda: show_all(launch(2, "traffic.kernel", cells=80)),
-    "survey": survey,
-    "job": lambda: show_all(launch(1, "studies.whole_job", cells=48)),
-    "steps": steps,
-    "scale": scale,
+def _samples(goals: dict[int, float], **arguments: Any) -> dict[int, Callable[[], None]]:
+    return {n: partial(speed_up, goals, "sampling.samples", n, **arguments) for n in goals}
+
+
+def _job(name: str, cells: int) -> dict[int, Callable[[], None]]:
+    return {ranks: partial(whole_job, name, cells, ranks) for ranks in (1, 2)}
+
+
+_CUBES = [{"name": "poisson", "cells": cells} for cells in (46, 99)]
+_SERIES = [{"name": "poisson", "cells": 16, "steps": count} for count in (50, 500)]
+
+# What each measure runs, by the number of ranks.
+MEASURES: dict[str, dict[int, Callable[[], None]]] = {
+    "poisson": _job("poisson", 36),
+    "advection": _job("advection", 36),
+    "elasticity": _job("elasticity", 24),
+    "tape": {1: lambda: show_all(launch(1, "tape.optimize", cells=36))},
+    "job-scale": {2: partial(job_growth, 2, *_CUBES, goal=12)},
+    "job-steps": {1: partial(job_growth, 1, *_SERIES, goal=11)},
+    "cube": _samples({1: 10, 2: 8}, shape="cube", cells=64),
+    "square": _samples({1: 25, 2: 18}, shape="square", cells=512),
+    "unstructured": _samples({1: 4}, shape="gmsh", cells=55),
+    "p2": _samples({1: 4}, shape="cube", cells=32, degree=2),
+    "modes": {1: partial(speed_up, {1: 3}, "sampling.modes", 1, cells=32)},
+    "kernel": {2: lambda: show_all(launch(2, "traffic.kernel", cells=80))},
+    "survey": {1: survey},
+    "steps": {1: steps},
+    "scale": {2: scale},
 }
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description="Run the benchmarks.")
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(MEASURES)}; by default all")
-    names = parser.parse_args().names or list(MEASURES)
-    if unknown := set(names) - set(MEASURES):
+    parser.add_argument("--ranks", type=int, choices=(1, 2), help="only the runs on so many ranks")
+    given = parser.parse_args()
+    if unknown := set(given.names) - set(MEASURES):
         parser.error(f"there is no measure {', '.join(sorted(unknown))}")
-    for name in names:
-        print(name, flush=True)
-        MEASURES[name]()
+    for name in given.names or MEASURES:
+        for ranks, measure in MEASURES[name].items():
+            if given.ranks in (None, ranks):
+                print(name, flush=True)
+                measure()

@@ -4,7 +4,6 @@ from statistics import median
 from typing import Any
 
 import numpy as np
-import ufl
 from dolfinx import fem
 from measuring import Baseline, Stages, beta_of, event_seconds, lagrange, seconds
 
@@ -76,40 +75,3 @@ def transient(cells: int, steps: int) -> dict[str, Any]:
     ]
     _measure_study(stages, hdsa.DiscrepancyData(controls, series), 4)
     return stages.result(steps)
-
-
-def _heating(V: fem.FunctionSpace, speed: float) -> hdsa.SteadyProblem:
-    """Return the control of a heat source, where the cheap model has no flow."""
-    u, z, target, v = fem.Function(V), fem.Function(V), fem.Function(V), ufl.TestFunction(V)
-    target.interpolate(lambda x: np.exp(-10 * ((x - 0.6) ** 2).sum(axis=0)))
-    bc = fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, lambda x: x[2] < 1e-9), V)
-    flow = fem.Constant(V.mesh, speed) * u.dx(0)
-    residual = (ufl.inner(ufl.grad(u), ufl.grad(v)) + (flow - z) * v) * ufl.dx
-    objective = ((u - target) ** 2 + 1e-4 * z**2) / 2 * ufl.dx
-    return hdsa.SteadyProblem(residual, objective, state=u, control=z, bcs=[bc])
-
-
-def whole_job(cells: int) -> dict[str, float]:
-    """Time each step of the main job on a cube, with PDE solves. Forms compile beforehand."""
-    tiny = _heating(lagrange("cube", 2), 0.0)
-    tiny.linearize(tiny.initial_control())
-    V, made = lagrange("cube", cells), {}
-    problem, figures = _heating(V, 0.0), {"dofs": V.dofmap.index_map.size_global}
-
-    def step(name: str, task: Any) -> None:
-        figures[f"s to {name}"] = seconds(lambda: made.update({name: task()}))
-
-    step("optimize", problem.optimize)
-    optimum = made["optimize"]
-    discrepancy = _heating(V, 2.0).solve(optimum)
-    discrepancy.x.array[:] -= problem.solve(optimum).x.array
-    data = hdsa.DiscrepancyData([optimum], [discrepancy])
-    step("estimate", lambda: hdsa.estimate_hyperparameters(data, problem))
-    prior = hdsa.DiscrepancyPrior(data, made["estimate"])
-    step("survey", lambda: prior.survey(100))
-    step("calibrate", prior.calibrate)
-    step("draw 16 posterior samples", lambda: made["calibrate"].sample(16))
-    step("update at rank 20", lambda: hdsa.update_optimum(problem, made["calibrate"], rank=20))
-    step("find its std", made["update at rank 20"].std)
-    parts = ("BlockedCG", "Hessian", "MassFunction", "SolverSetUp", "Assemble", "Correlation")
-    return figures | {"modes": len(made["survey"].mode_values)} | event_seconds(*parts)

@@ -95,8 +95,9 @@ class FreeHessian:
         """The preconditioner that all the solves share."""
         # Not this object's methods, because a cycle of references would keep the sketch's memory.
         twin = copy.copy(self)
-        modes = min(_SKETCHED_MODES, self.space.global_size)
-        return HessianSketch(self.space, self.point, twin.apply, twin._precondition, modes)
+        return HessianSketch(
+            self.space, self.point, twin.apply, twin._precondition, _SKETCHED_MODES
+        )
 
 
 class FullInverse:

@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 
 from hdsa_dolfinx._core.events import event
+from hdsa_dolfinx.linalg.accuracy import inexactly
 from hdsa_dolfinx.linalg.blocks import Array, Operator
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
 from hdsa_dolfinx.problems.constraints import Constraint, Integrals, checked_constraints
@@ -31,6 +32,9 @@ from hdsa_dolfinx.problems.forms.variables import (
 )
 from hdsa_dolfinx.problems.forms.weak_form import FormLinearization, FormProblem, WeakForm
 from hdsa_dolfinx.spaces.base import Value
+
+# Derivatives in the terms' coefficients only steer a fit, and give its uncertainty.
+_SENSITIVITY_ERROR = 1e-7
 
 
 class SteadyProblem(FormProblem):
@@ -128,6 +132,7 @@ class SteadyProblem(FormProblem):
             ]
         )
 
+    @inexactly(_SENSITIVITY_ERROR)
     def perturbed_states(
         self, control: Array, state: Array, terms: Perturbation, directions: Array
     ) -> Array:
@@ -186,6 +191,7 @@ class _SteadyLinearization(FormLinearization):
         changes = self._changes(directions)
         return self._reduce(lambda row: self._curvature(row, changes))
 
+    @inexactly(_SENSITIVITY_ERROR)
     def perturbed(self, terms: Perturbation, directions: Array) -> tuple[Array, Array]:
         load(self._point)
         states = self._equation.jacobian.solve(-terms.residuals(directions))

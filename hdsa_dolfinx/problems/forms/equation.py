@@ -10,6 +10,7 @@ import ufl
 
 from hdsa_dolfinx._core.collective import ConvergenceError, warn
 from hdsa_dolfinx._core.events import event
+from hdsa_dolfinx.linalg.accuracy import exactly
 from hdsa_dolfinx.linalg.blocks import Array, column_maxima, inner
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.problems.forms.compiled import (
@@ -115,6 +116,7 @@ class Equation:
         return Equation(residual, self._state, self._inputs, self._conditions, self._options, maps)
 
     @event("Forward")
+    @exactly()
     def solve(self, inputs: Blocks, guesses: Array) -> Array:
         """Return the state for each column of the inputs. Collective.
 

@@ -35,7 +35,7 @@ class HessianSketch:
         point: The derivatives.
         hessian: H, restricted to the changes that are allowed.
         precondition: P, a stand-in for H⁻¹ that is restricted likewise.
-        modes: The size of the sketch.
+        modes: The size of the sketch, which is doubled for a control with several components.
 
     Attributes:
         condition: The spread of the eigenvalues of P H that were found, or infinity if none were.
@@ -53,6 +53,7 @@ class HessianSketch:
     ) -> None:
         self._space, self._precondition, self.condition = space, precondition, np.inf
         self._vectors: Array | None = None
+        modes = min(modes * min(len(space.components), 2), space.global_size)
         with inexactly(_RANGE_ERROR):
             basis, spread = self._range(point, modes)
         if basis.shape[1]:

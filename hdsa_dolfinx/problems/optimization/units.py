@@ -4,8 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hdsa_dolfinx.linalg.accuracy import inexactly
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, column_maxima
+from hdsa_dolfinx.linalg.noise import make_stream_ids
 from hdsa_dolfinx.problems.linearization import Linearization
+from hdsa_dolfinx.problems.optimization.sketch import is_large
 from hdsa_dolfinx.spaces.base import Space
 from hdsa_dolfinx.spaces.finite import FiniteSpace
 
@@ -26,12 +29,16 @@ class Units:
     weights: Array
 
     @classmethod
+    @inexactly(1e-3)
     def measure(cls, space: Space, point: Linearization) -> "Units":
-        """Read the units off the curvature along a smooth direction in each part. Collective."""
+        """Read the units off the curvature along one direction in each part. Collective."""
         comm, parts, ones = space.comm, _parts(space), np.ones((space.size, 1))
         if parts.shape[1] == 1:
             return cls(ones, ones)
-        duals = parts * space.mass(parts)
+        # A sketch takes care of the smooth directions, so it is the rough ones that need balance.
+        rough = is_large(space, point)
+        shapes = parts * space.white_noise(make_stream_ids(0, "units", 1)) if rough else parts
+        duals = parts * space.mass(shapes)
         directions = parts * point.precondition(duals)
         curvatures = np.abs(column_dots(comm, directions, point.hessian(directions)))
         # The whole curvature can cancel by accident, where its Gauss-Newton part cannot.
