@@ -6,6 +6,7 @@ import numpy as np
 
 from hdsa_dolfinx._core.collective import ConvergenceError, warn
 from hdsa_dolfinx.covariance.base import Covariance
+from hdsa_dolfinx.linalg.accuracy import exactly
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, inner
 from hdsa_dolfinx.linalg.spectral.trace import Estimate
 from hdsa_dolfinx.prior.data import DiscrepancyData
@@ -46,6 +47,7 @@ class SlopeVariance:
                 self._weights[part.rows] = 1 / (size * np.sqrt(np.count_nonzero(sizes)))
 
     @cached_property
+    @exactly()
     def _scales(self) -> Array:
         return control_scales(self._data, self._given_scales)
 

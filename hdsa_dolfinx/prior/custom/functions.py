@@ -8,6 +8,7 @@ import scipy.linalg
 
 from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx._core.memory import require_memory
+from hdsa_dolfinx.linalg.accuracy import exactly
 from hdsa_dolfinx.linalg.blocks import Array, Operator, column_dots, global_sum, inner, unit_columns
 from hdsa_dolfinx.linalg.noise import make_stream_ids
 from hdsa_dolfinx.spaces.base import Space
@@ -37,6 +38,7 @@ class OperatorFunctions:
         return self.apply(lambda values: values, block) if self.dense else self._operator(block)
 
     @cached_property
+    @exactly()
     def extremes(self) -> tuple[float, float]:
         """The least and the largest eigenvalue. For a large B they are Ritz values, within them."""
         if self.dense:
@@ -60,12 +62,14 @@ class OperatorFunctions:
         return result
 
     @cached_property
+    @exactly()
     def _eigenpairs(self) -> tuple[Array, Array]:
         units = unit_columns(self._comm, self._space.size, slice(0, self._space.global_size))
         matrix = inner(self._comm, units, self._operator(units))
         values, vectors = self._comm.bcast(np.linalg.eigh((matrix + matrix.T) / 2))
         return values, units @ vectors
 
+    @exactly()
     def _iterate(self, function: Scalar, block: Array) -> Array:
         """Take Lanczos steps until the coordinates of f(B) x in the basis settle."""
         lengths, previous = np.sqrt(column_dots(self._comm, block, block)), np.zeros((0, 1))
