@@ -35,6 +35,7 @@ nav:
       - own-files.md
       - correct.md
       - loop.md
+      - ensembles.md
       - gradients.md
       - sampled-optima.md
       - beyond-linear.md

@@ -133,7 +133,17 @@ def _job(name: str, cells: int) -> dict[int, Callable[[], None]]:
 _CUBES = [{"name": "poisson", "cells": cells} for cells in (46, 99)]
 _SERIES = [{"name": "poisson", "cells": 16, "steps": count} for count in (50, 500)]
 
+
 # What each measure runs, by the number of ranks.
+def members() -> None:
+    """Report 10 against 100 members of an ensemble, in CPU time."""
+    few, many = (launch(1, "ensembles.members", count=count, cells=16) for count in (10, 100))
+    for stage, old, new in zip(few["stages"], few["cpu"], many["cpu"], strict=True):
+        show(f"{stage}: {old:.2f} to {new:.2f} s", new / old, "≤ 11", new / old <= 11)
+        old, new = (1024 * run["stages"][stage][1] for run in (few, many))
+        show(f"{stage}: MiB for each further member", (new - old) / 90)
+
+
 MEASURES: dict[str, dict[int, Callable[[], None]]] = {
     "poisson": _job("poisson", 36),
     "advection": _job("advection", 36),
@@ -149,6 +159,7 @@ MEASURES: dict[str, dict[int, Callable[[], None]]] = {
     "kernel": {2: lambda: show_all(launch(2, "traffic.kernel", cells=80))},
     "survey": {1: survey},
     "steps": {1: steps},
+    "members": {1: members},
     "scale": {2: scale},
 }
 

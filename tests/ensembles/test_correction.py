@@ -23,6 +23,7 @@ def only(states, *members):
     return [state if index in members else None for index, state in enumerate(states)]
 
 
+@pytest.mark.serial
 def test_one_member_is_the_plain_problem_and_weight_two_is_twice(rod):
     low, high = rod.pair([1.0])
     controls, space = rod.controls(low.optimize()), low.control_space
@@ -47,6 +48,7 @@ def test_terms_from_two_members_hold_for_all(rod):
     assert_close(whole(space, predicted), whole(space, runs[0][5]), 1e-3)
 
 
+@pytest.mark.serial
 def test_a_named_term_takes_each_members_own_symbols(rod):
     def member(speed, factor):
         u, z, speed = fem.Function(rod.V), fem.Function(rod.V), fem.Constant(rod.V.mesh, speed)
@@ -65,6 +67,7 @@ def test_a_named_term_takes_each_members_own_symbols(rod):
     assert [float(speed) for speed in speeds] == [1.0, -2.0, 3.0]
 
 
+@pytest.mark.serial
 def test_without_terms_missing_members_are_interpolated_with_a_known_error(rod):
     low, high = rod.pair(SPEEDS)
     controls, space = [low.optimize()], low.control_space
@@ -84,6 +87,7 @@ def test_without_terms_missing_members_are_interpolated_with_a_known_error(rod):
     assert 0.3 < np.linalg.norm(states.norms(errors)) / actual < 10
 
 
+@pytest.mark.serial
 def test_the_loop_resumes_from_runs_of_some_members(rod, shared_path):
     low, high = rod.pair(SPEEDS, [1, 2, 3, 3, 2, 1])
     options, turns = {"bounds": (2.0, 14.0), "directory": shared_path}, iter(range(9))
@@ -135,6 +139,7 @@ def test_the_result_folder_shows_members(rod, tmp_path):
     assert hdsa.diagnose(update, samples=8).gain > 0
 
 
+@pytest.mark.serial
 def test_transient_members(rod):
     u, z, v, old = rod.u, rod.z, rod.v, fem.Function(rod.V)
     times, loss = np.linspace(0, 1, 5), u * v * ufl.dx

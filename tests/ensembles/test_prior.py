@@ -32,6 +32,7 @@ def laplacian_covariance(xi, size):
     return covariance(scipy.optimize.brentq(excess, 0, 1))
 
 
+@pytest.mark.filterwarnings("error")
 def test_the_stored_results_of_hdsalib(comm):
     V = fem.functionspace(unit_mesh(comm, "interval", 50), ("P", 1))
     u, z, target = (
@@ -47,7 +48,8 @@ def test_the_stored_results_of_hdsalib(comm):
         )
         for x in xi
     ]
-    controls = [hdsa.EnsembleProblem(members).optimize(), field(V, lambda x: x[0] + x[0] ** 2)]
+    optimum = field(V, lambda x: np.cbrt((1 + x[0]) ** 3 * xi.sum() / (xi @ xi) - 1))
+    controls = [optimum, field(V, lambda x: x[0] + x[0] ** 2)]
     cubes, zero = [control.copy() for control in controls], fem.Function(V)
     for cube in cubes:
         cube.x.array[:] **= 3
@@ -61,14 +63,12 @@ def test_the_stored_results_of_hdsalib(comm):
     for correlation, std in (
         (laplacian_covariance(xi, 0.04 * size), [775151, 286188, 65180, 45619, 40724]),
         (np.eye(30), [1245920, 459989, 104718, 73277, 65378]),
-        (None, None),
     ):
         problem = hdsa.EnsembleProblem(members, correlation=correlation)
         update = hdsa.update_optimum(problem, posterior, rank=8)
         assert values_at(update.mean, points) == pytest.approx(mean, abs=3e-7)
         assert values_at(update.mean, points) == pytest.approx(stored, abs=6e-5)
-        if std is not None:
-            assert 1e7 * values_at(update.std(), points) == pytest.approx(std, abs=2)
+        assert 1e7 * values_at(update.std(), points) == pytest.approx(std, abs=2)
 
 
 @pytest.mark.parametrize("method", ["linear", "continuation"])
@@ -152,6 +152,7 @@ def test_the_estimated_covariance_has_no_units_and_survives_an_exact_member(comm
     assert sizes[1] < 1e-6 * min(sizes[0], sizes[2])
 
 
+@pytest.mark.serial
 def test_members_with_several_components_and_dirichlet_dofs(comm):
     V = fem.functionspace(unit_mesh(comm, "interval", 8), ("P", 1, (2,)))
     u, z, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)

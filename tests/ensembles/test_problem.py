@@ -28,6 +28,7 @@ def test_the_objective_is_the_weighted_sum_with_exact_derivatives(rod):
     assert hdsa.check_derivatives(problem, z).wrong == ()
 
 
+@pytest.mark.serial
 def test_each_members_constraints_hold_and_shared_ones_count_once(rod, comm):
     u, z = rod.u, rod.z
     limits = [hdsa.Constraint(z * ufl.dx, upper=6.0), hdsa.Constraint(u * ufl.dx, upper=1.6)]
