@@ -1,6 +1,6 @@
 """Run the benchmarks and print each figure beside its goal.
 
-    python benchmarks/run.py                        # all: about an hour, and 20 GiB for "scale"
+    python benchmarks/run.py                        # all, with 20 GiB for "scale"
     python benchmarks/run.py poisson cube --ranks 1   # some
 
 Each case runs in an ``mpiexec`` of its own. docs/performance.md describes the method.
