@@ -5,7 +5,8 @@ theme:
   navigation_depth: 2
 use_directory_urls: false
 extra_css: [style.css]
-markdown_extensions: [tables, fenced_code, toc]
+hooks: [scripts/gallery.py]
+markdown_extensions: [attr_list, tables, fenced_code, toc]
 validation:
   anchors: warn
   omitted_files: warn
@@ -29,6 +30,7 @@ nav:
   - Tutorials:
       - install.md
       - tutorial.md
+      - gallery.md
   - How-to guides:
       - problems.md
       - own-code.md

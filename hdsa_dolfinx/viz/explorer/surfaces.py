@@ -16,6 +16,8 @@ from hdsa_dolfinx.viz.style import Scale
 # vtk.js's names for the same colour maps.
 _PRESETS = {"RdBu_r": "BuRd", "viridis": "Viridis (matplotlib)"}
 _HEIGHT_OF_RELIEF = 0.4
+# An overview of a solid with more faces is simplified, to this many points across.
+_MOST_FACES, _POINTS_ACROSS = 60_000, 64
 
 
 def colour_bar(scale: Scale) -> Json:
@@ -26,6 +28,7 @@ def colour_bar(scale: Scale) -> Json:
         np.log10(max(-scale.low, scale.high, scale.high - scale.low) / (scale.high - scale.low))
     )
     ticks = (scale.low * np.arange(5) + scale.high * np.arange(4, -1, -1)) / 4
+    ticks[np.abs(ticks) < 1e-6 * (scale.high - scale.low)] = 0
     return {
         "preset": _PRESETS[scale.colours],
         "gradient": f"linear-gradient(to top, {', '.join(map(to_hex, colours))})",
@@ -36,6 +39,8 @@ def colour_bar(scale: Scale) -> Json:
 def surface(scene: Scene, fractions: Array, cut: str, position: float, relief: bool) -> Json:
     """Return a field's geometry and colours, turned to face a camera that looks along -z."""
     shape, edges = scene.shape(fractions[:, None], cut, position), scene.edges
+    if scene.cells.dimension == 3 and cut in ("slices", "surface") and shape.n_cells > _MOST_FACES:
+        shape = simplified(shape, scene.cells.cellwise)
     points, values = np.array(shape.points), np.array(shape["0"])
     corner = -(scene.high - scene.low) / 2 / scene.size
     relief = relief and can_rise(scene)
@@ -66,6 +71,23 @@ def surface(scene: Scene, fractions: Array, cut: str, position: float, relief: b
         "flat": flat,
         "reach": np.abs(seen[:, :2]).max(axis=0).tolist(),
     }
+
+
+def simplified(shape: pyvista.PolyData, cellwise: bool) -> pyvista.PolyData:
+    """Merge the points in each box of a grid into their mean, which is vertex clustering."""
+    shape = shape.triangulate()
+    boxes = np.rint(np.asarray(shape.points) * _POINTS_ACROSS).astype(int) + _POINTS_ACROSS
+    keys = np.ravel_multi_index(tuple(boxes.T), (2 * _POINTS_ACROSS + 1,) * 3)
+    _, merged, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    faces = merged[shape.regular_faces]
+    kept = (faces != np.roll(faces, 1, axis=1)).all(axis=1)
+    points = np.column_stack([np.bincount(merged, x) / counts for x in shape.points.T])
+    simple = pyvista.PolyData.from_regular_faces(points, faces[kept])
+    if cellwise:
+        simple.cell_data["0"] = shape["0"][kept]
+    else:
+        simple.point_data["0"] = np.bincount(merged, shape["0"]) / counts
+    return simple
 
 
 def shared_meshes(shapes: list[Json | None]) -> list[Json | None]:
