@@ -53,7 +53,7 @@ def error(space, found, expected):
     return gap / size
 
 
-@pytest.mark.parametrize("bounds", [None, (-10.0, 20.0)], ids=["free", "bounded"])
+@pytest.mark.parametrize("bounds", [None, pytest.param((-10.0, 20.0), marks=pytest.mark.serial)])
 def test_a_sketch_changes_neither_the_optimum_nor_its_correction(comm, large, bounds):
     model = Heating(comm)
 
@@ -75,6 +75,7 @@ def test_a_sketch_changes_neither_the_optimum_nor_its_correction(comm, large, bo
     assert sketched.expected_gap == pytest.approx(plain.expected_gap, rel=1e-3)
 
 
+@pytest.mark.serial
 def test_a_sketch_saves_most_of_the_single_products(comm, large, monkeypatch):
     model, widths, product = Heating(comm), [], steady._SteadyLinearization.hessian
 
