@@ -17,7 +17,7 @@ from hdsa_dolfinx.problems.forms.weak_form import WeakForm
 _AXES = "xyz"
 # The widest prior on a pure number. A term that the runs hardly feel would otherwise be free to
 # take any size, and the optimiser would exploit it.
-_FACTOR = 2.0
+FACTOR_LIMIT = 2.0
 # Rounds off |∇u| at zero, relative to its typical size.
 _SMOOTHING = 0.1
 _LEAST_VOLUME = 0.01
@@ -112,7 +112,7 @@ class _Field:
             sign = "+" if about < 0 else "-"
             self.w_text = f"({self._symbol} {sign} {abs(about):.4g})" if about else self._symbol
             typical = float(np.hypot(scale.spread, scale.mean - about))
-            self.w_limit = _FACTOR / typical if typical else 0.0
+            self.w_limit = FACTOR_LIMIT / typical if typical else 0.0
             if level is not None:
                 self._rise, self._rise_text = self.w, self.w_text
 
@@ -148,7 +148,7 @@ class _Field:
             varies = {"storage": "storage", "control": "gain"}.get(kind, "")
             name = f"factor on {_SOURCES[kind]}"
             side = "source" if kind == self._drive and not equation.flux.empty() else ""
-            yield Candidate(name, "that term", form, _FACTOR, varies=varies, scales=side)
+            yield Candidate(name, "that term", form, FACTOR_LIMIT, varies=varies, scales=side)
             if kind == "control":
                 for i, axis in self._axes:
                     moved = equation.retested(form, lambda v, i=i: v.dx(i))  # type: ignore[misc]
@@ -158,17 +158,21 @@ class _Field:
                 name = f"capacity that depends on {self._symbol}"
                 formula = f"{self.w_text} × the time derivative"
                 yield Candidate(name, formula, scaled(form, self.w), self.w_limit)
-        yield Candidate("lag of the flux in time", "(q_old - q)·∇v", equation.lag(), _FACTOR)
+        yield Candidate("lag of the flux in time", "(q_old - q)·∇v", equation.lag(), FACTOR_LIMIT)
 
     def _of_the_flux(self, has_pressure: bool) -> Iterator[Candidate]:
         flux = self._equation.flux
         if flux.empty():
             return
-        factor = Candidate("factor on the flux", "q·∇v", self._whole_flux, _FACTOR, varies="flux")
+        factor = Candidate(
+            "factor on the flux", "q·∇v", self._whole_flux, FACTOR_LIMIT, varies="flux"
+        )
         # A pressure fixes the equation's scale. With neither that nor a source, the flux must.
         yield factor if has_pressure else replace(factor, uniform=bool(self._drive), scales="flux")
         for subdomain, part in _by_subdomain(flux)[1:]:
-            yield Candidate(f"factor on the flux in subdomain {subdomain}", "q·∇v", part, _FACTOR)
+            yield Candidate(
+                f"factor on the flux in subdomain {subdomain}", "q·∇v", part, FACTOR_LIMIT
+            )
         if size := self._scale.gradient:
             gradient = ufl.sym(ufl.grad(self.u)) if self.is_vector else ufl.grad(self.u)
             square = ufl.inner(gradient, gradient) * self._constant(size**-2)
@@ -178,7 +182,7 @@ class _Field:
                 (" squared", f"(({text})² - 1)", square - 1),
             ):
                 name = f"flux that depends on the gradient{power}"
-                yield Candidate(name, f"{formula} q·∇v", scaled(flux, weight), _FACTOR)
+                yield Candidate(name, f"{formula} q·∇v", scaled(flux, weight), FACTOR_LIMIT)
 
     def _reaction(self) -> Candidate:
         form = ufl.inner(self._rise, self._v) * self._dx
@@ -190,7 +194,7 @@ class _Field:
         parts = _by_subdomain(equation.boundaries)
         for subdomain, part in parts:
             name = f"factor on the term on {_boundary(subdomain)}"
-            yield Candidate(name, "that term", part, _FACTOR)
+            yield Candidate(name, "that term", part, FACTOR_LIMIT)
         for subdomain in dict.fromkeys(["everywhere", *(tag for tag, _ in parts[:2])]):
             ds, where = equation.measure("exterior_facet", subdomain), _boundary(subdomain)
             varies = "boundary" if subdomain == "everywhere" else ""
@@ -220,7 +224,7 @@ class _Field:
             )
         for name, formula, tensor in self._trace_free():
             form = self._equation.retested(self._equation.flux, gradient=tensor.__mul__)
-            yield Candidate(name, formula, form, _FACTOR, "anisotropy")
+            yield Candidate(name, formula, form, FACTOR_LIMIT, "anisotropy")
 
     def _trace_free(self) -> Iterator[tuple[str, str, Expression]]:
         unit = np.eye(len(self._axes))
@@ -250,7 +254,9 @@ class _Field:
         if not equation.flux.empty():
             green = equation.with_gradient(equation.flux, H + H.T * H / 2)
             finite = equation.retested(green, gradient=lambda dv: dv + H.T * dv) - equation.flux
-            yield Candidate("finite strain", "St Venant-Kirchhoff less linear", finite, _FACTOR)
+            yield Candidate(
+                "finite strain", "St Venant-Kirchhoff less linear", finite, FACTOR_LIMIT
+            )
         strain, change = ufl.sym(H), ufl.sym(dv)
         trace, square = ufl.tr(strain), ufl.inner(strain, strain)
         identity = ufl.Identity(len(self._axes))

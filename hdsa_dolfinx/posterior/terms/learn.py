@@ -15,6 +15,7 @@ from hdsa_dolfinx.posterior.terms.candidates import Candidate, candidates_of
 from hdsa_dolfinx.posterior.terms.fit import TermFit, distinct_runs, fit_terms
 from hdsa_dolfinx.posterior.terms.library import Entry, Library, affordable_degree
 from hdsa_dolfinx.posterior.terms.model import LearntModel
+from hdsa_dolfinx.posterior.terms.of_control import control_candidates
 from hdsa_dolfinx.posterior.terms.report import LearntTerm, LearntTerms
 from hdsa_dolfinx.prior.metric import StateMetric
 from hdsa_dolfinx.prior.runs import Runs
@@ -103,6 +104,10 @@ def _fits(problem: FormProblem, runs: Runs) -> list[TermFit]:
     """Return the fit with uniform coefficients, after one with fields if that predicts better."""
     weak = problem.weak_form
     candidates = candidates_of(weak, runs.metric.scales, _rest(runs), runs.data.state_names)
+    control = StateMetric(runs.data.control_space, runs.data.controls.array[:, runs.order])
+    candidates += control_candidates(weak, control.scales, runs.data.control_names[0])
+    if not any(each.uniform for each in candidates):
+        raise ValueError("No candidate term can be made from this residual")
     uniform = fit_terms(problem, runs, Library(weak, candidates), prune=True)
     if uniform.choice.unexplained < _EXPLAINED or not any(each.varies for each in candidates):
         return [uniform]

@@ -78,7 +78,7 @@ class Library:
     def hypotheses(self) -> list[Mask]:
         """Return the subsets of the coefficients that validation chooses from, simplest first.
 
-        A few runs cannot tell several fields apart, so each kind of field is tried by itself. And
+        A few runs cannot tell several fields apart, so one kind at a time has high degrees. And
         no subset has a factor on both the flux and the source, with which the fit runs to 0 = 0.
         """
         plain, sides = self.degrees == 0, self.sides
@@ -89,7 +89,11 @@ class Library:
         masks = [plain, general & (self.degrees <= 1)]
         for kind in dict.fromkeys(kinds[~plain].tolist()):
             if kind not in _LOW_DEGREE_KINDS:
-                masks += [(kinds == kind) | (sides != ""), (kinds == kind) | plain]
+                masks += [
+                    (kinds == kind) | (sides != ""),
+                    (kinds == kind) | plain,
+                    (kinds == kind) | masks[1],
+                ]
         masks.append(general & (self.degrees <= _JOINT_DEGREE))
         left_out = ("source", "flux") if "flux" in sides else ("flux",)
         masks = [mask & (sides != side) for mask in masks for side in left_out]

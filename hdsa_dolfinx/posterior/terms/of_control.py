@@ -1,0 +1,44 @@
+"""Candidates for a control that does not act as the model says, such as one that saturates."""
+
+from collections.abc import Iterator, Sequence
+
+import ufl
+from dolfinx import fem
+
+from hdsa_dolfinx.posterior.terms.candidates import FACTOR_LIMIT, Candidate
+from hdsa_dolfinx.posterior.terms.parts import field_equations
+from hdsa_dolfinx.prior.metric import FieldScale
+from hdsa_dolfinx.problems.forms.symbolic import depends_on, scaled
+from hdsa_dolfinx.problems.forms.weak_form import WeakForm
+
+# Powers are taken about zero, unless the control's mean is this many times its spread.
+_FAR_FROM_ZERO = 3.0
+_POWERS = {"": "", " squared": "²", " cubed": "³"}
+
+
+def control_candidates(
+    weak: WeakForm, scales: Sequence[FieldScale], name: str
+) -> Iterator[Candidate]:
+    """Yield each part of the residual that holds a scalar control, times powers of that control."""
+    if len(scales) != 1 or len(scales[0].components) != 1 or not scales[0].spread:
+        return
+    [scale], control = scales, weak.controls[0]
+    level = scale.mean if abs(scale.mean) > _FAR_FROM_ZERO * scale.spread else 0.0
+    symbol = control.function[0] if control.function.ufl_shape else control.function
+    rise = symbol - fem.Constant(weak.state.mesh, level)
+    text = f"({name} {'+' if level < 0 else '-'} {abs(level):.4g})" if level else name
+    typical = (scale.spread**2 + (scale.mean - level) ** 2) ** 0.5
+    for index, equation in enumerate(equations := field_equations(weak)):
+        where = f", in equation {index}" if len(equations) > 1 else ""
+        for part, formula, form in (
+            ("gain", "× the control's term", equation.sources.get("control", ufl.Form([]))),
+            ("flux", "q·∇v", equation.flux),
+            ("boundary term", "× that term", equation.boundaries),
+        ):
+            form = ufl.Form([i for i in form.integrals() if depends_on(ufl.Form([i]), control)])
+            for power, (words, sign) in enumerate({} if form.empty() else _POWERS.items(), 1):
+                label = f"{part} that depends on {name}{words}{where}"
+                limit = FACTOR_LIMIT / typical**power
+                yield Candidate(
+                    label, f"{text}{sign} {formula}", scaled(form, rise**power), limit, label
+                )
