@@ -105,6 +105,8 @@ class _Field:
         # Such as a pressure, whose equation constrains another field.
         self.is_multiplier = equation.flux.empty() and "storage" not in equation.sources
         self._drive = next((kind for kind in ("control", "load") if kind in equation.sources), "")
+        # A uniform source may be all of the fixed one, and then it is a factor on that side.
+        self._like_load = "source" if self._drive == "load" and not equation.flux.empty() else ""
         self._rise, self._rise_text = self.u, self._symbol
         if self.is_scalar:
             about = scale.mean if level is None else level
@@ -205,7 +207,8 @@ class _Field:
 
     def _powers(self, name: str, measure: ufl.Measure) -> Iterator[Candidate]:
         v = self._v
-        yield Candidate(f"uniform {name}", "v", v * measure)
+        inside = measure.integral_type() == "cell"
+        yield Candidate(f"uniform {name}", "v", v * measure, scales=self._like_load * inside)
         yield Candidate(f"quadratic {name}", f"{self.w_text}² v", self.w**2 * v * measure)
         yield Candidate(f"cubic {name}", f"{self.w_text}³ v", self.w**3 * v * measure)
 
@@ -243,7 +246,13 @@ class _Field:
         speed = ufl.sqrt(ufl.dot(u, u) + self._constant((1e-3 * self._scale.spread) ** 2 or 1.0))
         yield Candidate("quadratic drag", "|u| u·v", speed * ufl.dot(u, v) * dx)
         for i, axis in self._axes:
-            yield Candidate(f"load against {axis}", f"v_{axis}", v[i] * dx, family="load")
+            yield Candidate(
+                f"load against {axis}",
+                f"v_{axis}",
+                v[i] * dx,
+                family="load",
+                scales=self._like_load,
+            )
             name, form = f"advection along {axis}", ufl.dot(u.dx(i), v) * dx
             yield Candidate(name, f"∂u/∂{axis}·v", form, family="advection")
 

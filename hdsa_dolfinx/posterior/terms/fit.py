@@ -12,6 +12,7 @@ from hdsa_dolfinx.linalg.blocks import Array, inner
 from hdsa_dolfinx.posterior.terms.library import Library
 from hdsa_dolfinx.posterior.terms.selection import Choice, Selector
 from hdsa_dolfinx.prior.runs import Runs
+from hdsa_dolfinx.problems.forms.newton import giving_up_after
 from hdsa_dolfinx.problems.forms.weak_form import FormProblem
 
 _MOST_STEPS = 8
@@ -19,6 +20,8 @@ _MOST_STEPS = 8
 _FREE_STEPS = 4
 # Candidates that still predict this badly after so many steps are given up.
 _HOPELESS, _HOPELESS_FROM = 0.6, 2
+# Newton's method starts at the high-fidelity state, which a good model stays close to.
+_NEWTON_ITERATIONS = 12
 _STEP_LENGTHS = (1.0, 0.5, 0.25, 0.1)
 # The fit ends with a step below this share of the misfit, or of the discrepancies.
 _SMALL_STEP, _NEGLIGIBLE_STEP = 0.2, 3e-3
@@ -161,6 +164,7 @@ class _GaussNewton:
         units = self._selector.size / np.where(typical > 0, typical, np.inf)
         return np.minimum(units, [each.limit**2 for each in candidates])
 
+    @giving_up_after(_NEWTON_ITERATIONS)
     def _search(self, change: Array, allowed: float) -> bool:
         """Take the longest step at which the model can be solved and fits well enough."""
         for length in _STEP_LENGTHS:

@@ -114,7 +114,7 @@ def _fits(problem: FormProblem, runs: Runs) -> list[TermFit]:
     degree = affordable_degree(weak, candidates, problem.state_space.global_size)
     try:
         varying = fit_terms(problem, runs, Library(weak, candidates, degree), prune=True)
-    except ConvergenceError:
+    except _FAILURES:
         return [uniform]
     assert uniform.ratio is not None and varying.ratio is not None
     needed = _WORTH_FIELDS * uniform.ratio if uniform.ratio < _CLEARLY_BETTER else uniform.ratio

@@ -18,6 +18,7 @@ _LEAST_SHARE, _LARGEST_SHARE = 1e-4, 0.5
 _EVIDENCE_UPDATES = 6
 # A term is kept if it is two standard deviations from zero.
 _SIGNIFICANT = 4.0
+_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,9 @@ class Regression:
         """Return the posterior of c in units of its prior standard deviations."""
         noise = level**2 * self.size / (_OBSERVATIONS_PER_RUN * self.runs)
         root = np.sqrt(variances / noise)
-        covariance = np.linalg.inv(np.eye(len(root)) + root[:, None] * self.gram[:-1, :-1] * root)
+        precision = root[:, None] * self.gram[:-1, :-1] * root
+        # Terms that are equal on the runs must not leave the prior's 1 to rounding.
+        covariance = np.linalg.inv(precision + np.diag(1 + _ROUNDING * np.diag(precision)))
         return covariance @ (root * self.gram[:-1, -1]) / np.sqrt(noise), covariance
 
 

@@ -1,6 +1,7 @@
 """Choose the terms, and how closely to fit them, by predicting each run from the others."""
 
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
@@ -20,6 +21,7 @@ _LEAST_RATIO = 1e-6
 # Other terms can mimic the factor that is left out. The two then shrink the equation to 0 = 0,
 # which changes no state to first order. A true ratio this large is a factor on the other side.
 _LEAST_FACTOR = -0.6
+_MOST_TRIES = 20
 # With one run nothing can be held out, and this much of it is taken to be unexplained.
 _UNVALIDATED_LEVEL = NOISE_LEVELS.index(0.015)
 
@@ -83,7 +85,9 @@ class Selector:
 
     def __init__(self, states: Array, discrepancies: Array, library: Library, prune: bool) -> None:
         self._discrepancies, self._prune = discrepancies, prune
-        self._hypotheses, self._scaling = library.hypotheses(), library.sides != ""
+        self._hypotheses = library.hypotheses()
+        numbers = np.isfinite([entry.candidate.limit for entry in library.entries])[library.owners]
+        self._scaling = numbers & (library.sides != "")
         self._owners, self._varying = library.owners, library.degrees > 0
         self._groups = library.owners * (library.degrees.max() + 1) + library.degrees
         self.precision = np.linalg.inv(_kernel(states, 0))
@@ -96,9 +100,11 @@ class Selector:
 
     def choose(self, products: Array, units: Array, like: Choice | None) -> Choice:
         """Return the best regression given the products of each run's [X, y], or repeat one."""
-        mask, level, held_out, ratios = self._validate(products, units, like)
-        regression = self._regression(self.weighted(products), self.precision, units, mask)
-        mean, variances = list(regression.path())[level]
+        for mask, level, held_out, ratios in self._validate(products, units, like)[:_MOST_TRIES]:  # noqa: B007
+            regression = self._regression(self.weighted(products), self.precision, units, mask)
+            mean, variances = next(islice(regression.path(), level, None))
+            if not self._shrinks([_spread(mean, mask)]):
+                break
         if self._prune:
             noise = max(NOISE_LEVELS[level], regression.unexplained(mean))
             mean = regression.pruned(variances, NOISE_LEVELS[level], noise, self._owners[mask])
@@ -113,9 +119,10 @@ class Selector:
 
     def _validate(
         self, products: Array, units: Array, like: Choice | None
-    ) -> tuple[Mask, int, list[Array], Array]:
+    ) -> list[tuple[Mask, int, list[Array], Array]]:
+        """Return each subset and level with its held-out fits and ratios, the best first."""
         if not self.folds:
-            return self._hypotheses[0], _UNVALIDATED_LEVEL, [], np.empty(0)
+            return [(self._hypotheses[0], _UNVALIDATED_LEVEL, [], np.empty(0))]
         grams = [_contracted(fold.precision, products) for fold in self.folds]
         errors = [_contracted(np.outer(f.weights, f.weights), products) for f in self.folds]
         without = np.array([f.weights @ self._discrepancies @ f.weights for f in self.folds])
@@ -131,12 +138,14 @@ class Selector:
                 squares = list(map(squared_residual, errors, held_out))
                 ratios = np.maximum(np.sqrt(squares / without), _LEAST_RATIO)
                 price = _PRICE_OF_FIELDS * self._varying[mask].any() + _PRICE_OF_LEVEL * level
-                shrinks = np.min(np.array(held_out)[:, self._scaling], initial=0.0) < _LEAST_FACTOR
                 # Rounding keeps the choice the same on any number of ranks.
                 other = like is not None and level != like.level
-                score = (other, shrinks, round(np.log(ratios).mean() + price, 1))
+                score = (other, self._shrinks(held_out), round(np.log(ratios).mean() + price, 1))
                 tried.append((score, (mask, level, held_out, ratios)))
-        return min(tried, key=lambda each: each[0])[1]
+        return [option for _, option in sorted(tried, key=lambda each: each[0])]
+
+    def _shrinks(self, fits: list[Array]) -> bool:
+        return bool(np.min(np.array(fits)[:, self._scaling], initial=0.0) < _LEAST_FACTOR)
 
     def _regression(self, gram: Array, precision: Array, units: Array, mask: Mask) -> Regression:
         kept = np.append(mask, True)

@@ -1,6 +1,8 @@
 """Newton's method by SNES, with a stopping test that does not depend on units."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 from petsc4py import PETSc
@@ -17,6 +19,17 @@ _Reason = PETSc.SNES.ConvergedReason
 _REASON_NAMES = {code: name for name, code in vars(_Reason).items() if name.isupper()}
 _STEP_TOLERANCE = 1e-9
 _ROUNDING = 1e-14
+_most_iterations = ContextVar("most Newton iterations", default=100)
+
+
+@contextmanager
+def giving_up_after(iterations: int) -> Iterator[None]:
+    """Limit Newton's method, for models that are only being tried and often have no solution."""
+    token = _most_iterations.set(iterations)
+    try:
+        yield
+    finally:
+        _most_iterations.reset(token)
 
 
 class Newton:
@@ -68,7 +81,7 @@ class Newton:
             snes.setOptionsPrefix(self._options.prefix)
             snes.setFunction(self._set_residual, f)
             snes.setJacobian(self._set_jacobian, mat)
-            snes.setTolerances(rtol=0.0, atol=0.0, stol=0.0, max_it=100)
+            snes.setTolerances(rtol=0.0, atol=0.0, stol=0.0, max_it=_most_iterations.get())
             # The user's KSP options are for the Jacobian's own solver, which this one wraps.
             ksp = snes.getKSP()
             ksp.setOptionsPrefix(self._options.prefix + "wrapper_")
