@@ -26,7 +26,10 @@ test-openmpi: export OMPI_MCA_btl := self,sm
 test-openmpi: export OMPI_ALLOW_RUN_AS_ROOT := 1
 test-openmpi: export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 
-.PHONY: env demo test test-openmpi test-oldest lint docs bench lock
+QUICK_TESTS := tests/test_package.py tests/linalg tests/spaces tests/prior/test_response.py \
+	tests/problems/test_steady.py tests/posterior/test_brute_force.py tests/posterior/test_correction.py
+
+.PHONY: env demo test quick test-openmpi test-oldest lint docs bench lock
 
 env: $(READY)
 
@@ -40,6 +43,10 @@ demo: $(READY)
 test: $(READY)
 	$(RUN) python -m pytest -q -rs $(TESTS)
 	$(RUN) $(PARALLEL_TESTS)
+
+# The tests of the core, on one rank, for use while working.
+quick: $(READY)
+	$(RUN) python -m pytest -q -x $(QUICK_TESTS)
 
 # The parallel tests on conda-forge's Open MPI, which most clusters have. Needs micromamba.
 test-openmpi: $(OPENMPI)/.ready

@@ -6,6 +6,8 @@ from pathlib import Path
 import pytest
 
 import hdsa_dolfinx as hdsa
+from hdsa_dolfinx import examples
+from support.quadratic import DenseStudy
 
 ROOT = Path(__file__).parents[1]
 CODE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -26,4 +28,22 @@ def test_page(page, tmp_path, monkeypatch):
 
 def test_the_reference_lists_every_export():
     listed = re.findall(r"^::: .*\.(\w+)$", (ROOT / "docs/reference.md").read_text("utf-8"), re.M)
-    assert set(listed) == {*hdsa.__all__, *hdsa.viz.__all__} - {"viz"}
+    exported = {*hdsa.__all__, *hdsa.viz.__all__, *examples.__all__, "Space", "Linearization"}
+    assert set(listed) == exported - {"viz"}
+
+
+def test_objects_offer_only_what_is_documented(comm):
+    study = DenseStudy(comm)
+    posterior, reference = study.prior.calibrate(), (ROOT / "docs/reference.md").read_text("utf-8")
+    matern = hdsa.MaternCovariance(study.state.value.function_space, 1.0, 0.1)
+    update = hdsa.update_optimum(study.problem, posterior)
+    for thing in (study.data, study.prior, posterior, matern, update):
+        kind = type(thing)
+        members = re.search(rf"\.{kind.__name__}\n.*\[(.*)\]", reference)[1].split(", ")
+        described = {
+            *members,
+            *re.findall(r"^ {8}(\w+):", kind.__doc__, re.M),
+            "data",
+            "hyperparameters",
+        }
+        assert set(members) <= {name for name in dir(thing) if name[0] != "_"} <= described

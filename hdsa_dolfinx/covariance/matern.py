@@ -7,6 +7,7 @@ from dolfinx import fem
 
 from hdsa_dolfinx._core.checks import positive_number
 from hdsa_dolfinx._core.collective import collective_errors
+from hdsa_dolfinx._core.face import documented
 from hdsa_dolfinx._core.shown import brief
 from hdsa_dolfinx.covariance.block import BlockCovariance
 from hdsa_dolfinx.covariance.factory import (
@@ -20,6 +21,7 @@ from hdsa_dolfinx.spaces.dirichlet import fixed_rows
 from hdsa_dolfinx.spaces.factory import wrap_function_space
 
 
+@documented("mat precision sample stream statistics trace modes")
 class MaternCovariance(BlockCovariance):
     """The covariance C = α E⁻¹ M E⁻¹, with E = βK + M, of a random field. Collective.
 

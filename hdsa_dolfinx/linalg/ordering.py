@@ -1,4 +1,4 @@
-"""Other orders of a rank's rows, and the passage of panels into them and back."""
+"""Permute blocks to and from a solver's ordering of a rank's rows."""
 
 from typing import Self
 

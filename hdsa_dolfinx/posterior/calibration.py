@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from hdsa_dolfinx._core.events import event
+from hdsa_dolfinx._core.face import documented
 from hdsa_dolfinx.covariance.base import Covariance
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, inner, orthonormalize, symmetric_root
 from hdsa_dolfinx.linalg.noise import Keys, derive
@@ -97,6 +98,7 @@ def _decompose(design: Array, curvature: Array) -> tuple[Array, Array, Array]:
     return np.hstack([seen, symmetric_root(hidden @ hidden.T)]), root_mu, mixing
 
 
+@documented("mean at sample stream statistics prior data hyperparameters")
 class DiscrepancyPosterior(DiscrepancyProcess):
     """The discrepancy after calibration, as a prior's ``calibrate`` returns it.
 

@@ -9,6 +9,7 @@ import numpy as np
 from hdsa_dolfinx._core.checks import whole_number
 from hdsa_dolfinx._core.collective import ConvergenceError, warn
 from hdsa_dolfinx._core.events import event
+from hdsa_dolfinx._core.face import documented
 from hdsa_dolfinx._core.shown import ShownUpdate
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, column_maxima
 from hdsa_dolfinx.linalg.noise import Keys, make_stream_ids
@@ -40,6 +41,10 @@ _ON_BOUND = 1e-6
 _BOXES = (1.0, 0.25, 0.05)
 
 
+@documented(
+    "mean std sample stream statistics plot expected_gap terms "
+    "data problem posterior method steps rank hessian_eigenvalues"
+)
 class OptimumUpdate(Distribution, ShownUpdate):
     """The distribution of the corrected optimum, from ``correct_optimum`` or ``update_optimum``.
 

@@ -13,6 +13,7 @@ import ufl
 from dolfinx import fem
 
 from hdsa_dolfinx._core.collective import collective_errors, require
+from hdsa_dolfinx._core.face import documented
 from hdsa_dolfinx.linalg.blocks import Array, global_sum
 from hdsa_dolfinx.prior.restrictions import Restrictions
 from hdsa_dolfinx.problems.base import Problem
@@ -35,6 +36,9 @@ from hdsa_dolfinx.spaces.samples import Samples
 NAME_THE_ENSEMBLE = "If the runs are of an ensemble, pass it to DiscrepancyData as problem."
 
 
+@documented(
+    "with_run controls discrepancies gradients missing center mean state_space control_space"
+)
 class DiscrepancyData:
     """The controls z_ℓ at which both models were run, and d_ℓ = S(z_ℓ) - S̃(z_ℓ). Collective.
 
@@ -62,6 +66,8 @@ class DiscrepancyData:
         controls: The controls, as ``Samples``.
         discrepancies: The discrepancies as given, as ``Samples``.
         center: Whether the data are centred.
+        state_space: The ``Space`` of the discrepancies.
+        control_space: That of the controls.
         mean: d̄, as a float, or as a tuple with one per component. Zero without centring.
         missing: Whether each member of an ensemble, by row, is missing from each run.
     """

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hdsa_dolfinx._core.face import documented
 from hdsa_dolfinx.covariance.factory import per_component
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.noise import Keys
@@ -67,6 +68,10 @@ def given_covariances(prior: Prior) -> list[str]:
     return [name for name, given in prior._given.items() if given is not None]
 
 
+@documented(
+    "mean at sample stream statistics survey replace calibrate "
+    "data hyperparameters state_covariance control_covariance"
+)
 class DiscrepancyPrior(Prior):
     """The paper's Gaussian prior on δ(z) = d̄ + a + A (z - z̃). Collective.
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx._core.events import event
+from hdsa_dolfinx._core.face import documented
 from hdsa_dolfinx.covariance.base import Covariance
 from hdsa_dolfinx.covariance.block import BlockCovariance
 from hdsa_dolfinx.covariance.factory import inverse_mass, unit_covariance
@@ -28,6 +29,9 @@ from hdsa_dolfinx.problems.base import Problem
 _LEAST_RATIO = 1e-6
 
 
+@documented(
+    "mean at sample stream statistics calibrate data hyperparameters alpha state_covariance"
+)
 class ResponsePrior(Prior):
     """The prior of ``correct_optimum``, which has no hyper-parameter to set. Collective.
 
