@@ -32,7 +32,7 @@ ARGUMENTS = {
     "paper_explore_2d": "--cells 24 --samples 30",
     "paper_spread": "--cells 40 --sets 10",
     "transient_flow": "--cells 3 --steps 3",
-    "uncertain_flows": "--cells 10",
+    "uncertain_flows": "--cells 6 --members 10",
 }
 
 
