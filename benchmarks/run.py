@@ -148,7 +148,7 @@ MEASURES: dict[str, dict[int, Callable[[], None]]] = {
     "poisson": _job("poisson", 36),
     "advection": _job("advection", 36),
     "elasticity": _job("elasticity", 24),
-    "tape": {1: lambda: show_all(launch(1, "tape.optimize", cells=36))},
+    "tape": {1: lambda: show_all(launch(1, "tape.optimize", cells=18))},
     "job-scale": {2: partial(job_growth, 2, *_CUBES, goal=12)},
     "job-steps": {1: partial(job_growth, 1, *_SERIES, goal=11)},
     "cube": _samples({1: 10, 2: 8}, shape="cube", cells=64),
