@@ -1,6 +1,7 @@
 """``correct_optimum``, against the high-fidelity model's own optimum."""
 
 import json
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -216,3 +217,11 @@ def test_centring_on_a_far_run_is_warned_of(comm):
     data = data_at(rod, [rod.low.optimize(), field(rod.V, lambda x: 300 + 0 * x[0])])
     with pytest.warns(UserWarning, match="After centring"):
         hdsa.estimate_hyperparameters(data, rod.low)
+
+
+def test_a_stored_update_of_version_2_opens(comm):
+    rod = Rod(comm)
+    update = hdsa.load_study(Path(__file__).parents[1] / "formats/study-v2-terms.hdsa", rod.low).update
+    assert coefficients(update) == pytest.approx({"advection along x": 4.0})
+    assert update.expected_gap < 1e-10 and len(update.samples) == 2
+    assert_close(whole(update.space, update.mean), whole(update.space, rod.high.optimize()), 1e-5)
