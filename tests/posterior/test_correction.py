@@ -140,7 +140,7 @@ def test_the_band_of_the_terms_is_the_derivative_in_their_coefficients(comm):
 
     expected = term.std * (gradient(1e-5) - gradient(-1e-5)) / 2e-5
     point = hdsa.posterior.corrected.CorrectedProblem(update.problem, posterior).linearize(z)
-    found = posterior.model.gradient_changes(point, posterior)
+    found, _ = posterior.model.gradient_changes(point, posterior)
     assert_close(*(np.concatenate(comm.allgather(block)) for block in (found, expected)), 1e-5)
 
 
@@ -221,7 +221,9 @@ def test_centring_on_a_far_run_is_warned_of(comm):
 
 def test_a_stored_update_of_version_2_opens(comm):
     rod = Rod(comm)
-    update = hdsa.load_study(Path(__file__).parents[1] / "formats/study-v2-terms.hdsa", rod.low).update
+    update = hdsa.load_study(
+        Path(__file__).parents[1] / "formats/study-v2-terms.hdsa", rod.low
+    ).update
     assert coefficients(update) == pytest.approx({"advection along x": 4.0})
     assert update.expected_gap < 1e-10 and len(update.samples) == 2
     assert_close(whole(update.space, update.mean), whole(update.space, rod.high.optimize()), 1e-5)
