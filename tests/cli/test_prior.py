@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:alpha_z is a guess")
 
 @pytest.fixture(autouse=True)
 def no_pictures(monkeypatch, shared_path):
-    monkeypatch.setattr("hdsa_dolfinx.results.pictures.write_pictures", lambda *_: None)
+    monkeypatch.setattr("hdsa_dolfinx.results.pictures.write_pictures", lambda *_: {})
     monkeypatch.chdir(shared_path)
 
 
