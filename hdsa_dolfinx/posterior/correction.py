@@ -33,6 +33,12 @@ from hdsa_dolfinx.problems.optimization.minimize import minimize
 
 # The expected gap is known to 25% from this many samples, even if a single mode carries it.
 _GAP_SAMPLES = 32
+# Terms that predict no better than this may be wrong in a way that the optimiser exploits.
+_ROUGH = 0.1
+_IMPLAUSIBLE = (
+    "No terms are used. They predict the runs only roughly, and promise a larger gain than the "
+    "runs leave room for. The update rests on the response prior alone."
+)
 # The most modes of the error in members that were not run.
 _MEMBER_ERRORS = 16
 
@@ -203,12 +209,21 @@ def corrected(
         SolverOptions(prefix="hdsa_covariance_"),
     )
     terms, model = learn_terms(runs, named)
-    if model is not None:
-        try:
-            return CorrectedOptimum(Remainder(runs, terms, model, elliptic), bounds, options)
-        except (ConvergenceError, ValueError) as error:
-            terms = without_terms(error, terms)
-    return cautious_update(Remainder(runs, terms, None, elliptic), bounds, options)
+
+    def alone(report: LearntTerms) -> CorrectedOptimum:
+        return cautious_update(Remainder(runs, report, None, elliptic), bounds, options)
+
+    if model is None:
+        return alone(terms)
+    try:
+        update = CorrectedOptimum(Remainder(runs, terms, model, elliptic), bounds, options)
+    except (ConvergenceError, ValueError) as error:
+        return alone(without_terms(error, terms))
+    if named is None and (model.fit.ratio or 0.0) > _ROUGH:
+        plain = alone(LearntTerms(_IMPLAUSIBLE, (), terms.used, terms.held_out))
+        if update.expected_gain > plain.expected_gain + plain.expected_gap:
+            return plain
+    return update
 
 
 def cautious_update(
