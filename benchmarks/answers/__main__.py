@@ -77,7 +77,7 @@ def main() -> None:
         "All": lambda entry: True,
         "Scalar": lambda entry: not entry.system,
         "Systems and states in time": lambda entry: entry.system,
-        "Written after the design was fixed": lambda entry: entry.held_out,
+        "With no part in the design": lambda entry: entry.held_out,
     }
     for label, belongs in groups.items():
         if chosen := [found[name] for name in found if belongs(PAIRS[name])]:

@@ -1,9 +1,9 @@
-"""Pairs that were written after the design of ``correct_optimum`` was fixed."""
+"""Pairs that were written after ``correct_optimum``, and led to no change of it."""
 
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from pair import COMM, Pair, Scalar, bump, clamped, interpolated, pair, side, walls
+from pair import COMM, Pair, Scalar, bump, clamped, interpolated, pair, side
 from system_pairs import in_time, mixed
 from ufl import div, ds, dx, exp, grad, inner, sym, tr
 
@@ -73,39 +73,6 @@ def melting() -> Pair:
     latent = 2 * (ufl.tanh(6 * (s.u - 0.5)) - ufl.tanh(6 * (old - 0.5))) * s.v * dx
     cost = ((s.u - time * (0.5 + s.x[0])) ** 2 + 1e-2 * s.z**2) * dx
     return in_time(s, old, (low, low + latent), cost, time=time, control_varies=True)
-
-
-@pair(held_out=True)
-def hot_spot() -> Pair:
-    """A flux through the walls heats a plate. The true one has a cooled patch and a swirl."""
-    s = Scalar(14)
-    u, v, (x, y) = s.u, s.v, s.x
-    low = (s.diffusion + u * v) * dx - s.z * v * ds
-    patch = 30 * exp(-25 * ((x - 0.3) ** 2 + (y - 0.7) ** 2))
-    high = low + (patch * u + 5 * ((0.5 - y) * u.dx(0) + (x - 0.5) * u.dx(1))) * v * dx
-    target = interpolated(s.V, lambda p: 1 + p[0] * p[1])
-    objective = ((u - target) ** 2 + 1e-3 * s.z**2) * dx + 1e-2 * s.z**2 * ds
-    return s.pair(low, high, objective, None)
-
-
-@pair(held_out=True)
-def compliance() -> Pair:
-    """A log conductivity of priced material. The true one saturates, and is weaker along y."""
-    s = Scalar(14)
-    u, z, v = s.u, s.z, s.v
-    low = (exp(z) * s.diffusion - v) * dx
-    true = exp(z) / (1 + 0.15 * exp(z)) * (u.dx(0) * v.dx(0) + 0.6 * u.dx(1) * v.dx(1))
-    objective = (u + 0.02 * exp(z) + 1e-3 * (z**2 + inner(grad(z), grad(z)))) * dx
-    both = s.pair(low, (true - v) * dx, objective, lambda x: (x[0] < 1e-9) | (x[1] < 1e-9))
-    return Pair(both.low, both.high, (-1.0, 1.5))
-
-
-@pair(held_out=True)
-def saturating() -> Pair:
-    """The true actuator saturates, in a plate that also loses heat."""
-    s = Scalar()
-    high = (s.diffusion + (2 * s.u - 25 * ufl.tanh(s.z / 25)) * s.v) * dx
-    return s.pair(s.poisson, high, s.tracking(5e-4), walls)
 
 
 @pair(system=True, held_out=True)

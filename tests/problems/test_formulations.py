@@ -59,6 +59,7 @@ def test_blocked_forms_are_a_mixed_space(m, spelling):
 
     W = fem.functionspace(m.domain, basix.ufl.mixed_element([m.V.ufl_element(), Q.ufl_element()]))
     w, facets = fem.Function(W), mesh.locate_entities(m.domain, 0, right)
+    W.mesh.topology.create_connectivity(0, 1)
     bc = fem.dirichletbc(0.3, fem.locate_dofs_topological(W.sub(1), 0, facets), W.sub(1))
     objective = ufl.replace(m.objective, {m.u: w[0]}) + w[1] ** 2 * dx
     mixed = hdsa.SteadyProblem(sum(residual(*w, *ufl.TestFunctions(W))), objective, w, m.z, [bc])
