@@ -70,5 +70,5 @@ if __name__ == "__main__":
         loop()
     if "batches" in chosen:
         # Terms that are exact would find the optimum from any batch.
-        for name in ("paper_1d", "paper_2d", "actuator"):
+        for name in ("paper_1d", "paper_2d"):
             batches(name, None)
