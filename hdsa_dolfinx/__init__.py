@@ -16,11 +16,11 @@ from hdsa_dolfinx.io.formats.write import write_field
 from hdsa_dolfinx.linalg.groups import RankGroups
 from hdsa_dolfinx.loop.driver import HighFidelityLoop, optimize_high_fidelity
 from hdsa_dolfinx.loop.result import LoopResult
-from hdsa_dolfinx.posterior.adjoint import update_with_adjoint
 from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior
 from hdsa_dolfinx.posterior.correction import correct_optimum
 from hdsa_dolfinx.posterior.design import suggest_runs
 from hdsa_dolfinx.posterior.diagnostics import diagnose
+from hdsa_dolfinx.posterior.optima.adjoint import update_with_adjoint
 from hdsa_dolfinx.posterior.optima.sampling import SampledOptima, sample_optima
 from hdsa_dolfinx.posterior.report import Diagnosis
 from hdsa_dolfinx.posterior.terms.report import LearntTerms

@@ -1,4 +1,5 @@
 import gc
+import logging
 import sys
 
 from mpi4py import MPI
@@ -44,6 +45,13 @@ def collect_garbage_together():
     gc.collect()
     PETSc.garbage_cleanup(MPI.COMM_WORLD)
     MPI.COMM_WORLD.barrier()
+
+
+@pytest.fixture(autouse=True)
+def restore_logging():
+    """A demo may turn the package's log on, which diverts its progress lines."""
+    yield
+    logging.getLogger("hdsa_dolfinx").setLevel(logging.NOTSET)
 
 
 @pytest.fixture

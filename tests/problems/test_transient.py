@@ -8,7 +8,8 @@ from ufl import dx
 
 from hdsa_dolfinx import TimeSeries
 from hdsa_dolfinx.examples import transient_1d
-from hdsa_dolfinx.problems.forms import compiled, jacobian, sweeps
+from hdsa_dolfinx.linalg.solvers.general import GeneralSolver
+from hdsa_dolfinx.problems.forms import compiled, sweeps
 from hdsa_dolfinx.problems.transient import TransientProblem
 from support.dense import assert_close, dense_form, gather, whole
 from support.meshes import field, interval_with_empty_rank
@@ -121,7 +122,7 @@ def test_bounds_in_time(m):
 
 def test_even_steps_of_a_linear_pde_share_all_their_matrices(comm, monkeypatch):
     calls = []
-    for owner, name in ((jacobian.Jacobian, "_set_up"), (compiled.MatrixForm, "_assemble")):
+    for owner, name in ((GeneralSolver, "_set_up"), (compiled.MatrixForm, "_assemble")):
         original = getattr(owner, name)
         monkeypatch.setattr(owner, name, lambda s, f=original, n=name: calls.append(n) or f(s))
     transient_1d(comm, 5, 30).problem.optimize()

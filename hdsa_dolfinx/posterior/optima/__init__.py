@@ -1,1 +1,1 @@
-"""Samples of the optimum without linearising."""
+"""Other optima of the corrected model: of each sample, and from one run with an adjoint."""
