@@ -3,7 +3,13 @@
 READY := .venv/.ready
 run_in = PATH="$(abspath $(1))/bin:$$PATH" PYTHONPATH="$(CURDIR)$${PYTHONPATH:+:$$PYTHONPATH}"
 RUN := PATH="$(CURDIR)/.venv/bin:$$PATH"
-PARALLEL_TESTS = mpiexec -n 3 python -m mpi4py -m pytest -q -x -p no:cacheprovider $(TESTS)
+ON_3_RANKS := mpiexec -n 3 python -m mpi4py -m pytest -q -x -p no:cacheprovider
+# Three jobs, since one for the whole suite has been seen to abort after some 670 tests.
+LOWER := $(addprefix tests/,_core cli covariance ensembles examples interpolation io linalg)
+UPPER := tests/loop tests/posterior
+ALL_ON_3_RANKS := $(ON_3_RANKS) $(LOWER) && $(ON_3_RANKS) $(UPPER) && \
+	$(ON_3_RANKS) $(addprefix --ignore=,$(LOWER) $(UPPER))
+PARALLEL_TESTS = $(if $(TESTS),$(ON_3_RANKS) $(TESTS),sh -c '$(ALL_ON_3_RANKS)')
 TARGETS_WITH_MPI := demo test test-openmpi test-oldest
 # Where the two other stacks are built, and what pytest is given.
 OPENMPI ?= .venv-openmpi
