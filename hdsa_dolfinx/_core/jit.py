@@ -15,19 +15,42 @@ from dolfinx import fem
 
 type EntityMaps = Sequence[dolfinx.mesh.EntityMap] | None
 
-# FFCx waits only 10 s for a form that another process is compiling, such as another rank group.
-_TIMEOUT = 600
+# FFCx waits for a form that another process has begun, and cannot tell a slow one from one that
+# was killed. After each of these waits, in seconds, the form is compiled in another folder.
+_WAITS = (10, 30, 600)
+# The folders and signatures that this process has waited for in vain.
+_stalled: set[tuple[Path, str]] = set()
 
 
 def compile_form(form: ufl.Form, entity_maps: EntityMaps = None) -> fem.Form:
     """Compile a form. A longer ``timeout`` in the user's JIT options is kept. Collective."""
     options = dolfinx.jit.get_options()
-    _remove_abandoned(options["cache_dir"], timeout := max(_TIMEOUT, options["timeout"]))
-    try:
-        return fem.form(form, entity_maps=entity_maps, jit_options={"timeout": timeout})
-    except KeyboardInterrupt as interrupt:
-        _remove_interrupted(interrupt)
-        raise
+    cache = options["cache_dir"]
+    for attempt, wait in enumerate(_WAITS):
+        folder = cache / f"retry-{attempt}" if attempt else cache
+        _remove_abandoned(folder, max(_WAITS[-1], options["timeout"]))
+        known = _stalled and isinstance(form, ufl.Form) and (folder, form.signature()) in _stalled
+        chosen = {"cache_dir": folder, "timeout": 1 if known else max(wait, options["timeout"])}
+        try:
+            return fem.form(form, entity_maps=entity_maps, jit_options=chosen)
+        except KeyboardInterrupt as interrupt:
+            _remove_interrupted(interrupt)
+            raise
+        except (TimeoutError, RuntimeError) as error:
+            if wait == _WAITS[-1] or not _timed_out(form, error):
+                raise
+            _stalled.add((folder, form.signature()))
+    raise AssertionError("The last attempt returns or raises")
+
+
+def _timed_out(form: ufl.Form, error: Exception) -> bool:
+    """In parallel, DOLFINx keeps only the text of an error, and only on rank 0. Collective."""
+    if isinstance(error, TimeoutError):
+        return True
+    if "JIT" not in str(error):
+        return False
+    comm = form.ufl_domains()[0].ufl_cargo().comm
+    return comm.bcast("timed out" in str(error) or "cache load failed" in str(error))
 
 
 @functools.cache
