@@ -4,12 +4,17 @@ import sys
 
 from mpi4py import MPI
 
+import dolfinx.jit
 import matplotlib
 import pytest
 from hypothesis import settings
 from petsc4py import PETSc
 
+from support.communicators import free_communicators
+
 matplotlib.use("Agg")
+# A test's own fem.form may have to wait while another worker compiles the same form.
+dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (60, "")
 
 # Every rank must try the same examples.
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=15)
@@ -44,7 +49,9 @@ def collect_garbage_together():
     yield
     gc.collect()
     PETSc.garbage_cleanup(MPI.COMM_WORLD)
-    MPI.COMM_WORLD.barrier()
+    # MPI kills a job that runs out, and pytest's capture would hide why.
+    if MPI.COMM_WORLD.allreduce(free_communicators(100) < 100):
+        pytest.exit("The tests so far have leaked nearly all of MPI's communicators", 1)
 
 
 @pytest.fixture(autouse=True)

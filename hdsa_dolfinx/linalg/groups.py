@@ -8,6 +8,7 @@ import numpy as np
 
 from hdsa_dolfinx._core.checks import whole_number
 from hdsa_dolfinx._core.collective import collective_errors, require
+from hdsa_dolfinx._core.communicators import split_once
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.noise import Keys
 from hdsa_dolfinx.linalg.route import Route
@@ -42,7 +43,7 @@ class RankGroups:
         require(comm, count == comm.bcast(count), "The number of groups differs between ranks")
         self.everyone, self.count = comm, int(count)
         self.index = comm.rank * self.count // comm.size
-        self.comm = comm.Split(self.index, comm.rank)
+        self.comm = split_once(comm, ("groups", self.count), self.index)
 
     def __repr__(self) -> str:
         return f"RankGroups(group {self.index} of {self.count}, with {self.comm.size} ranks)"

@@ -12,6 +12,7 @@ import numpy.typing as npt
 import scipy.sparse
 from petsc4py import PETSc
 
+from hdsa_dolfinx._core.communicators import watch
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.halo import Halo
 from hdsa_dolfinx.linalg.native.kernels import Kernels, Struct, load_kernels
@@ -25,14 +26,6 @@ SMALL_ROWS = 5000
 def kernels_for(comm: MPI.Intracomm, rows: int) -> dict[int, Kernels] | None:
     """Return the compiled loops, unless the rows are few or they cannot be built. Collective."""
     return load_kernels(comm) if rows > SMALL_ROWS else None
-
-
-def release_dropped_objects(comm: MPI.Intracomm) -> None:
-    """Destroy the parallel PETSc objects that Python has dropped on every rank. Collective.
-
-    petsc4py only queues them, because ranks collect their garbage at different times.
-    """
-    PETSc.garbage_cleanup(comm)
 
 
 def owned_rows(mat: PETSc.Mat) -> scipy.sparse.csr_array:
@@ -109,7 +102,7 @@ def _csr(
 
 
 class SparseMatrix:
-    """An AIJ matrix whose product with a block takes one halo exchange.
+    """An AIJ matrix whose product with a block takes one halo exchange. Collective.
 
     The matrix must not change afterwards.
     """
@@ -117,6 +110,7 @@ class SparseMatrix:
     def __init__(self, mat: PETSc.Mat) -> None:
         self.mat = mat
         self.comm: MPI.Intracomm = mat.comm.tompi4py()
+        watch(self.comm)
 
     @cached_property
     def rows(self) -> SplitRows:

@@ -3,28 +3,20 @@
 import os
 import sys
 import traceback
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any, cast
+from collections.abc import Callable
+from typing import Any
 
 from mpi4py import MPI
 
 from hdsa_dolfinx._core.checks import positive_number
 from hdsa_dolfinx._core.collective import collective_errors
+from hdsa_dolfinx._core.communicators import borrowed_copy
 from hdsa_dolfinx._core.deadlock import DeadlockWatch
 from hdsa_dolfinx._core.ending import abort, completes
 from hdsa_dolfinx.linalg.failures import failed_solves
 
 # Seconds for which the other ranks must be blocked in MPI before a failed rank aborts the job.
 PATIENCE = 10.0
-
-
-def _free_all(_: MPI.Comm, __: int, copies: list[MPI.Intracomm]) -> None:
-    for copy in copies:
-        copy.Free()
-
-
-_IDLE_COPIES = MPI.Comm.Create_keyval(delete_fn=_free_all)
 
 
 class UserCode:
@@ -44,7 +36,7 @@ class UserCode:
         """Return the callback's result, or raise on every rank. Collective."""
         if self._comm.size == 1:
             return self._callback(*arguments)
-        with _private_copy(self._comm) as comm:
+        with borrowed_copy(self._comm) as comm:
             watch = DeadlockWatch(comm)
             try:
                 with collective_errors(comm):
@@ -89,16 +81,3 @@ def _patience() -> float:
         return positive_number("HDSA_PATIENCE", float(text))
     except ValueError:
         raise ValueError(f"HDSA_PATIENCE must be a number of seconds, not {text!r}") from None
-
-
-@contextmanager
-def _private_copy(comm: MPI.Intracomm) -> Iterator[MPI.Intracomm]:
-    """Lend a duplicate, so that our messages match neither the callback's nor a nested call's."""
-    if comm.Get_attr(_IDLE_COPIES) is None:
-        comm.Set_attr(_IDLE_COPIES, [])
-    idle = cast(list[MPI.Intracomm], comm.Get_attr(_IDLE_COPIES))
-    copy = idle.pop() if idle else comm.Dup()
-    try:
-        yield copy
-    finally:
-        idle.append(copy)

@@ -9,7 +9,7 @@ import numpy.typing as npt
 from dolfinx import fem
 
 from hdsa_dolfinx._core.collective import collective_errors
-from hdsa_dolfinx.linalg.sparse import release_dropped_objects
+from hdsa_dolfinx._core.communicators import release_dropped_objects
 from hdsa_dolfinx.spaces.base import Space, Value
 from hdsa_dolfinx.spaces.cells import geometry_checksum
 from hdsa_dolfinx.spaces.finite import FiniteSpace, RealSpace

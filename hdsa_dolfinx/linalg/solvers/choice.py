@@ -7,6 +7,7 @@ from typing import Protocol
 
 from petsc4py import PETSc
 
+from hdsa_dolfinx._core.communicators import release_dropped_objects
 from hdsa_dolfinx._core.events import event, logger
 from hdsa_dolfinx._core.memory import installed_per_rank
 from hdsa_dolfinx.linalg.blocks import Array
@@ -20,7 +21,7 @@ from hdsa_dolfinx.linalg.solvers.replicated import (
     ReplicatedSolver,
     factorise_on_each_rank,
 )
-from hdsa_dolfinx.linalg.sparse import SparseMatrix, release_dropped_objects
+from hdsa_dolfinx.linalg.sparse import SparseMatrix
 
 CG_WITH_GAMG = {
     "ksp_type": "cg",

@@ -11,6 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from hdsa_dolfinx._core.collective import ConvergenceError, warn
+from hdsa_dolfinx._core.communicators import release_dropped_objects
 from hdsa_dolfinx._core.events import event, logger
 from hdsa_dolfinx.linalg.accuracy import relaxed
 from hdsa_dolfinx.linalg.blocks import Array
@@ -20,7 +21,7 @@ from hdsa_dolfinx.linalg.solvers.blocked import BlockedSolver, Multigrid
 from hdsa_dolfinx.linalg.solvers.blocked_cg import BlockedCG
 from hdsa_dolfinx.linalg.solvers.ksp import KspSolver
 from hdsa_dolfinx.linalg.solvers.replicated import MAX_REPLICATED_ROWS, ReplicatedSolver
-from hdsa_dolfinx.linalg.sparse import SparseMatrix, release_dropped_objects
+from hdsa_dolfinx.linalg.sparse import SparseMatrix
 
 # Beyond this size, the fill of a factorisation in 3D costs more than multigrid.
 MAX_DIRECT_ROWS_IN_3D = 40_000

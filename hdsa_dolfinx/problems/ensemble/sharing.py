@@ -8,6 +8,7 @@ from mpi4py import MPI
 import numpy as np
 
 from hdsa_dolfinx._core.collective import ConvergenceError, collective_errors, require
+from hdsa_dolfinx._core.communicators import split_once
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.groups import RankGroups
 from hdsa_dolfinx.spaces.base import Space
@@ -43,7 +44,7 @@ class Sharing:
                 f"An ensemble needs groups of equal size, but {everyone.size} ranks do not divide "
                 f"into {groups.count}"
             )
-        self._peers = MPI.Intracomm(everyone.Split(groups.comm.rank, everyone.rank))
+        self._peers = split_once(everyone, ("peers", groups.count), groups.comm.rank)
         layout = (count, *(_checksum(space.keys) for space in spaces))
         require(
             everyone,
