@@ -3,18 +3,15 @@
 READY := .venv/.ready
 run_in = PATH="$(abspath $(1))/bin:$$PATH" PYTHONPATH="$(CURDIR)$${PYTHONPATH:+:$$PYTHONPATH}"
 RUN := PATH="$(CURDIR)/.venv/bin:$$PATH"
+ON_1_RANK = python -m pytest -q -n $(WORKERS) --dist worksteal
 ON_3_RANKS := mpiexec -n 3 python -m mpi4py -m pytest -q -x -p no:cacheprovider
-# Three jobs, since one for the whole suite has been seen to abort after some 670 tests.
-LOWER := $(addprefix tests/,_core cli covariance ensembles examples interpolation io linalg)
-UPPER := tests/loop tests/posterior
-ALL_ON_3_RANKS := $(ON_3_RANKS) $(LOWER) && $(ON_3_RANKS) $(UPPER) && \
-	$(ON_3_RANKS) $(addprefix --ignore=,$(LOWER) $(UPPER))
-PARALLEL_TESTS = $(if $(TESTS),$(ON_3_RANKS) $(TESTS),sh -c '$(ALL_ON_3_RANKS)')
 TARGETS_WITH_MPI := demo test test-openmpi test-oldest
 # Where the two other stacks are built, and what pytest is given.
 OPENMPI ?= .venv-openmpi
 OLDEST ?= .venv-oldest
 TESTS ?=
+# The processes that share the one-rank tests.
+WORKERS ?= 2
 export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 # The wheels are installed without bytecode, so Python has to cache what it imports.
@@ -47,20 +44,20 @@ demo: $(READY)
 	$(RUN) mpiexec -n 2 hdsa demo steady-2d --out results/steady-2d
 
 test: $(READY)
-	$(RUN) python -m pytest -q -rs $(TESTS)
-	$(RUN) $(PARALLEL_TESTS)
+	$(RUN) $(ON_1_RANK) -rs $(TESTS)
+	$(RUN) $(ON_3_RANKS) $(TESTS)
 
 # The tests of the core, on one rank, for use while working.
 quick: $(READY)
-	$(RUN) python -m pytest -q -x $(QUICK_TESTS)
+	$(RUN) $(ON_1_RANK) -x $(QUICK_TESTS)
 
 # The parallel tests on conda-forge's Open MPI, which most clusters have. Needs micromamba.
 test-openmpi: $(OPENMPI)/.ready
-	$(call run_in,$(OPENMPI)) $(PARALLEL_TESTS)
+	$(call run_in,$(OPENMPI)) $(ON_3_RANKS) $(TESTS)
 
 # The one-rank tests with each dependency at its lower bound.
 test-oldest: $(OLDEST)/.ready
-	$(call run_in,$(OLDEST)) python -m pytest -q -rs $(TESTS)
+	$(call run_in,$(OLDEST)) $(ON_1_RANK) -rs $(TESTS)
 
 $(OPENMPI)/.ready: $(wildcard requirements/*.txt) scripts/make-env.sh
 	@sh scripts/make-env.sh openmpi "$(OPENMPI)"
