@@ -1,6 +1,7 @@
 """The interface of a covariance."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -82,6 +83,10 @@ class Covariance(Distribution):
     @abstractmethod
     def eigenpairs(self, threshold: float, cap: int) -> Eigenpairs:
         """Return the modes as arrays."""
+
+    def with_spatial(self, change: Callable[["Covariance"], "Covariance"]) -> "Covariance":
+        """Return C with another factor in space, and the same in time and between members."""
+        return change(self)
 
     def apply(self, dual: Array) -> Array:
         """Apply C, from dual to primal."""

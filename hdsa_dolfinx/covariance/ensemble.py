@@ -1,5 +1,7 @@
 """The covariance of an ensemble's states."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from hdsa_dolfinx.covariance.base import Covariance
@@ -7,6 +9,7 @@ from hdsa_dolfinx.covariance.kronecker import product_modes
 from hdsa_dolfinx.linalg.blocks import Array, Operator, in_batches
 from hdsa_dolfinx.linalg.spectral.eigen import Eigenpairs
 from hdsa_dolfinx.linalg.spectral.trace import Estimate
+from hdsa_dolfinx.spaces.base import Space
 from hdsa_dolfinx.spaces.ensemble.members import MemberCovariance
 from hdsa_dolfinx.spaces.ensemble.space import EnsembleSpace
 
@@ -30,6 +33,10 @@ class EnsembleCovariance(Covariance):
         self, space: EnsembleSpace, spatial: Covariance, between: MemberCovariance
     ) -> None:
         self.space, self.spatial, self._between = space, spatial, between
+
+    def with_spatial(self, change: Callable[[Covariance], Covariance]) -> Covariance:
+        """Keep C_e."""
+        return EnsembleCovariance(self.space, self.spatial.with_spatial(change), self._between)
 
     def _each(self, operator: Operator, members: Array) -> Array:
         """Apply an operator of one member to an array with the axes (row, member, column)."""
@@ -92,6 +99,18 @@ class EnsembleCovariance(Covariance):
         stds = np.sqrt(self._between.variances)
         spatial = self.spatial.eigenpairs(threshold / stds[0], cap)
         return product_modes(spatial, stds, self._between.factor / stds, threshold, cap)
+
+
+def member_covariance(covariance: Covariance) -> Covariance:
+    """Return the covariance of one member. Any other counts as that of an ensemble of one."""
+    return covariance.spatial if isinstance(covariance, EnsembleCovariance) else covariance
+
+
+def across_members(space: Space, member: Covariance) -> Covariance:
+    """Do the reverse, with the space's C_e."""
+    if not isinstance(space, EnsembleSpace):
+        return member
+    return EnsembleCovariance(space, member, space.covariance)
 
 
 def _repeated(shift: Array, columns: int, count: int) -> Array:

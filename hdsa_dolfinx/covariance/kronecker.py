@@ -1,5 +1,8 @@
 """The covariance of anything that varies in time."""
 
+import copy
+from collections.abc import Callable
+
 import numpy as np
 import scipy.linalg
 
@@ -41,6 +44,12 @@ class KroneckerCovariance(Covariance):
         )
         self._rotation = vectors * np.sign(np.cos(np.arange(space.steps) ** 2) @ vectors)
         self._basis = scipy.linalg.solve_triangular(mass_root.T, self._rotation)
+
+    def with_spatial(self, change: Callable[[Covariance], Covariance]) -> Covariance:
+        """Keep C_t."""
+        twin = copy.copy(self)
+        twin.spatial = change(self.spatial)
+        return twin
 
     def _in_space(self, operator: Operator, block: Array) -> Array:
         snapshots = self.space.snapshots(block)

@@ -1,16 +1,12 @@
 """Condition C_u on the data's constraints, at the lowest level that can hold them."""
 
-import copy
-
 import numpy as np
 import numpy.typing as npt
 
 from hdsa_dolfinx.covariance.base import Covariance
 from hdsa_dolfinx.covariance.block import BlockCovariance
 from hdsa_dolfinx.covariance.constrained import ConstrainedCovariance
-from hdsa_dolfinx.covariance.ensemble import EnsembleCovariance
-from hdsa_dolfinx.covariance.kronecker import KroneckerCovariance
-from hdsa_dolfinx.linalg.blocks import Array, column_maxima
+from hdsa_dolfinx.linalg.blocks import column_maxima
 from hdsa_dolfinx.prior.restrictions import Restrictions
 
 
@@ -41,16 +37,8 @@ def conserving_part(covariance: Covariance, restrictions: Restrictions, index: i
     rows = space.spatial.components[index].rows
     forms = restrictions.forms[rows][:, own]
     scales = space.snapshots(np.where(restrictions.fixed, 0.0, 1.0)[:, None])[rows][:, :1]
-    return _conditioned(covariance, forms, scales)
-
-
-def _conditioned(covariance: Covariance, forms: Array, scales: Array) -> Covariance:
-    """A constraint that holds at every time and in every member leaves C_t and C_e as they are."""
-    if not isinstance(covariance, KroneckerCovariance | EnsembleCovariance):
-        return ConstrainedCovariance(covariance, forms, scales)
-    conditioned = copy.copy(covariance)
-    conditioned.spatial = _conditioned(covariance.spatial, forms, scales)
-    return conditioned
+    # A constraint that holds at every time and in every member leaves C_t and C_e as they are.
+    return covariance.with_spatial(lambda spatial: ConstrainedCovariance(spatial, forms, scales))
 
 
 def _involved(restrictions: Restrictions) -> npt.NDArray[np.bool_]:

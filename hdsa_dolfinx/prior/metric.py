@@ -11,14 +11,10 @@ from hdsa_dolfinx.covariance.factory import Smoothness, unit_covariance
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, global_max, inner
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.spaces.base import Space
-from hdsa_dolfinx.spaces.ensemble.space import (
-    EnsembleSpace,
-)
 from hdsa_dolfinx.spaces.field import FiniteElementSpace
 from hdsa_dolfinx.spaces.functions import FunctionLayout
 from hdsa_dolfinx.spaces.lists import pieces_of
 from hdsa_dolfinx.spaces.moments import MomentSpace
-from hdsa_dolfinx.spaces.series import SeriesSpace
 
 # A field that varies by less than this share of its size is constant, up to a solver's error.
 _CONSTANT = 1e-7
@@ -184,8 +180,4 @@ def _stiffness_product(space: Space, block: Array) -> Array:
     """Apply K, with M_t or the members' weights if any. A finite vector has none."""
     if not isinstance(space.spatial, FiniteElementSpace):
         return np.zeros(block.shape)
-    if isinstance(space, EnsembleSpace):
-        dual = _stiffness_product(space.member, space.side_by_side(block))
-        return space.scaled(space.weights, dual.reshape(block.shape))
-    dual = (space.spatial.stiffness() @ space.snapshots(block)).reshape(block.shape)
-    return space.in_time(space.time_mass, dual) if isinstance(space, SeriesSpace) else dual
+    return space.integrated(space.spatial.stiffness().__matmul__, block)

@@ -12,7 +12,7 @@ import numpy as np
 import numpy.typing as npt
 
 from hdsa_dolfinx._core.collective import collective_errors
-from hdsa_dolfinx.linalg.blocks import Array, batches, column_dots
+from hdsa_dolfinx.linalg.blocks import Array, Operator, batches, column_dots
 from hdsa_dolfinx.linalg.native.kernels import Kernels
 from hdsa_dolfinx.linalg.noise import Keys, standard_normal
 from hdsa_dolfinx.linalg.panels import Pool
@@ -91,6 +91,10 @@ class Space(ABC):
     def snapshots(self, block: Array) -> Array:
         """View a block as one of ``spatial``, with column ``step * columns + column``."""
         return block
+
+    def integrated(self, operator: Operator, primal: Array) -> Array:
+        """Apply a bilinear form of ``spatial``, with the weights that M gives each snapshot."""
+        return operator(primal)
 
     def pack(self, values: Sequence[Value], name: str) -> Array:
         """Copy values into the columns of a new block. Collective.

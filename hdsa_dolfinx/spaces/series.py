@@ -159,7 +159,11 @@ class SeriesSpace(Space):
 
     def mass(self, primal: Array) -> Array:
         """Apply M_t ⊗ M. Collective."""
-        dual = self.spatial.mass(self.snapshots(primal)).reshape(primal.shape)
+        return self.integrated(self.spatial.mass, primal)
+
+    def integrated(self, operator: Operator, primal: Array) -> Array:
+        """Apply M_t ⊗ A, for an operator A in space."""
+        dual = operator(self.snapshots(primal)).reshape(primal.shape)
         return self.in_time(self._sparse_time_mass.dot, dual, in_place=True)
 
     def mass_solve(self, dual: Array) -> Array:

@@ -8,7 +8,7 @@ from dolfinx import fem
 
 import hdsa_dolfinx as hdsa
 from support.dense import assert_close, dense_operator, gather, whole
-from support.ensembles import Rod, data_of, discrepancies, paper_update, plus
+from support.ensembles import Rod, data_of, discrepancies, gap_left, paper_update, plus
 from support.meshes import field, unit_mesh, values_at
 
 HYPER = hdsa.Hyperparameters(alpha_u=1, beta_u=0.05, alpha_z=0.25, beta_z=0.01, alpha_d=1e-5)
@@ -176,3 +176,19 @@ def test_members_with_several_components_and_dirichlet_dofs(comm):
         assert len(plain.posterior.hyperparameters.alpha_u) == 2
         assert_close(whole(space, plain.std()), whole(space, told.std()))
         assert high.objective(plain.mean) < high.objective(controls[0])
+
+
+def test_a_users_covariance_takes_the_place_of_each_members(comm):
+    rod = Rod(comm)
+    low, high = rod.pair([-2.0, 3.0], [1, 2])
+    data = data_of(low, high, rod.controls(low.optimize()), problem=low)
+    w, v, space = ufl.TrialFunction(rod.V), rod.v, low.control_space
+    own = hdsa.CustomCovariance(rod.V, elliptic=(0.05 * w.dx(0) * v.dx(0) + w * v) * ufl.dx)
+    matern, custom = (
+        hdsa.update_optimum(low, hdsa.DiscrepancyPrior(data, hyper, **given).calibrate())
+        for hyper, given in ((HYPER, {}), (HYPER.replace(beta_u=1.0), {"state_covariance": own}))
+    )
+    assert_close(whole(space, custom.mean), whole(space, matern.mean), 1e-7)
+    assert_close(whole(space, custom.std()), whole(space, matern.std()), 1e-6)
+    corrected = hdsa.correct_optimum(low, data, None, state_covariance=own)
+    assert gap_left(high, data.controls[0], corrected.mean) < 0.2

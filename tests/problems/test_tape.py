@@ -13,7 +13,7 @@ import hdsa_dolfinx as hdsa
 from hdsa_dolfinx.problems.tape.problem import TapeProblem
 from hdsa_dolfinx.problems.transient import TransientProblem
 from support.dense import assert_close, whole
-from support.meshes import unit_mesh
+from support.meshes import field, unit_mesh
 from support.taylor import assert_blocks_close, assert_derivatives, noise
 
 dxa = pytest.importorskip("dolfinx_adjoint")
@@ -76,6 +76,21 @@ def assert_same_derivatives(problem, reference, disturb=lambda: None):
     operators = {"tangent": dz, "tangent_transpose": dw, "coupling_transpose": dw, "hessian": dz}
     for name, block in (operators | {"coupling": dz, "state_hessian": dw}).items():
         assert_blocks_close(U, *(getattr(p, name)(block) for p in (actual, expected)), 1e-9)
+
+
+def test_members_of_an_ensemble_may_be_tapes(comm):
+    s = script(comm)
+    taped = TapeProblem(s.reduced, s.u)
+    same, other = (
+        hdsa.SteadyProblem(F, s.cost, state=s.u, control=s.z, bcs=s.bcs)
+        for F in (s.F, s.F + s.u * s.v * dx)
+    )
+    ensembles = [hdsa.EnsembleProblem([first, other], [1, 2]) for first in (taped, same)]
+    assert_same_derivatives(*ensembles)
+    optimum, space = ensembles[1].optimize(), taped.control_space
+    data = hdsa.DiscrepancyData([optimum], [[field(s.V, lambda x: 0.1 * x[0])] * 2])
+    means = [hdsa.correct_optimum(each, data, None).mean for each in ensembles]
+    assert_close(*(whole(space, mean) for mean in means), 1e-5)
 
 
 def test_agrees_with_steady_problem_whatever_the_tape_did_last(comm):

@@ -1,19 +1,16 @@
 """Put the user's covariances in the place of the Matérn ones."""
 
-import copy
 from collections.abc import Sequence
 
 from hdsa_dolfinx.covariance.base import Covariance
 from hdsa_dolfinx.covariance.block import BlockCovariance
-from hdsa_dolfinx.covariance.ensemble import EnsembleCovariance
+from hdsa_dolfinx.covariance.ensemble import across_members, member_covariance
 from hdsa_dolfinx.covariance.factory import per_component
-from hdsa_dolfinx.covariance.kronecker import KroneckerCovariance
 from hdsa_dolfinx.covariance.scaled import ScaledCovariance
 from hdsa_dolfinx.prior.custom.covariance import given_for
 from hdsa_dolfinx.prior.custom.elliptic import Mask
-from hdsa_dolfinx.spaces.ensemble.space import (
-    EnsembleSpace,
-)
+from hdsa_dolfinx.spaces.base import Space
+from hdsa_dolfinx.spaces.ensemble.space import member_space
 
 type GivenCovariance = Covariance | Sequence[Covariance | None] | None
 
@@ -34,10 +31,8 @@ def substituted(
                 f"{name} is for one time, and there are several components: give a list with a "
                 "covariance for each, or one covariance of the whole TimeSeries"
             )
-        if isinstance(space, EnsembleSpace):
-            member = given_for(given, space.member, fixed[:: space.count], name)
-            return EnsembleCovariance(space, member, space.covariance)
-        return ScaledCovariance(given_for(given, space, fixed, name), 1.0)
+        member = _given(given, member_space(space), space, fixed, name)
+        return across_members(space, ScaledCovariance(member, 1.0))
     parts, alphas = list(default.parts), list(default.variances)
     for index, own in enumerate(per_component(name, given if listed else [given], len(parts))):
         if own is not None:
@@ -48,13 +43,14 @@ def substituted(
 
 def _part(default: Covariance, own: Covariance, fixed: Mask, name: str) -> Covariance:
     """A covariance in space alone keeps the C_t and the C_e of the one that it replaces."""
-    if isinstance(default, EnsembleCovariance):
-        member = _part(default.spatial, own, fixed[:: default.space.count], name)
-        return EnsembleCovariance(default.space, member, default.space.covariance)
-    space = default.space
-    in_space = isinstance(own, Covariance) and own.space.times is None
-    if not (in_space and isinstance(default, KroneckerCovariance)):
-        return given_for(own, space, fixed, name)
-    twin = copy.copy(default)
-    twin.spatial = given_for(own, space.spatial, fixed[:: space.steps], name)
-    return twin
+    space, member = default.space, member_covariance(default)
+    if isinstance(own, Covariance) and own.space.times is None:
+        member = member.with_spatial(lambda old: _given(own, old.space, space, fixed, name))
+    else:
+        member = _given(own, member.space, space, fixed, name)
+    return across_members(space, member)
+
+
+def _given(own: object, part: Space, whole: Space, fixed: Mask, name: str) -> Covariance:
+    """Return the user's covariance for one member or one snapshot of a space."""
+    return given_for(own, part, fixed[:: whole.steps // part.steps], name)

@@ -7,7 +7,7 @@ import numpy as np
 import numpy.typing as npt
 
 from hdsa_dolfinx._core.collective import collective_errors
-from hdsa_dolfinx.linalg.blocks import Array, global_max
+from hdsa_dolfinx.linalg.blocks import Array, Operator, global_max
 from hdsa_dolfinx.linalg.noise import Keys, derive
 from hdsa_dolfinx.spaces.base import Component, Space, Value
 from hdsa_dolfinx.spaces.ensemble.members import MemberCovariance
@@ -113,7 +113,11 @@ class EnsembleSpace(Space):
 
     def mass(self, primal: Array) -> Array:
         """Apply diag(p) ⊗ M. Collective."""
-        dual = self.member.mass(self.side_by_side(primal))
+        return self.integrated(self.spatial.mass, primal)
+
+    def integrated(self, operator: Operator, primal: Array) -> Array:
+        """Apply an operator in space to each member, with the member's weight."""
+        dual = self.member.integrated(operator, self.side_by_side(primal))
         return self.scaled(self.weights, dual.reshape(primal.shape))
 
     def mass_solve(self, dual: Array) -> Array:
