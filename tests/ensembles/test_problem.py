@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import locate_entities_boundary, meshtags
 
 import hdsa_dolfinx as hdsa
 from support.dense import assert_close, whole
 from support.ensembles import Rod, data_of, discrepancies, paper_update
-from support.meshes import values_at
+from support.meshes import field, values_at
 
 
 @pytest.fixture(scope="module")
@@ -106,9 +107,34 @@ def test_a_missing_member_is_named_where_all_are_needed(rod):
     runs[1][2] = None
     with pytest.raises(ValueError, match="state lacks member 2"):
         low.objective(controls[1], runs[1])
-    with pytest.raises(ValueError, match="Run 1 lacks member 2"):
+    with pytest.raises(ValueError, match=r"Run 2 \(index 1\) lacks member 2"):
         paper_update(low, hdsa.DiscrepancyData(controls, runs))
     with pytest.raises(ValueError, match=r"discrepancies\[1\] must be a list .* 3 members, not 2"):
         hdsa.DiscrepancyData(controls, [runs[0], runs[1][:2]], problem=low)
     with pytest.raises(ValueError, match="every entry is None"):
         hdsa.DiscrepancyData(controls, [runs[0], [None] * 3])
+
+
+def test_members_share_the_matrices_that_are_equal_and_no_others(rod):
+    members = [rod.member(speed) for speed in (1.0, 1.0, 2.0)]
+    control = np.ones((members[0].control_space.size, 1))
+    equations = [member.linearize(control)._equation for member in members]
+    sources = [id(matrix) for each in equations for matrix in each.partials.values()]
+    first, second, third = (each.jacobian.assembled for each in equations)
+    assert len(set(sources)) == 1 and first is second and first is not third
+
+
+def test_members_that_differ_only_in_their_tags_share_no_matrix(rod):
+    mesh, u, z, v = rod.V.mesh, rod.u, rod.z, rod.v
+
+    def cooled_at(end):
+        facets = locate_entities_boundary(mesh, 0, lambda x: np.isclose(x[0], end))
+        ds = ufl.ds(subdomain_data=meshtags(mesh, 0, facets, 1))
+        residual = (u.dx(0) * v.dx(0) - z * v) * ufl.dx + u * v * ds(1)
+        return hdsa.SteadyProblem(residual, (u**2 + z**2) * ufl.dx, u, z)
+
+    problem = hdsa.EnsembleProblem([cooled_at(0.0), cooled_at(1.0)])
+    states = problem.solve(field(rod.V, lambda x: 1 + 0 * x[0]))
+    for state, end in zip(states, (1.0, 0.0), strict=True):
+        exact = field(rod.V, lambda x, end=end: 1.5 - (x[0] - end) ** 2 / 2)
+        assert_close(*(whole(problem.control_space, each) for each in (state, exact)))

@@ -11,6 +11,7 @@ from hdsa_dolfinx._core.events import event, logger
 from hdsa_dolfinx.linalg.blocks import Array, inner
 from hdsa_dolfinx.posterior.terms.library import Library
 from hdsa_dolfinx.posterior.terms.selection import Choice, Selector
+from hdsa_dolfinx.prior.metric import StateMetric
 from hdsa_dolfinx.prior.runs import Runs
 from hdsa_dolfinx.problems.forms.newton import giving_up_after
 from hdsa_dolfinx.problems.forms.weak_form import FormProblem
@@ -101,6 +102,8 @@ class _GaussNewton:
             library,
             prune,
         )
+        # Not a method, which would keep the model of all the candidates alive with the fit.
+        self._relative = partial(_relative_size, self._metric, self._selector)
 
     def solve(self) -> TermFit:
         """Step until the coefficients settle. The last step is left to the caller to check."""
@@ -186,10 +189,6 @@ class _GaussNewton:
             ]
         )
 
-    def _relative(self, misfits: Array) -> float:
-        square = np.sum(self._selector.precision * self._metric.gram(misfits))
-        return float(np.sqrt(abs(square) / self._selector.size))
-
     def _errors(self, blocks: list[Array], choice: Choice) -> Array:
         errors = np.empty((len(self._targets), len(choice.held_out)))
         for run, fold in enumerate(self._selector.folds):
@@ -197,6 +196,11 @@ class _GaussNewton:
             left = np.column_stack([block @ combination for block in blocks])
             errors[:, run] = left @ fold.weights / np.sqrt(fold.variance)
         return errors
+
+
+def _relative_size(metric: StateMetric, selector: Selector, misfits: Array) -> float:
+    square = np.sum(selector.precision * metric.gram(misfits))
+    return float(np.sqrt(abs(square) / selector.size))
 
 
 def states_near(model: FormProblem, controls: Array, guesses: Array) -> Array:

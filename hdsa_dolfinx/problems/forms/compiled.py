@@ -1,7 +1,9 @@
 """Forms that are compiled on first use, and assembled at the stand-ins' present values."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
+from weakref import WeakValueDictionary
 
 from mpi4py import MPI
 
@@ -67,25 +69,55 @@ class VectorForm(CompiledForm):
         return self._rows.rows(np.concatenate(owned))
 
 
+@dataclass(frozen=True)
+class _Assembled:
+    """A matrix, and the values in its form. It holds the form, whose parts' ids are in a key."""
+
+    matrix: LinearMap
+    inputs: list[Array]
+    form: ufl.Form
+
+
+# The members of an ensemble, and a model with and without terms, have most matrices in common.
+_latest: WeakValueDictionary[Hashable, _Assembled] = WeakValueDictionary()
+
+
 class MatrixForm(CompiledForm):
-    """A bilinear form, which is assembled again only when something in it has changed."""
+    """A bilinear form, which is assembled only if neither it nor an equal one has these values."""
 
     def __init__(
         self, form: ufl.Form, rows: Variable, columns: Variable, entity_maps: EntityMaps
     ) -> None:
         super().__init__(form, entity_maps)
         self._rows, self._columns = rows, columns
-        self._last: tuple[list[Array], LinearMap] | None = None
+        self._last: _Assembled | None = None
 
     def assemble(self) -> LinearMap:
         """Return the matrix, which is the same object as last time if it is equal. Collective."""
         inputs = [function.x.array for function in self.form.coefficients()]
         inputs += [constant.value for constant in self.form.constants()]
         inputs += [domain.ufl_cargo().geometry.x for domain in self.form.ufl_domains()]
-        same = self._last is not None and all(map(np.array_equal, inputs, self._last[0]))
-        if not self._rows.space.comm.allreduce(same, op=MPI.LAND) or self._last is None:
-            self._last = [array.copy() for array in inputs], self._assemble()
-        return self._last[1]
+        for known in (self._last, _latest.get(self._key)):
+            same = known is not None and all(map(np.array_equal, inputs, known.inputs))
+            # Ranks collect garbage at different times, so one may have lost what another has.
+            if self._rows.space.comm.allreduce(same, op=MPI.LAND) and known is not None:
+                self._last = known
+                return known.matrix
+        self._last = _Assembled(self._assemble(), [array.copy() for array in inputs], self.form)
+        _latest[self._key] = self._last
+        return self._last.matrix
+
+    @cached_property
+    def _key(self) -> Hashable:
+        """What two forms share if equal values give them the same matrix."""
+        form = self.form
+        functions = (*form.arguments(), *form.coefficients())
+        parts = [each.ufl_function_space() for each in functions]
+        tags = [integral.subdomain_data() for integral in form.integrals()]
+        # Unlike MeshTags, a list of entities can change between two forms.
+        parts += [form if isinstance(each, list) else each for each in tags]
+        parts += [*form.ufl_domains(), *(self.entity_maps or ())]
+        return form.signature(), self._rows.space, self._columns.space, *map(id, parts)
 
     @event("Assemble")
     def _assemble(self) -> LinearMap:
