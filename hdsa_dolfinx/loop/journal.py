@@ -9,14 +9,13 @@ import numpy as np
 
 from hdsa_dolfinx._core.collective import on_root
 from hdsa_dolfinx.io.archive import ArchiveReader, ArchiveWriter
+from hdsa_dolfinx.io.archive.history import NEWEST_RUN_VERSION
 from hdsa_dolfinx.io.folder import require_writable
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.spaces.base import Space
 
 FORMAT_VERSION = 1
-# Version 2 of a run adds its gradient. A run without one is still written as version 1.
-_GRADIENT_VERSION = 2
 _REQUEST_FILE = "request.hdsa"
 _SAME = 1e-12
 
@@ -162,7 +161,7 @@ class Journal:
         return same_outcome and agree(self._controls, entry.control, control, _SAME)
 
     def _write_run(self, path: Path, entry: Entry) -> None:
-        version = FORMAT_VERSION if entry.gradient is None else _GRADIENT_VERSION
+        version = FORMAT_VERSION if entry.gradient is None else NEWEST_RUN_VERSION
         writer = ArchiveWriter(self._comm, "run", version)
         writer.values["leading"] = entry.leading
         _write_block(writer, "control", self._controls, entry.control)
@@ -173,7 +172,7 @@ class Journal:
         writer.write(path)
 
     def _read_run(self, path: Path) -> Entry:
-        reader = ArchiveReader(path, self._comm, "run", _GRADIENT_VERSION)
+        reader = ArchiveReader(path, self._comm, "run", NEWEST_RUN_VERSION)
         control = _read_block(reader, "control", self._controls)
         state = _read_block(reader, "state", self._states) if "state/values" in reader else None
         gradient = None

@@ -1,7 +1,6 @@
 """The numbers and words of a result, for notebooks, the report and the explorer alike."""
 
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
@@ -25,6 +24,10 @@ _MEANINGS = {
     "Projected share": "The part of the step that the projected Hessian holds.",
     "Linear share": "The part of the possible gain that the linear update reaches.",
 }
+_NOT_RECORDED = (
+    "The folder lacks some objectives, which take the problem to compute. To add them and the "
+    "answer, call hdsa.HighFidelityLoop(problem, directory=...).result(). It starts no new run."
+)
 _LEFT = 'style="text-align: left"'
 
 
@@ -130,12 +133,7 @@ def trust_table(trust: Diagnosis | None) -> Table:
         return Table("Trust report", note=note)
     rows = [(name, text, _MEANINGS.get(name, "")) for name, text in trust._rows()]
     note = "" if trust.warnings else "No warnings."
-    # Tables and figures count runs from 1, and a warning gives the run's index.
-    warnings = [
-        re.sub(r"miss run (\d+)", lambda run: f"miss run {int(run[1]) + 1} (index {run[1]})", text)
-        for text in trust.warnings
-    ]
-    return Table("Trust report", rows, ("Check", "Result", "Meaning"), note, warnings)
+    return Table("Trust report", rows, ("Check", "Result", "Meaning"), note, trust.warnings)
 
 
 def history_table(history: Sequence[Record], converged: bool | None = None) -> Table:
@@ -143,7 +141,7 @@ def history_table(history: Sequence[Record], converged: bool | None = None) -> T
     rows = [
         (
             f"{number}{' (best)' * run.best}",
-            "failed" if run.objective is None else f"{run.objective:.8g}",
+            "failed" if run.objective is None else _number(run.objective, ".8g"),
             _number(run.expected_gap, ".2g"),
             "–" if run.seconds is None else duration(run.seconds),
         )
@@ -151,7 +149,8 @@ def history_table(history: Sequence[Record], converged: bool | None = None) -> T
     ]
     note = {None: "", True: "The loop has converged.", False: "The loop has not converged."}
     header = ("Run", "True objective", "Expected gap", "Time of the model")
-    return Table("History", rows, header, note[converged])
+    unknown = any(run.objective is not None and math.isnan(run.objective) for run in history)
+    return Table("History", rows, header, _NOT_RECORDED if unknown else note[converged])
 
 
 def values_table(hyper: Hyperparameters) -> Table:
@@ -168,4 +167,4 @@ def _sources(hyper: Hyperparameters, name: str, value: object) -> str:
 
 
 def _number(value: float | None, style: str) -> str:
-    return "–" if value is None else format(value, style)
+    return "–" if value is None or math.isnan(value) else format(value, style)

@@ -12,6 +12,8 @@ from hdsa_dolfinx._core.text import read_text
 
 FILE_NAME = "history.json"
 FORMAT_VERSION = 1
+# Version 2 of a run's own file adds its gradient.
+NEWEST_RUN_VERSION = 2
 _MAX_BYTES = 2**24
 
 
@@ -20,7 +22,8 @@ class Record:
     """The numbers of one run. Those that are not known are ``None``.
 
     Attributes:
-        objective: The high-fidelity objective. ``None`` if the run failed.
+        objective: The high-fidelity objective. ``None`` if the run failed, and NaN if it has
+            not been computed.
         expected_gap: That of the update from the runs up to this one.
         seconds: The time of the high-fidelity model.
         best: Whether it is the best run.

@@ -139,6 +139,10 @@ def _history(session: Session) -> View:
     if not records:
         return View(tables=[Table("History", note="Waiting for the loop to record a run.")])
     runs, objectives, gaps = history_curves(records)
+    current = answer is not None and len(answer.history) == len(records)
+    table = tables.history_table(records, answer.converged if answer and current else None)
+    if np.isnan(objectives).all():
+        return View(tables=[table])
     best, star = [run.best for run in records], {"color": RED, "size": 16, "symbol": "star"}
     curve = {"mode": "lines+markers", "hoverinfo": "x+y"}
     traces = [
@@ -155,8 +159,6 @@ def _history(session: Session) -> View:
         layout["xaxis2"] = across | {"domain": [0.55, 1], "anchor": "y2"}
         layout["yaxis2"] = charts.axis("expected gap", type="log", anchor="x2")
         layout["legend"]["x"] = 0.45
-    current = answer is not None and len(answer.history) == len(records)
-    table = tables.history_table(records, answer.converged if answer and current else None)
     return View({"data": traces, "layout": layout}, [], [table])
 
 

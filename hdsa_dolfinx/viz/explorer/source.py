@@ -1,6 +1,7 @@
 """What the explorer opens: a survey, an update, a loop's result or a folder."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,8 +11,8 @@ from pathlib import Path
 from mpi4py import MPI
 
 from hdsa_dolfinx._core.collective import warn
+from hdsa_dolfinx.io.archive import ArchiveReader, history, study
 from hdsa_dolfinx.io.archive import answer as answers
-from hdsa_dolfinx.io.archive import history, study
 from hdsa_dolfinx.io.archive import survey as surveys
 from hdsa_dolfinx.io.archive.answer import LATEST, Answer, Looped, answer_of, load_answer
 from hdsa_dolfinx.io.archive.history import Record, load_history
@@ -32,7 +33,7 @@ class Follower:
     """Reads what a running loop writes. The loop replaces each file whole."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder, self._seen = folder, (0, 0)
+        self._folder, self._seen = folder, (0, 0, 0)
 
     def has_news(self) -> bool:
         """Whether a file has changed since it was read."""
@@ -46,12 +47,23 @@ class Follower:
         behind = known is None or len(known.history) < len(records) or not known.samples.size
         if behind and self._seen[0] not in (0, seen[0]):
             known = load_answer(latest, MPI.COMM_SELF)
-        return known, records
+        recorded = {record.name for record in records}
+        others = (_unrecorded(path) for path in self._run_files() if path.name not in recorded)
+        return known, (*records, *others)
 
-    def _stamps(self) -> tuple[int, int]:
+    def _run_files(self) -> list[Path]:
+        return sorted(self._folder.glob("run-*.hdsa"))
+
+    def _stamps(self) -> tuple[int, int, int]:
         paths = self._folder / LATEST / answers.FILE_NAME, self._folder / history.FILE_NAME
         first, second = (path.stat().st_mtime_ns if path.exists() else 0 for path in paths)
-        return first, second
+        return first, second, len(self._run_files())
+
+
+def _unrecorded(path: Path) -> Record:
+    """A run's file says whether it failed. Its objective would take the problem."""
+    reader = ArchiveReader(path, MPI.COMM_SELF, "run", history.NEWEST_RUN_VERSION)
+    return Record(math.nan if "state/values" in reader else None, name=path.name)
 
 
 @dataclass(frozen=True, kw_only=True)

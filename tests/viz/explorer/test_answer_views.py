@@ -1,6 +1,7 @@
 import base64
 import itertools
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -131,3 +132,15 @@ def test_a_loop_of_ask_and_tell_is_followed(comm, tmp_path):
     with pytest.raises(ValueError, match=r"history\.json is damaged"):
         follower.read(session.answer)
     assert hdsa.HighFidelityLoop(example.problem, directory=tmp_path).history()[0].objective > 0
+
+
+@pytest.mark.serial
+def test_a_loop_of_version_1_shows_its_runs_and_how_to_add_their_objectives(comm, tmp_path):
+    shutil.copytree(FORMATS / "loop-v1", tmp_path, dirs_exist_ok=True)
+    session = Session(open_folder(tmp_path))
+    (table,) = answer_view(session, Panels()).tables
+    assert len(table.rows) == 2 and "HighFidelityLoop" in table.note
+    result = hdsa.HighFidelityLoop(steady_1d(comm, 12).problem, directory=tmp_path).result()
+    session.hear(*session.source.follower.read(None))
+    assert [run.objective for run in session.records] == [run.objective for run in result.history]
+    assert "answer" in session.views()
