@@ -41,6 +41,11 @@ def brief(value: Any) -> str:
     return f"({', '.join(map(brief, value))})" if len(value) <= 3 else f"({len(value)} values)"
 
 
+def named_run(index: int) -> str:
+    """Name a run in a message. Text and figures count runs from 1, and Python's lists from 0."""
+    return f"run {index + 1} (index {index})"
+
+
 def counted(count: int, noun: str) -> str:
     """Write a count with its noun."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -57,9 +57,9 @@ class LoopResult(Shown):
 
     def __str__(self) -> str:
         lines = ["run  objective"]
-        for index, run in enumerate(self.history):
+        for number, run in enumerate(self.history, 1):
             text = "failed" if run.objective is None else f"{run.objective:.8g}"
-            lines.append(f"{index:>3}  {text}{'  (best)' if run.control is self.control else ''}")
+            lines.append(f"{number:>3}  {text}{'  (best)' if run.control is self.control else ''}")
         verdict = "Converged" if self.converged else "Not converged"
         lines.append(f"{verdict}: one more run should gain {self.expected_gain:.3g}.")
         if self.update.expected_gap is not None:

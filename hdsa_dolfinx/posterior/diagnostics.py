@@ -66,6 +66,7 @@ def diagnose(update: OptimumUpdate, samples: int = 200, seed: int = 0) -> Diagno
         linear_share=_linear_share(update, gain) if update.method == "linear" and moved else None,
         band=_band(update, seed),
         basis="paper" if paper else "terms" if posterior.corrected_model else "response",
+        gradients=len(data.gradient_columns),
     )
 
 

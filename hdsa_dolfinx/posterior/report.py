@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from hdsa_dolfinx._core.shown import Shown, counted
+from hdsa_dolfinx._core.shown import Shown, counted, named_run
 
 # Even a single Gaussian mode exceeds three times its root mean square only once in 370 draws.
 _TOO_NARROW = 3.0
@@ -39,6 +39,7 @@ class Diagnosis(Shown):
             Newton step estimates it. ``None`` after continuation.
         band: The norm of the optimum's standard deviation.
         basis: What the update rests on: ``"paper"``, ``"response"`` or ``"terms"``.
+        gradients: The number of runs whose true gradient the update uses.
     """
 
     gain: float
@@ -54,6 +55,7 @@ class Diagnosis(Shown):
     linear_share: float | None
     band: float | None = None
     basis: str = "paper"
+    gradients: int = 0
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -66,8 +68,8 @@ class Diagnosis(Shown):
         ratios = self.leave_one_out_ratios if self.basis == "response" else None
         if ratios and (worst := max(ratios)) > _TOO_NARROW:
             yield (
-                f"The other runs miss run {ratios.index(worst)} by {worst:.3g} times the expected "
-                "error, so the band may be too narrow. Check that run."
+                f"The other runs miss {named_run(ratios.index(worst))} by {worst:.3g} times the "
+                "expected error, so the band may be too narrow. Check that run."
             )
 
     def _band_warnings(self) -> Iterator[str]:
@@ -98,9 +100,9 @@ class Diagnosis(Shown):
                 f"{self.slope_ratio:.3g} times as much as it expects. Multiply alpha_z by "
                 f"{(self.slope_ratio / widening) ** 2:.2g} or more."
             )
-        if self.leave_one_out_ratios and (worst := max(self.leave_one_out_ratios)) > _TOO_NARROW:
+        if (ratios := self.leave_one_out_ratios) and (worst := max(ratios)) > _TOO_NARROW:
             yield (
-                f"The other runs miss run {self.leave_one_out_ratios.index(worst)} by {worst:.3g} "
+                f"The other runs miss {named_run(ratios.index(worst))} by {worst:.3g} "
                 "times the expected error, so the bands are too narrow. Check that run. Then raise "
                 "alpha_z, or alpha_d if the discrepancy is noisy or not affine in the control."
             )
@@ -110,9 +112,12 @@ class Diagnosis(Shown):
         if self.step > _TOO_FAR * self.reach > 0:
             yield f"The step is {self.step / self.reach:.3g} times as long as any run's. {remedy}"
         if self.unexplored_share > _MOSTLY_UNEXPLORED and self.basis != "terms":
+            known = "the discrepancy is assumed not to change"
+            if self.gradients:
+                known = "the true gradient gives the objective's slope, but not its curvature"
             yield (
                 f"{self.unexplored_share:.0%} of the step is in directions that no run has "
-                f"explored, where the discrepancy is assumed not to change. {remedy}"
+                f"explored, where {known}. {remedy}"
             )
         if self.step > 0 and self.gain_interval[0] < 0:
             yield (

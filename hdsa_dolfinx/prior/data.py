@@ -14,6 +14,7 @@ from dolfinx import fem
 
 from hdsa_dolfinx._core.collective import collective_errors, require
 from hdsa_dolfinx._core.face import documented
+from hdsa_dolfinx._core.shown import named_run
 from hdsa_dolfinx.linalg.blocks import Array, global_sum
 from hdsa_dolfinx.prior.restrictions import Restrictions
 from hdsa_dolfinx.problems.base import Problem
@@ -247,8 +248,8 @@ def require_every_member(data: DiscrepancyData) -> None:
     if data.missing.any():
         run, member = np.argwhere(data.missing.T)[0]
         raise ValueError(
-            f"Run {run} lacks member {member}, but the paper's prior needs every member in every "
-            "run. correct_optimum does not."
+            f"{named_run(run).capitalize()} lacks member {member}, but the paper's prior needs "
+            "every member in every run. correct_optimum does not."
         )
 
 

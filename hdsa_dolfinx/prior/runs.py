@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from hdsa_dolfinx._core.shown import named_run
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.prior.custom.substitution import GivenCovariance
 from hdsa_dolfinx.prior.data import DiscrepancyData
@@ -67,7 +68,7 @@ class Runs:
         )
         if not np.isfinite(self.objectives).all():
             run = np.flatnonzero(~np.isfinite(self.objectives))[0]
-            raise ValueError(f"The objective is NaN or infinite at the state of run {run}")
+            raise ValueError(f"The objective is NaN or infinite at the state of {named_run(run)}")
         inside = controls if bounds is None else bounds.clip(controls)
         outside = space.norms(controls - inside) > ROUNDED * space.norms(controls)
         excess = violations(problem, self.states, controls)

@@ -107,11 +107,11 @@ def plot_fit(
     """Draw the data against the posterior's mean at the same controls.
 
     With learnt terms it draws what they explain, and the whole prediction.
-    ``run`` counts from 0. By default curves show up to six runs, and colours show the first.
+    ``run`` is an index, from 0. By default curves show up to six runs, and colours show the first.
     """
     data, predicted, explained = fit_of(posterior)
     if run is not None and whole_number("run", run) >= len(data):
-        raise ValueError(f"There is no run {run} among {len(data)}: they count from 0")
+        raise ValueError(f"There is no run at index {run} among {len(data)}: indices count from 0")
     runs = list(range(len(data)))[:_MOST_RUNS] if run is None else [run]
     parts = [data.discrepancies.array, predicted] + ([] if explained is None else [explained])
     block = np.hstack([part[:, runs] for part in parts])

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdsa_dolfinx._core.collective import warn
+from hdsa_dolfinx._core.shown import named_run
 from hdsa_dolfinx.linalg.blocks import Array, column_dots
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.runs import ROUNDED
@@ -73,8 +74,8 @@ def warn_of_mistakes(observed: SlopeObservations, data: DiscrepancyData) -> None
         given, weighted = column_dots(data.comm, duals, np.hstack([step, step]))
         if cause := _cause(given - miss, given, weighted, seen):
             warn(
-                f"The gradient of run {run} {cause}. It gives the objective the slope {given:.3g} "
-                f"towards run {other}, but the states give {given - miss:.3g}."
+                f"The gradient of {named_run(run)} {cause}. It gives the objective the slope "
+                f"{given:.3g} towards run {other + 1}, but the states give {given - miss:.3g}."
             )
 
 

@@ -142,3 +142,10 @@ def test_bad_gradients_are_refused(linear, nonlinear):
             hdsa.DiscrepancyData(*runs, gradients=gradients)
     with pytest.raises(ValueError, match="gradient must be a dolfinx"):
         linear.data().with_run(linear.optimum, linear.differences[0], np.ones(21))
+
+
+def test_the_diagnosis_knows_that_a_gradient_shows_every_direction(linear):
+    for update in updates(linear.low, linear.data(linear.gradients[:1])):
+        report = hdsa.diagnose(update, samples=4)
+        (warning,) = [text for text in report.warnings if "no run has explored" in text]
+        assert report.gradients == 1 and "the true gradient gives" in warning
