@@ -1,7 +1,5 @@
 """Alternate high-fidelity runs and updates."""
 
-import inspect
-import numbers
 import os
 import time
 from collections.abc import Callable, Mapping
@@ -13,20 +11,17 @@ from hdsa_dolfinx._core.checks import positive_number, whole_number
 from hdsa_dolfinx._core.collective import ConvergenceError, collective_errors, warn
 from hdsa_dolfinx._core.progress import advance, stage
 from hdsa_dolfinx._core.shown import counted
-from hdsa_dolfinx.covariance.factory import inverse_mass
 from hdsa_dolfinx.linalg.blocks import Array
-from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.loop.journal import Journal, agree
 from hdsa_dolfinx.loop.logbook import Logbook
 from hdsa_dolfinx.loop.paper import PaperStanding
 from hdsa_dolfinx.loop.result import LoopResult, Run
-from hdsa_dolfinx.loop.strategy import CorrectionStanding, Settings, Standing
+from hdsa_dolfinx.loop.settings import Settings, checked_data_options, checked_hyperparameters
+from hdsa_dolfinx.loop.strategy import CorrectionStanding, Standing
 from hdsa_dolfinx.posterior.terms.learn import Terms, named_candidates
 from hdsa_dolfinx.posterior.update import checked_rank
-from hdsa_dolfinx.prior.custom.substitution import GivenCovariance, substituted
-from hdsa_dolfinx.prior.data import DiscrepancyData
-from hdsa_dolfinx.prior.estimation import estimate_hyperparameters
-from hdsa_dolfinx.prior.hyperparameters import Hyperparameters, checked_value, require_known
+from hdsa_dolfinx.prior.custom.substitution import GivenCovariance
+from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
 from hdsa_dolfinx.prior.runs import ROUNDED
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.bounds import Bounds, Limits
@@ -94,9 +89,9 @@ class HighFidelityLoop:
         self._settings = Settings(
             problem,
             Bounds.parse(self._space, bounds),
-            _checked_hyperparameters(hyperparameters),
+            checked_hyperparameters(hyperparameters),
             named,
-            _checked_data_options(problem, data_options or {}, state_covariance),
+            checked_data_options(problem, data_options or {}, state_covariance),
             None if radius is None else positive_number("radius", radius),
             positive_number("rtol", rtol, or_zero=True),
             checked_rank(rank, self._space),
@@ -343,38 +338,3 @@ def optimize_high_fidelity(
 
 def _columns(block: Array) -> list[Array]:
     return [block[:, [index]] for index in range(block.shape[1])]
-
-
-def _checked_hyperparameters(given: Any) -> Hyperparameters | Mapping[str, Any] | None:
-    """Find a misspelt name or a wrong number now, rather than after the first costly run."""
-    if isinstance(given, Hyperparameters | None):
-        return given
-    if not isinstance(given, Mapping):
-        raise TypeError(
-            f"hyperparameters must be Hyperparameters or a dict, not {type(given).__name__}"
-        )
-    taken = inspect.signature(estimate_hyperparameters).parameters
-    options = {name for name, p in taken.items() if p.kind is p.KEYWORD_ONLY}
-    pinned = {name: value for name, value in given.items() if name not in options}
-    require_known(pinned)
-    for name, value in pinned.items():
-        if isinstance(value, numbers.Real):
-            checked_value(name, value)
-    return dict(given)
-
-
-def _checked_data_options(
-    problem: Problem, options: Mapping[str, Any], covariance: GivenCovariance
-) -> Mapping[str, Any]:
-    """Try them on a run of zeros, for the same reason."""
-    spaces = (problem.control_space, problem.state_space)
-    if "gradients" in options:
-        raise ValueError("Gradients go to tell, or come from high_fidelity, not in data_options")
-    options = {**options, "problem": problem}
-    data = DiscrepancyData(*([space.unpack(np.zeros(space.size))] for space in spaces), **options)
-    if covariance is not None:
-        default = inverse_mass(
-            data.state_space, data.fixed, SolverOptions(prefix="hdsa_covariance_")
-        )
-        substituted(default, covariance, data.fixed, "state_covariance")
-    return dict(options)

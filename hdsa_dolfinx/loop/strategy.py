@@ -1,54 +1,29 @@
 """From the runs so far to the next ones. It keeps no state, so a resumed loop goes the same way."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
 from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.options import SolverOptions
-from hdsa_dolfinx.loop.journal import Entry, agree
+from hdsa_dolfinx.loop.journal import Entry
+from hdsa_dolfinx.loop.settings import Settings
 from hdsa_dolfinx.posterior.corrected import CorrectedProblem
 from hdsa_dolfinx.posterior.correction import corrected
 from hdsa_dolfinx.posterior.design import default_radius, plan_runs, trusted
-from hdsa_dolfinx.posterior.terms.candidates import Candidate
 from hdsa_dolfinx.posterior.update import OptimumUpdate
-from hdsa_dolfinx.prior.custom.substitution import GivenCovariance
 from hdsa_dolfinx.prior.data import DiscrepancyData
-from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
-from hdsa_dolfinx.prior.runs import ROUNDED, Runs
-from hdsa_dolfinx.problems.base import Problem
-from hdsa_dolfinx.problems.bounds import Bounds
+from hdsa_dolfinx.prior.runs import Runs
 from hdsa_dolfinx.problems.violations import violations
 from hdsa_dolfinx.spaces.ensemble.space import (
     missing_members,
 )
 
 _NO_GAIN = 1e-12
-
-
-@dataclass(frozen=True)
-class Settings:
-    """The arguments of ``HighFidelityLoop``, checked."""
-
-    problem: Problem
-    bounds: Bounds
-    hyperparameters: Hyperparameters | Mapping[str, Any] | None
-    terms: list[Candidate] | None
-    data_options: Mapping[str, Any]
-    radius: float | None
-    rtol: float
-    rank: int | None
-    seed: int
-    covariance: GivenCovariance = None
-
-    def allows(self, control: Array) -> bool:
-        """Whether a control is within the bounds. Collective."""
-        return agree(self.problem.control_space, control, self.bounds.clip(control), ROUNDED)
 
 
 class Standing(ABC):

@@ -1,0 +1,77 @@
+"""The arguments of the loop, checked before the first run."""
+
+import inspect
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hdsa_dolfinx.covariance.factory import inverse_mass
+from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.linalg.options import SolverOptions
+from hdsa_dolfinx.loop.journal import agree
+from hdsa_dolfinx.posterior.terms.candidates import Candidate
+from hdsa_dolfinx.prior.custom.substitution import GivenCovariance, substituted
+from hdsa_dolfinx.prior.data import DiscrepancyData
+from hdsa_dolfinx.prior.estimation import estimate_hyperparameters
+from hdsa_dolfinx.prior.hyperparameters import Hyperparameters, checked_value, require_known
+from hdsa_dolfinx.prior.runs import ROUNDED
+from hdsa_dolfinx.problems.base import Problem
+from hdsa_dolfinx.problems.bounds import Bounds
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of ``HighFidelityLoop``, checked."""
+
+    problem: Problem
+    bounds: Bounds
+    hyperparameters: Hyperparameters | Mapping[str, Any] | None
+    terms: list[Candidate] | None
+    data_options: Mapping[str, Any]
+    radius: float | None
+    rtol: float
+    rank: int | None
+    seed: int
+    covariance: GivenCovariance = None
+
+    def allows(self, control: Array) -> bool:
+        """Whether a control is within the bounds. Collective."""
+        return agree(self.problem.control_space, control, self.bounds.clip(control), ROUNDED)
+
+
+def checked_hyperparameters(given: Any) -> Hyperparameters | Mapping[str, Any] | None:
+    """Find a misspelt name or a wrong number now, rather than after the first costly run."""
+    if isinstance(given, Hyperparameters | None):
+        return given
+    if not isinstance(given, Mapping):
+        raise TypeError(
+            f"hyperparameters must be Hyperparameters or a dict, not {type(given).__name__}"
+        )
+    taken = inspect.signature(estimate_hyperparameters).parameters
+    options = {name for name, p in taken.items() if p.kind is p.KEYWORD_ONLY}
+    pinned = {name: value for name, value in given.items() if name not in options}
+    require_known(pinned)
+    for name, value in pinned.items():
+        if isinstance(value, numbers.Real):
+            checked_value(name, value)
+    return dict(given)
+
+
+def checked_data_options(
+    problem: Problem, options: Mapping[str, Any], covariance: GivenCovariance
+) -> Mapping[str, Any]:
+    """Try them on a run of zeros, so that a fault shows before the first costly run."""
+    spaces = (problem.control_space, problem.state_space)
+    if "gradients" in options:
+        raise ValueError("Gradients go to tell, or come from high_fidelity, not in data_options")
+    options = {**options, "problem": problem}
+    data = DiscrepancyData(*([space.unpack(np.zeros(space.size))] for space in spaces), **options)
+    if covariance is not None:
+        default = inverse_mass(
+            data.state_space, data.fixed, SolverOptions(prefix="hdsa_covariance_")
+        )
+        substituted(default, covariance, data.fixed, "state_covariance")
+    return dict(options)
