@@ -101,6 +101,8 @@ class FieldCovariance(Covariance):
     def shifted_solve(self, shift: Array, dual: Array) -> Array:
         """Apply (M + σ E M⁻¹ E)⁻¹."""
         s = np.sqrt(np.broadcast_to(shift, (1, dual.shape[1]))[0])
+        if not s.any():
+            return self._free * self._mass.solve(self._free * dual)
         return self._free * self._shifted.solve(s, self._free * dual, np.zeros(dual.shape))
 
     def shifted_factor(self, shift: Array, white: Array, more_white: Array) -> Array:

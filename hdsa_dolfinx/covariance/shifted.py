@@ -12,10 +12,10 @@ from hdsa_dolfinx.linalg.blocks import Array, Operator, column_dots
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.linalg.panels import recycling
 from hdsa_dolfinx.linalg.solvers.blocked_cg import BlockedCG
-from hdsa_dolfinx.linalg.solvers.choice import Solver, elliptic_solver
+from hdsa_dolfinx.linalg.solvers.choice import Solver, elliptic_solver, shifted_route
 from hdsa_dolfinx.linalg.solvers.complex_cg import ComplexCG
 from hdsa_dolfinx.linalg.solvers.krylov import krylov_solve
-from hdsa_dolfinx.linalg.solvers.replicated import MAX_REPLICATED_ROWS, ReplicatedSolver
+from hdsa_dolfinx.linalg.solvers.replicated import ReplicatedSolver
 from hdsa_dolfinx.linalg.sparse import SparseMatrix
 
 # Values of s within a factor of two of a power of this share a preconditioner.
@@ -61,18 +61,15 @@ class ShiftedSystem:
     def solve(self, s: Array, r: Array, q: Array) -> Array:
         """Return x. Collective."""
         x, pending = np.empty(r.shape), np.ones(len(s), dtype=bool)
-        small = self._mass.mat.getSize()[0] <= MAX_REPLICATED_ROWS
-        automatic = not self._options.requested()
-        if small and automatic:
+        route = shifted_route(self._mass, self._dimension, self._options, self._minres_options)
+        if route == "factor":
             values, counts = np.unique(s, return_counts=True)
             for value in values[counts >= _COLUMNS_PER_FACTOR]:
                 columns, solver = s == value, self._kept(self._complex_factor, value)
                 x[:, columns] = solver.solve(r[:, columns] + 1j * q[:, columns]).real
                 pending &= ~columns
         levels = np.rint(np.log(np.maximum(s, 1e-100)) / np.log(_SPACING))
-        blocked = automatic and not small and not self._minres_options.requested()
-        blocked = blocked and self._dimension > 1 and self._mass.kernels is not None
-        solve = self._blocked if blocked else self._minres
+        solve = self._blocked if route == "blocked" else self._minres
         for level in np.unique(levels[pending]):
             chosen = pending & (levels == level)
             part = slice(None) if chosen.all() else chosen

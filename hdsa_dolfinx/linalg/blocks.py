@@ -34,6 +34,11 @@ def global_max(comm: MPI.Intracomm, local: npt.ArrayLike) -> Array:
     return largest
 
 
+def everywhere(comm: MPI.Intracomm, holds: npt.ArrayLike) -> bool:
+    """Whether all the entries are true on all ranks. Collective."""
+    return bool(comm.allreduce(bool(np.all(holds)), op=MPI.LAND))
+
+
 def inner(comm: MPI.Intracomm, left: Array, right: Array) -> Array:
     """Return the small matrix ``leftᵀ right``. Collective."""
     return global_sum(comm, left.T @ right)

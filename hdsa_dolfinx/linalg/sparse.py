@@ -21,6 +21,7 @@ from hdsa_dolfinx.linalg.panels import WIDTHS, new_panel
 # Up to this size, compiling would take longer than all that it could save, and each rank
 # factorises a matrix whole.
 SMALL_ROWS = 5000
+_ROUNDING = 1e-15
 
 
 def kernels_for(comm: MPI.Intracomm, rows: int) -> dict[int, Kernels] | None:
@@ -83,13 +84,17 @@ class SplitRows:
         if remote.nnz:
             parts = (remote.data, self.ghosts[remote.indices], remote.indptr)
             whole += scipy.sparse.csr_array(parts, shape)
-        indices = (whole.indptr.astype(PETSc.IntType), whole.indices.astype(PETSc.IntType))
-        return PETSc.Mat().createAIJ((shape, shape), csr=(*indices, whole.data), comm=comm)
+        return _square_mat(whole, comm)
 
     def as_struct(self, convert: Callable[[Array], npt.NDArray[Any]] = np.asarray) -> Struct:
         """Return a ``Matrix`` of ``kernels.h``, whose values have passed through ``convert``."""
         parts = [(csr.indptr, csr.indices, convert(csr.data)) for csr in (self.local, self.remote)]
         return Struct("Matrix", self.local.shape[0], *parts)
+
+
+def _square_mat(rows: scipy.sparse.csr_array, comm: MPI.Intracomm) -> PETSc.Mat:
+    indices = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType))
+    return PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=(*indices, rows.data), comm=comm)
 
 
 def _csr(
@@ -174,6 +179,21 @@ class SparseMatrix:
         padded = zero.plus(1.0, self)
         zero.mat.destroy()
         return padded
+
+    def without_zeros(self) -> "SparseMatrix":
+        """Return a copy without the entries that are rounding beside the diagonal. Collective.
+
+        They are half of a Laplacian's on the right-angled cells of a box.
+        """
+        rows, roots = owned_rows(self.mat), self.mat.getDiagonal()
+        roots.sqrtabs()
+        roots.reciprocal()
+        scaled = self.mat.copy()
+        scaled.diagonalScale(roots, roots)
+        rows.data[np.abs(scaled.getValuesCSR()[2]) < _ROUNDING] = 0.0
+        scaled.destroy()
+        rows.eliminate_zeros()
+        return SparseMatrix(_square_mat(rows, self.comm))
 
     def decoupled(self, fixed: npt.NDArray[np.bool_]) -> "SparseMatrix":
         """Return a copy that keeps only the diagonal in the fixed rows and columns. Collective."""

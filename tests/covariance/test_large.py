@@ -12,7 +12,6 @@ from dolfinx import fem
 
 import hdsa_dolfinx as hdsa
 from hdsa_dolfinx.covariance import field as field_module
-from hdsa_dolfinx.covariance import shifted
 from hdsa_dolfinx.linalg import sparse
 from hdsa_dolfinx.linalg.noise import scramble
 from hdsa_dolfinx.linalg.options import SolverOptions
@@ -27,7 +26,6 @@ from support.meshes import field, interval_with_empty_rank, unit_mesh
 def take_the_large_route(monkeypatch):
     monkeypatch.setattr(sparse, "SMALL_ROWS", 0)
     monkeypatch.setattr(solvers, "MAX_REPLICATED_ROWS", 0)
-    monkeypatch.setattr(shifted, "MAX_REPLICATED_ROWS", 0)
     monkeypatch.setattr(solvers, "factor_pays", lambda *_: False)
 
 

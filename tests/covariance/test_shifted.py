@@ -11,7 +11,7 @@ from hdsa_dolfinx.covariance import shifted
 from hdsa_dolfinx.linalg import sparse
 from hdsa_dolfinx.linalg.noise import make_stream_ids
 from hdsa_dolfinx.linalg.options import SolverOptions
-from hdsa_dolfinx.linalg.solvers import complex_cg
+from hdsa_dolfinx.linalg.solvers import choice, complex_cg
 from hdsa_dolfinx.linalg.solvers.blocked_cg import BlockedCG
 from hdsa_dolfinx.linalg.solvers.replicated import ReplicatedSolver
 from hdsa_dolfinx.linalg.sparse import owned_rows
@@ -50,7 +50,7 @@ class Case:
 @pytest.fixture(autouse=True)
 def large_route(monkeypatch):
     monkeypatch.setattr(sparse, "SMALL_ROWS", 0)
-    monkeypatch.setattr(shifted, "MAX_REPLICATED_ROWS", 0)
+    monkeypatch.setattr(choice, "MAX_REPLICATED_ROWS", 0)
 
 
 @pytest.fixture
@@ -93,7 +93,6 @@ def test_units_and_zero_columns(comm, no_minres):
 def test_minres_takes_over_from_a_failure_and_on_request(comm, monkeypatch):
     case = Case(unit_mesh(comm, "triangle", 20))
     arguments = np.array([0.05, 2.0]), case.noise("r", 2), case.noise("q", 2)
-    monkeypatch.setattr("hdsa_dolfinx.linalg.solvers.choice.MAX_REPLICATED_ROWS", 0)
     one_step = SolverOptions({"ksp_max_it": 1}, "t_shifted_").applied({})
     with one_step, pytest.raises(ConvergenceError, match="1 iterations of minres"):
         case.system.solve(*arguments)

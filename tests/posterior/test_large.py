@@ -10,7 +10,7 @@ import hdsa_dolfinx as hdsa
 from hdsa_dolfinx.linalg import sparse
 from hdsa_dolfinx.linalg.blocks import column_maxima
 from hdsa_dolfinx.linalg.options import SolverOptions
-from hdsa_dolfinx.linalg.solvers import general
+from hdsa_dolfinx.linalg.solvers import choice
 from hdsa_dolfinx.posterior.hessian import FreeHessian, FullInverse
 from hdsa_dolfinx.problems import steady
 from hdsa_dolfinx.problems.bounds import Bounds
@@ -24,8 +24,8 @@ def large(comm, monkeypatch):
         pytest.skip("The kernels cannot be compiled here")
 
     def switch():
-        monkeypatch.setattr(general, "MAX_DIRECT_ROWS_IN_3D", 0)
-        monkeypatch.setattr(general, "MAX_REPLICATED_ROWS", 0)
+        monkeypatch.setattr(choice, "MAX_DIRECT_ROWS_IN_3D", 0)
+        monkeypatch.setattr(choice, "MAX_REPLICATED_ROWS", 0)
         monkeypatch.setattr(sparse, "SMALL_ROWS", 0)
         monkeypatch.setattr(sketch, "SMALL_ROWS", 0)
 

@@ -8,7 +8,7 @@ from ufl import ds, dx, grad, inner
 
 from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx.linalg import sparse
-from hdsa_dolfinx.linalg.solvers import general
+from hdsa_dolfinx.linalg.solvers import choice, general
 from hdsa_dolfinx.linalg.solvers.blocked_cg import BlockedCG
 from hdsa_dolfinx.problems.steady import SteadyProblem
 from support.dense import assert_close, dense_form, dense_operator, gather, whole
@@ -161,8 +161,8 @@ def test_a_singular_pde_and_a_nan_raise(line):
 
 
 def test_large_3d_problems_use_multigrid_and_fall_back_on_lu(comm, set_ups, monkeypatch):
-    monkeypatch.setattr(general, "MAX_DIRECT_ROWS_IN_3D", 0)
-    monkeypatch.setattr(general, "MAX_REPLICATED_ROWS", 0)
+    monkeypatch.setattr(choice, "MAX_DIRECT_ROWS_IN_3D", 0)
+    monkeypatch.setattr(choice, "MAX_REPLICATED_ROWS", 0)
     V = fem.functionspace(unit_mesh(comm, "tetrahedron", 5), ("Lagrange", 1))
     u, z, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
     residual = (inner(grad(u), grad(v)) + (u.dx(0) - z) * v) * dx + u * v * ds
@@ -177,7 +177,7 @@ def test_large_3d_problems_use_multigrid_and_fall_back_on_lu(comm, set_ups, monk
 
 
 def test_symmetric_3d_problems_use_blocked_cg_unless_indefinite(comm, set_ups, monkeypatch):
-    monkeypatch.setattr(general, "MAX_DIRECT_ROWS_IN_3D", 0)
+    monkeypatch.setattr(choice, "MAX_DIRECT_ROWS_IN_3D", 0)
     V = fem.functionspace(unit_mesh(comm, "tetrahedron", 17), ("Lagrange", 1))
     u, z, v, shift = (
         fem.Function(V),

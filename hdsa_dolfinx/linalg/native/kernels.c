@@ -6,7 +6,16 @@
 #include <stdint.h>
 #include <string.h>
 
+#ifdef __AVX__
+#include <immintrin.h>
+#endif
+
 #include "kernels.h"
+
+/* With one column, GCC would vectorise along the short rows of a matrix instead. */
+#if WIDTH == 1 && defined(__GNUC__) && !defined(__clang__)
+#pragma GCC optimize("no-tree-loop-vectorize")
+#endif
 
 #define EACH_COLUMN _Pragma("omp simd") for (int c = 0; c < WIDTH; c++)
 
@@ -149,14 +158,34 @@ void clenshaw_wave(const Matrix *A, int count, const double *steps, int64_t band
  * A direction p may be rounded to single precision, because the solution x and the residual r are
  * both updated in double precision with that same rounded p. */
 
+/* sum = row i of A x, in double precision */
+static inline void widened_row(const Matrix *a, int64_t i, const float *x, const float *halo,
+                               double *sum) {
+#if defined(__AVX__) && WIDTH >= 4
+  /* GCC would load eight numbers and split them, where it could convert four from memory. */
+  __m256d fours[WIDTH / 4];
+  for (int c = 0; c < WIDTH / 4; c++) fours[c] = _mm256_setzero_pd();
+  for (int64_t k = a->local.starts[i], end = a->local.starts[i + 1]; k < end; k++) {
+    const __m256d entry = _mm256_set1_pd(((const double *)a->local.values)[k]);
+    const float *row = x + (int64_t)a->local.columns[k] * WIDTH;
+    for (int c = 0; c < WIDTH / 4; c++)
+      fours[c] += entry * _mm256_cvtps_pd(_mm_loadu_ps(row + 4 * c));
+  }
+  for (int c = 0; c < WIDTH / 4; c++) _mm256_storeu_pd(sum + 4 * c, fours[c]);
+#else
+  EACH_COLUMN sum[c] = 0;
+  ADD_ROW(sum, double, a->local, i, x, WIDTH)
+#endif
+  ADD_ROW(sum, double, a->remote, i, halo, WIDTH)
+}
+
 /* q = A p, and pq = p . q */
 void curvature(const Matrix *A, const float *p, const float *halo, double *q, double *pq) {
   const Matrix a = *A;
   double dot[WIDTH] = {0};
   for (int64_t i = 0, at = 0; i < a.rows; i++, at += WIDTH) {
-    ZEROS(double, sum);
-    ADD_ROW(sum, double, a.local, i, p, WIDTH)
-    ADD_ROW(sum, double, a.remote, i, halo, WIDTH)
+    double sum[WIDTH];
+    widened_row(&a, i, p, halo, sum);
     EACH_COLUMN {
       q[at + c] = sum[c];
       dot[c] += sum[c] * p[at + c];
@@ -190,9 +219,8 @@ void image(const Matrix *A, const float *z, const float *halo, double *q, const 
   const Matrix a = *A;
   double mixed[WIDTH] = {0}, square[WIDTH] = {0};
   for (int64_t i = 0, at = 0; i < a.rows; i++, at += WIDTH) {
-    ZEROS(double, sum);
-    ADD_ROW(sum, double, a.local, i, z, WIDTH)
-    ADD_ROW(sum, double, a.remote, i, halo, WIDTH)
+    double sum[WIDTH];
+    widened_row(&a, i, z, halo, sum);
     EACH_COLUMN {
       q[at + c] = sum[c];
       mixed[c] += sum[c] * other[at + c];
@@ -293,51 +321,67 @@ void complex_cross(int64_t rows, const float *r, const float *z, double *rz) {
 }
 
 /* ---- The V-cycle, with matrices in single precision ----
- * multigrid.py derives these two sweeps. The coupling C is null if there is no coarser level. */
+ * multigrid.py derives these two sweeps. The coupling C is null if there is no coarser level.
+ * Its rows are short and uneven, so it takes a chunk at a time, in the order of their lengths.
+ * Otherwise the processor would mispredict the end of nearly every row. */
 
 #define SCATTER_ROW(value, csr, i, target) \
   SCATTER(value, float, csr, (csr).starts[i], (csr).starts[i + 1], target)
 
 /* x = F^-1 b, and coarse -= C^T x */
-void sweep_down(const Matrix *A, const Smoother *S, const Matrix *C, const float *b, float *x,
+void sweep_down(const Matrix *A, const Smoother *S, const Coupling *C, const float *b, float *x,
                 float *coarse, float *coarse_halo) {
-  const Matrix a = *A, coupling = C ? *C : a;
-  for (int64_t i = 0, at = 0; i < a.rows; i++, at += WIDTH) {
-    ZEROS(float, sum);
-    float value[WIDTH];
-    const float inverse = 1 / S->pivots[i];
-    for (int64_t k = a.local.starts[i], end = S->diagonal[i]; k < end; k++)
-      ADD_ENTRY(sum, float, a.local, k, x, WIDTH)
-    EACH_COLUMN x[at + c] = value[c] = inverse * (b[at + c] - sum[c]);
-    if (!C) continue;
-    SCATTER_ROW(value, coupling.local, i, coarse)
-    SCATTER_ROW(value, coupling.remote, i, coarse_halo)
+  const Matrix a = *A, coupling = C ? *C->sorted : a;
+  for (int64_t first = 0; first < a.rows; first += CHUNK) {
+    const int64_t last = first + CHUNK < a.rows ? first + CHUNK : a.rows;
+    for (int64_t i = first, at = i * WIDTH; i < last; i++, at += WIDTH) {
+      ZEROS(float, sum);
+      const float inverse = 1 / S->pivots[i];
+      for (int64_t k = a.local.starts[i], end = S->diagonal[i]; k < end; k++)
+        ADD_ENTRY(sum, float, a.local, k, x, WIDTH)
+      EACH_COLUMN x[at + c] = inverse * (b[at + c] - sum[c]);
+    }
+    for (int64_t i = first; C && i < last; i++) {
+      float value[WIDTH];
+      const float *row = x + (first + C->order[i]) * WIDTH;
+      EACH_COLUMN value[c] = row[c];
+      SCATTER_ROW(value, coupling.local, i, coarse)
+      SCATTER_ROW(value, coupling.remote, i, coarse_halo)
+    }
   }
 }
 
 /* x = F^-T ((F + F^T - A) x - C coarse). The two rows of `dots` get b . x and x . x. */
-void sweep_up(const Matrix *A, const Smoother *S, const Matrix *C, const float *b, float *x,
+void sweep_up(const Matrix *A, const Smoother *S, const Coupling *C, const float *b, float *x,
               const float *halo, const float *coarse, const float *coarse_halo, double *dots) {
-  const Matrix a = *A, coupling = C ? *C : a;
+  const Matrix a = *A, coupling = C ? *C->sorted : a;
   double bx[WIDTH] = {0}, xx[WIDTH] = {0};
-  for (int64_t i = a.rows - 1, at = i * WIDTH; i >= 0; i--, at -= WIDTH) {
-    ZEROS(float, sum);
-    const int32_t diagonal = S->diagonal[i];
-    const float inverse = 1 / S->pivots[i];
-    const float kept = 2 - inverse * ((const float *)a.local.values)[diagonal];
-    if (C) {
+  _Alignas(64) float corrections[CHUNK][WIDTH] = {0};
+  for (int64_t first = a.rows / CHUNK * CHUNK; first >= 0; first -= CHUNK) {
+    const int64_t last = first + CHUNK < a.rows ? first + CHUNK : a.rows;
+    for (int64_t i = first; C && i < last; i++) {
+      ZEROS(float, sum);
       ADD_ROW(sum, float, coupling.remote, i, coarse_halo, WIDTH)
       ADD_ROW(sum, float, coupling.local, i, coarse, WIDTH)
+      float *row = corrections[C->order[i]];
+      EACH_COLUMN row[c] = sum[c];
     }
-    ADD_ROW(sum, float, a.remote, i, halo, WIDTH)
-    /* The nearest rows come last, because they have only just been written. */
-    for (int64_t k = a.local.starts[i + 1] - 1; k > diagonal; k--)
-      ADD_ENTRY(sum, float, a.local, k, x, WIDTH)
-    EACH_COLUMN {
-      const float value = kept * x[at + c] - inverse * sum[c];
-      x[at + c] = value;
-      bx[c] += (double)value * b[at + c];
-      xx[c] += (double)value * value;
+    for (int64_t i = last - 1, at = i * WIDTH; i >= first; i--, at -= WIDTH) {
+      float sum[WIDTH];
+      EACH_COLUMN sum[c] = corrections[i - first][c];
+      const int32_t diagonal = S->diagonal[i];
+      const float inverse = 1 / S->pivots[i];
+      const float kept = 2 - inverse * ((const float *)a.local.values)[diagonal];
+      ADD_ROW(sum, float, a.remote, i, halo, WIDTH)
+      /* The nearest rows come last, because they have only just been written. */
+      for (int64_t k = a.local.starts[i + 1] - 1; k > diagonal; k--)
+        ADD_ENTRY(sum, float, a.local, k, x, WIDTH)
+      EACH_COLUMN {
+        const float value = kept * x[at + c] - inverse * sum[c];
+        x[at + c] = value;
+        bx[c] += (double)value * b[at + c];
+        xx[c] += (double)value * value;
+      }
     }
   }
   EACH_COLUMN {

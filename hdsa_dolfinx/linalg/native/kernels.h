@@ -18,6 +18,13 @@ typedef struct {
   const float *pivots;
 } Smoother;
 
+/* A matrix whose rows are sorted within each chunk. `order` has the place of each in its chunk. */
+#define CHUNK 256
+typedef struct {
+  const Matrix *sorted;
+  const uint8_t *order;
+} Coupling;
+
 void standard_normal(int64_t rows, int64_t columns, const uint64_t *keys, const uint64_t *stream_ids,
                      const double *quantiles, double *noise);
 
@@ -56,7 +63,7 @@ void complex_turn(int64_t rows, const double *step, const double *keep, const fl
                   double *x);
 void complex_cross(int64_t rows, const float *r, const float *z, double *rz);
 
-void sweep_down(const Matrix *A, const Smoother *S, const Matrix *C, const float *b, float *x,
+void sweep_down(const Matrix *A, const Smoother *S, const Coupling *C, const float *b, float *x,
                 float *coarse, float *coarse_halo);
-void sweep_up(const Matrix *A, const Smoother *S, const Matrix *C, const float *b, float *x,
+void sweep_up(const Matrix *A, const Smoother *S, const Coupling *C, const float *b, float *x,
               const float *halo, const float *coarse, const float *coarse_halo, double *dots);

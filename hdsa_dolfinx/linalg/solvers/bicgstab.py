@@ -1,18 +1,17 @@
 """BiCGStab with multigrid, for a matrix that is not symmetric, on sixteen columns at a time."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from petsc4py import PETSc
 
 from hdsa_dolfinx._core.events import event
-from hdsa_dolfinx.linalg.accuracy import relaxed
 from hdsa_dolfinx.linalg.blocks import Array, global_sum
 from hdsa_dolfinx.linalg.panels import new_panel
 from hdsa_dolfinx.linalg.solvers.blocked import BlockedSolver
 from hdsa_dolfinx.linalg.solvers.coarsening import Coarsening
 from hdsa_dolfinx.linalg.solvers.multigrid import Hierarchy, VCycle
-from hdsa_dolfinx.linalg.solvers.recurrence import failure, ratio
+from hdsa_dolfinx.linalg.solvers.recurrence import StoppingTest, failure, ratio
 from hdsa_dolfinx.linalg.sparse import SparseMatrix, SplitRows
 
 # A residual that has grown by this factor has lost the digits that the tolerance asks for.
@@ -28,35 +27,37 @@ class BlockedBiCGStab(BlockedSolver):
     """
 
     @event("BlockedCG")
-    def solve_transpose(self, rhs: Array) -> Array:
+    def solve_transpose(self, rhs: Array, beside: Array | float = 0.0) -> Array:
         """Solve with the transposed matrix, or raise ``ConvergenceError``. Collective."""
         rows, hierarchy = self._transposed_rows, self.hierarchy.transposed()
-        return self._by_panel(lambda r: self._run(rows, hierarchy, r), rhs, 1.0)
+        return self._by_panel(partial(self._run, rows, hierarchy), rhs, 1.0, beside)
 
     @cached_property
     def _transposed_rows(self) -> SplitRows:
-        return self.rows.transposed(self._comm)
+        return self.rows.transposed(self.comm)
 
     def _coarsen(self, matrix: SparseMatrix, prefix: str, modes: Array | None) -> Hierarchy:
         symmetric = SparseMatrix(matrix.mat.transpose(PETSc.Mat()))
         self._transposed_rows = SplitRows(symmetric.mat)
         try:
             symmetric.mat.axpy(1.0, matrix.mat)
-            coarsening = Coarsening(symmetric, prefix, modes)
+            coarsening = Coarsening(symmetric, prefix, modes, self._aggressive)
         finally:
             symmetric.mat.destroy()
         coarse, interpolations = coarsening.restricted(matrix.mat), coarsening.interpolations
         return Hierarchy(
-            self._comm, self.rows, coarse, interpolations, self._what, self._transposed_rows
+            self.comm, self.rows, coarse, interpolations, self._what, self._transposed_rows
         )
 
-    def _iterate(self, r: Array) -> Array:
-        return self._run(self.rows, self.hierarchy, r)
+    def _iterate(self, r: Array, least: Array) -> Array:
+        return self._run(self.rows, self.hierarchy, r, least)
 
-    def _run(self, rows: SplitRows, hierarchy: Hierarchy, r: Array) -> Array:
-        panel, tolerance = _Panel(self, rows, hierarchy, r), relaxed(self._tolerance)
-        first = panel.precondition()
-        active, rho = first > 0, panel.start()
+    def _run(self, rows: SplitRows, hierarchy: Hierarchy, r: Array, least: Array) -> Array:
+        panel, test = _Panel(self, rows, hierarchy, r), StoppingTest(self._tolerance, least)
+        self.iterations, active = 0, ~test.met(panel.precondition(), 0)
+        if not active.any():
+            return panel.x
+        rho = panel.start()
         for cycles in range(1, min(self.max_iterations, _MOST_CYCLES), 2):
             self.iterations = cycles
             alpha = ratio(rho, panel.multiply(panel.v, panel.shadow)[0], active)
@@ -65,15 +66,15 @@ class BlockedBiCGStab(BlockedSolver):
             along, length = panel.multiply(panel.t, r)
             omega = ratio(along, length, active)
             previous, rho = rho, panel.step(omega, panel.t)
-            active &= ~(squares <= tolerance**2 * first)
+            active &= ~test.met(squares, cycles)
+            active &= ~test.foreseen
             if not active.any():
                 return panel.x
-            if not np.all(((squares < _DIVERGED**2 * first) & (omega * rho != 0))[active]):
+            if not np.all(((test.reduction < _DIVERGED) & (omega * rho != 0))[active]):
                 raise failure(self._what, self.iterations, "BiCGStab", "it broke down")
             panel.turn(ratio(rho * alpha, previous * omega, active), omega)
             panel.precondition()
-        worst = np.sqrt(ratio(squares, first, active).max())
-        reason = f"the residual fell only to {worst:.1e}"
+        reason = f"the residual fell only to {test.reduction[active].max():.1e}"
         raise failure(self._what, self.iterations, "BiCGStab", reason)
 
 
@@ -83,7 +84,7 @@ class _Panel:
     def __init__(
         self, solver: BlockedSolver, rows: SplitRows, hierarchy: Hierarchy, r: Array
     ) -> None:
-        self._comm, self._kernels, self._r = solver._comm, solver.kernels[r.shape[1]], r
+        self._comm, self._kernels, self._r = solver.comm, solver.kernels[r.shape[1]], r
         self._matrix, self._fetch = rows.as_struct(), rows.halo.fetch
         self._cycle = VCycle(hierarchy, self._kernels, r.shape[1])
         self.x, self.v, self.t, self.shadow, self._p = (new_panel(*r.shape) for _ in range(5))

@@ -1,6 +1,8 @@
 """What the blocked Krylov methods share: a renumbered matrix, its V-cycle, and the panels."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
 
 from mpi4py import MPI
 
@@ -8,14 +10,16 @@ import numpy as np
 
 from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx._core.events import event
-from hdsa_dolfinx.linalg.blocks import Array, Operator, column_dots, column_maxima
+from hdsa_dolfinx.linalg.blocks import Array, column_dots, column_maxima
 from hdsa_dolfinx.linalg.ordering import Ordering
 from hdsa_dolfinx.linalg.panels import new_panel, panels, recycling
 from hdsa_dolfinx.linalg.solvers.multigrid import Hierarchy, VCycle
-from hdsa_dolfinx.linalg.sparse import SparseMatrix
+from hdsa_dolfinx.linalg.sparse import SparseMatrix, SplitRows
 
 TOLERANCE = 1e-8
 MAX_ITERATIONS = 1000
+# With no more entries in a row, as in 2D, coarse levels stay cheap without aggressive coarsening.
+_SPARSE_ROW = 10
 
 type Multigrid = tuple[Ordering, Hierarchy]
 
@@ -33,6 +37,7 @@ class BlockedSolver(ABC):
         tolerance: The relative tolerance.
         near_null_space: What the coarse spaces must hold, by default the constants.
         borrowed: The multigrid of a similar matrix, in place of a new one.
+        drop_zeros: Whether to leave out the stored entries that are zero to rounding.
 
     Attributes:
         ordering: The order of the rows in all that follows.
@@ -49,14 +54,19 @@ class BlockedSolver(ABC):
         tolerance: float = TOLERANCE,
         near_null_space: Array | None = None,
         borrowed: Multigrid | None = None,
+        drop_zeros: bool = False,
     ) -> None:
         assert matrix.kernels is not None
-        self._comm, self.kernels, self._what = matrix.comm, matrix.kernels, what
+        self.comm, self.kernels, self._what = matrix.comm, matrix.kernels, what
         self._tolerance, self.max_iterations, self.iterations = tolerance, MAX_ITERATIONS, 0
-        if self._comm.allreduce(int(np.count_nonzero(~(matrix.diagonal() > 0)))):
+        if self.comm.allreduce(int(np.count_nonzero(~(matrix.diagonal() > 0)))):
             raise ConvergenceError(f"{what} is not positive definite: see its diagonal")
-        self.ordering = borrowed[0] if borrowed else Ordering.banded(matrix.mat, matrix.kernels)
-        renumbered = SparseMatrix(self.ordering.renumbered(matrix.mat))
+        self._aggressive = matrix.entries > _SPARSE_ROW * matrix.mat.getSize()[0]
+        mat = matrix.without_zeros().mat if drop_zeros else matrix.mat
+        self.ordering = borrowed[0] if borrowed else Ordering.banded(mat, matrix.kernels)
+        renumbered = SparseMatrix(self.ordering.renumbered(mat))
+        if drop_zeros:
+            mat.destroy()
         modes = None if near_null_space is None else near_null_space[self.ordering.rows]
         try:
             self.rows = renumbered.rows
@@ -65,40 +75,65 @@ class BlockedSolver(ABC):
             renumbered.mat.destroy()
 
     @event("BlockedCG")
-    def solve(self, rhs: Array) -> Array:
-        """Solve for every column, or raise ``ConvergenceError``. Collective."""
-        return self._by_panel(self._iterate, rhs, 1.0)
+    def solve(self, rhs: Array, beside: Array | float = 0.0) -> Array:
+        """Solve for every column, or raise ``ConvergenceError``. Collective.
+
+        The tolerance is relative to at least ``beside``, the norm of a guess that is corrected.
+        """
+        return self._by_panel(self._iterate, rhs, 1.0, beside)
 
     @abstractmethod
-    def solve_transpose(self, rhs: Array) -> Array:
+    def solve_transpose(self, rhs: Array, beside: Array | float = 0.0) -> Array:
         """Solve with the transposed matrix, likewise. Collective."""
+
+    def multiply(self, block: Array, transpose: bool = False) -> Array:
+        """Apply the matrix, or its transpose, in double precision. Collective."""
+        rows = self._transposed_rows if transpose else self.rows
+        ordered, product = block[self.ordering.rows], np.empty(block.shape)
+        product[self.ordering.rows] = rows.local @ ordered + rows.remote @ rows.halo.fetch(ordered)
+        return product
+
+    @cached_property
+    def _transposed_rows(self) -> SplitRows:
+        return self.rows
 
     @event("VCycle")
     def precondition(self, rhs: Array) -> Array:
         """Apply one V-cycle, which is linear to single precision. Collective."""
-        return self._by_panel(self._cycle_once, rhs, 1 / self.hierarchy.unit)
+        return self._by_panel(self._cycle_once, rhs, 1 / self.hierarchy.unit, 0.0)
 
     @abstractmethod
     def _coarsen(self, matrix: SparseMatrix, prefix: str, modes: Array | None) -> Hierarchy:
         """Return the hierarchy of the renumbered matrix. Collective."""
 
     @abstractmethod
-    def _iterate(self, r: Array) -> Array:
-        """Return the solutions for a panel, which becomes their residuals. Collective."""
+    def _iterate(self, r: Array, least: Array) -> Array:
+        """Return the solutions for a panel, which becomes their residuals. Collective.
+
+        The first preconditioned residuals count as having squared norms of at least ``least``.
+        """
 
     @recycling()
-    def _by_panel(self, operator: Operator, rhs: Array, factor: float) -> Array:
+    def _by_panel(
+        self,
+        operator: Callable[[Array, Array], Array],
+        rhs: Array,
+        factor: float,
+        beside: Array | float,
+    ) -> Array:
         rhs = np.ascontiguousarray(rhs, dtype=np.float64)
-        solution, sizes = new_panel(*rhs.shape), column_sizes(self._comm, rhs, self._what)
+        solution, sizes = new_panel(*rhs.shape), column_sizes(self.comm, rhs, self._what)
         if not sizes.any():
             return np.zeros(rhs.shape)
         sizes[sizes == 0] = 1.0
+        least = (self.hierarchy.unit * beside / sizes) ** 2
         for columns, width in panels(rhs.shape[1]):
-            panel = operator(self.ordering.enter(rhs, columns, width, 1 / sizes[columns]))
+            panel = self.ordering.enter(rhs, columns, width, 1 / sizes[columns])
+            panel = operator(panel, np.pad(least[columns], (0, width - len(least[columns]))))
             self.ordering.leave(panel, solution, columns, factor * sizes[columns])
         return solution
 
-    def _cycle_once(self, panel: Array) -> Array:
+    def _cycle_once(self, panel: Array, _: Array) -> Array:
         cycle = VCycle(self.hierarchy, self.kernels[panel.shape[1]], panel.shape[1])
         cycle.rhs[:] = panel
         cycle.run()

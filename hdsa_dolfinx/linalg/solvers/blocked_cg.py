@@ -3,7 +3,6 @@
 import numpy as np
 import numpy.typing as npt
 
-from hdsa_dolfinx.linalg.accuracy import relaxed
 from hdsa_dolfinx.linalg.blocks import Array, global_sum
 from hdsa_dolfinx.linalg.solvers.blocked import BlockedSolver
 from hdsa_dolfinx.linalg.solvers.coarsening import Coarsening
@@ -20,21 +19,21 @@ class BlockedCG(BlockedSolver):
         coarsening: Its coarse spaces, unless the hierarchy is borrowed.
     """
 
-    def solve_transpose(self, rhs: Array) -> Array:
+    def solve_transpose(self, rhs: Array, beside: Array | float = 0.0) -> Array:
         """Solve, since the matrix is its own transpose. Collective."""
-        return self.solve(rhs)
+        return self.solve(rhs, beside)
 
     def keep_only_preconditioner(self) -> None:
         """Free all that ``precondition`` does not need."""
         del self.rows, self.coarsening
 
     def _coarsen(self, matrix: SparseMatrix, prefix: str, modes: Array | None) -> Hierarchy:
-        self.coarsening = coarse = Coarsening(matrix, prefix, modes)
-        return Hierarchy(self._comm, self.rows, coarse.matrices, coarse.interpolations, self._what)
+        self.coarsening = coarse = Coarsening(matrix, prefix, modes, self._aggressive)
+        return Hierarchy(self.comm, self.rows, coarse.matrices, coarse.interpolations, self._what)
 
-    def _iterate(self, r: Array) -> Array:
+    def _iterate(self, r: Array, least: Array) -> Array:
         recurrence = _RealRecurrence(self, r)
-        solution = recurrence.solve(relaxed(self._tolerance), self.max_iterations)
+        solution = recurrence.solve(self._tolerance, self.max_iterations, least)
         self.iterations = recurrence.iterations
         return solution
 
@@ -43,7 +42,7 @@ class _RealRecurrence(Recurrence):
     def __init__(self, solver: BlockedCG, r: Array) -> None:
         width = r.shape[1]
         super().__init__(solver.hierarchy, solver.kernels[width], r, width, solver._what)
-        self._comm = solver._comm
+        self._comm = solver.comm
         self._matrix, self._fetch = solver.rows.as_struct(), solver.rows.halo.fetch
 
     def _products(self, sums: Array) -> tuple[Scalars, Array]:

@@ -16,8 +16,6 @@ _GAMG = {
     "mg_levels_pc_type": "none",
     "mg_coarse_pc_type": "none",
 }
-# With no more entries in a row, as in 2D, coarse levels stay cheap without aggressive coarsening.
-_SPARSE_ROW = 10
 
 
 class Coarsening:
@@ -27,16 +25,18 @@ class Coarsening:
         matrix: The matrix.
         prefix: The options prefix of the ``PC``.
         modes: The near null space, by default the constants.
+        aggressive: Whether the first aggregates reach twice as far.
 
     Attributes:
         matrices: The matrix on each coarse level, finest first.
         interpolations: The map from each of those levels to the one above it.
     """
 
-    def __init__(self, matrix: SparseMatrix, prefix: str, modes: Array | None = None) -> None:
+    def __init__(
+        self, matrix: SparseMatrix, prefix: str, modes: Array | None, aggressive: bool
+    ) -> None:
         if modes is not None:
             _set_near_null_space(matrix, modes)
-        aggressive = matrix.entries > _SPARSE_ROW * matrix.mat.getSize()[0]
         defaults = _GAMG | {"pc_gamg_aggressive_coarsening": int(aggressive)}
         pc = PETSc.PC().create(matrix.comm)
         try:

@@ -5,7 +5,6 @@ import numpy.typing as npt
 from petsc4py import PETSc
 
 from hdsa_dolfinx._core.events import event
-from hdsa_dolfinx.linalg.accuracy import relaxed
 from hdsa_dolfinx.linalg.blocks import Array, global_sum
 from hdsa_dolfinx.linalg.panels import new_panel, panels, recycling
 from hdsa_dolfinx.linalg.solvers.blocked import MAX_ITERATIONS, column_sizes
@@ -79,7 +78,7 @@ class ComplexCG:
 
     def _iterate(self, hierarchy: Hierarchy, s: Array, r: Array) -> Array:
         recurrence = _ComplexRecurrence(self, hierarchy, s, r)
-        solution = recurrence.solve(relaxed(TOLERANCE), MAX_ITERATIONS)
+        solution = recurrence.solve(TOLERANCE, MAX_ITERATIONS)
         self.iterations = recurrence.iterations
         return solution
 

@@ -1,11 +1,9 @@
-"""The choice of a solver for the matrices of a PDE, which need not be symmetric or definite."""
+"""Solves with the matrices of a PDE, which need not be symmetric or definite."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
-
-from mpi4py import MPI
+from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
@@ -14,41 +12,23 @@ from hdsa_dolfinx._core.collective import ConvergenceError, warn
 from hdsa_dolfinx._core.communicators import release_dropped_objects
 from hdsa_dolfinx._core.events import event, logger
 from hdsa_dolfinx.linalg.accuracy import relaxed
-from hdsa_dolfinx.linalg.blocks import Array
-from hdsa_dolfinx.linalg.options import Options, SolverOptions
+from hdsa_dolfinx.linalg.blocks import Array, everywhere
+from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.linalg.solvers.bicgstab import BlockedBiCGStab
 from hdsa_dolfinx.linalg.solvers.blocked import BlockedSolver, Multigrid
 from hdsa_dolfinx.linalg.solvers.blocked_cg import BlockedCG
+from hdsa_dolfinx.linalg.solvers.choice import PDE_TOLERANCE, Kind, pde_defaults, pde_routes
+from hdsa_dolfinx.linalg.solvers.guess import Guesses
 from hdsa_dolfinx.linalg.solvers.ksp import KspSolver
-from hdsa_dolfinx.linalg.solvers.replicated import MAX_REPLICATED_ROWS, ReplicatedSolver
+from hdsa_dolfinx.linalg.solvers.replicated import ReplicatedSolver
 from hdsa_dolfinx.linalg.sparse import SparseMatrix
 
-# Beyond this size, the fill of a factorisation in 3D costs more than multigrid.
-MAX_DIRECT_ROWS_IN_3D = 40_000
-# A saddle point takes about a hundred iterations for each column, so its factor pays while it fits.
-MAX_DIRECT_SADDLE_ROWS_IN_3D = 300_000
-
-_TOLERANCE = 1e-11
-_TOLERANCES = {"ksp_rtol": _TOLERANCE, "ksp_atol": 0.0, "ksp_max_it": 1000}
-_KRYLOV = {"ksp_type": "gmres", "ksp_gmres_restart": 60, "pc_type": "gamg", **_TOLERANCES}
-# Block triangular, with a V-cycle for A, and Jacobi on B diag(A)⁻¹ Bᵀ for the Schur complement.
-_BLOCKS = _KRYLOV | {
-    "ksp_gmres_restart": 150,
-    "pc_type": "fieldsplit",
-    "pc_fieldsplit_detect_saddle_point": True,
-    "pc_fieldsplit_type": "schur",
-    "pc_fieldsplit_schur_fact_type": "upper",
-    "pc_fieldsplit_schur_precondition": "selfp",
-    "fieldsplit_0_ksp_type": "preonly",
-    "fieldsplit_0_pc_type": "gamg",
-    "fieldsplit_0_pc_gamg_threshold": 1e-8,
-    "fieldsplit_1_ksp_type": "preonly",
-    "fieldsplit_1_pc_type": "jacobi",
-}
 # A new hierarchy costs about this many V-cycles, and a borrowed one may waste as many.
 _CYCLES_PER_SET_UP = 80
 # A hierarchy is borrowed if no entry of the diagonal has changed by more than this factor.
 _SIMILAR = 1.3
+# Wider blocks are samples or derivatives, which earlier solutions say nothing of.
+_GUESSED_COLUMNS = 4
 
 type _Solver = KspSolver | ReplicatedSolver | BlockedSolver
 
@@ -65,7 +45,7 @@ class Family:
         cycles_per_digit: How fast it converged for that matrix.
     """
 
-    kind: Literal["elliptic", "mixed"] | None = None
+    kind: Kind = None
     near_null_space: Callable[[], Array | None] = lambda: None
     multigrid: Multigrid | None = None
     diagonal: Array | None = None
@@ -75,8 +55,8 @@ class Family:
         """Whether the last multigrid may precondition a matrix. Collective."""
         if self.diagonal is None:
             return False
-        return _everywhere(
-            matrix, abs(np.log(matrix.diagonal() / self.diagonal)) < np.log(_SIMILAR)
+        return everywhere(
+            matrix.comm, abs(np.log(matrix.diagonal() / self.diagonal)) < np.log(_SIMILAR)
         )
 
 
@@ -98,6 +78,7 @@ class GeneralSolver:
         self._solver: _Solver | None = None
         self._route: str | None = None
         self._later: list[str] = []
+        self._guesses: dict[bool, Guesses] = {}
         self._wasted, self._shares_work = 0.0, False
 
     @property
@@ -113,17 +94,28 @@ class GeneralSolver:
 
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
         """Solve for every column, or raise ``ConvergenceError``. Collective."""
-        solution = self._attempt(lambda s: (s.solve_transpose if transpose else s.solve)(rhs))
-        if isinstance(self._solver, BlockedSolver):
-            self._review(self._solver)
-        return solution
+        return self._attempt(partial(self._solve, rhs, transpose))
 
     def release(self) -> None:
         """Give up a parallel solver's memory and communicators until the next solve. Collective."""
         if isinstance(self._solver, KspSolver):
             self._solver.ksp.destroy()
         if not isinstance(self._solver, ReplicatedSolver):
-            self._solver = None
+            self._solver, self._guesses = None, {}
+
+    def _solve(self, rhs: Array, transpose: bool, solver: _Solver) -> Array:
+        if not isinstance(solver, BlockedSolver):
+            return (solver.solve_transpose if transpose else solver.solve)(rhs)
+        solve, guessed = solver.solve_transpose if transpose else solver.solve, False
+        if rhs.shape[1] <= _GUESSED_COLUMNS and relaxed(PDE_TOLERANCE) == PDE_TOLERANCE:
+            new = Guesses(solver.comm, partial(solver.multiply, transpose=transpose), solve)
+            guesses = self._guesses.setdefault(transpose, new)
+            solution, guessed = guesses.solve(rhs), guesses.used
+        else:
+            solution = solve(rhs)
+        if not guessed:
+            self._review(solver)
+        return solution
 
     def _attempt[T](self, task: Callable[[_Solver], T]) -> T:
         while True:
@@ -146,7 +138,7 @@ class GeneralSolver:
 
     def _review(self, solver: BlockedSolver) -> None:
         """Give up a borrowed hierarchy once it has wasted what a new one costs."""
-        family, digits = self._family, -math.log10(relaxed(_TOLERANCE))
+        family, digits = self._family, -math.log10(relaxed(PDE_TOLERANCE))
         if self._route == "borrowed":
             self._wasted += max(solver.iterations - 1 - family.cycles_per_digit * digits, 0.0)
             if self._wasted > _CYCLES_PER_SET_UP:
@@ -159,35 +151,14 @@ class GeneralSolver:
         matrix = SparseMatrix(self._new_matrix())
         release_dropped_objects(matrix.comm)
         if self._route is None:
-            self._route, *self._later = self._routes(matrix)
+            self._route, *self._later = pde_routes(
+                matrix, self._family.kind, self._family.suits, self._options
+            )
         if self._route == "replicated":
             return ReplicatedSolver(matrix.mat, self._what)
         if self._route in ("borrowed", "multigrid"):
             return self._blocked(matrix)
-        defaults = {"direct": _direct(), "krylov": _KRYLOV, "blocks": _BLOCKS}[self._route]
-        return KspSolver(matrix.mat, defaults, self._options, self._what)
-
-    def _routes(self, matrix: SparseMatrix) -> Iterator[str]:
-        options, family, rows = self._options, self._family, matrix.mat.getSize()[0]
-        method, preconditioner = options.get("ksp_type"), options.get("pc_type")
-        if rows <= MAX_REPLICATED_ROWS and not options.requested():
-            yield "replicated"
-        elif method or preconditioner:
-            direct = preconditioner in ("lu", "cholesky") if preconditioner else method == "preonly"
-            yield "direct" if direct else "krylov"
-        else:
-            positive = _everywhere(matrix, matrix.diagonal() > 0)
-            if family.kind == "elliptic" and positive and rows > MAX_DIRECT_ROWS_IN_3D:
-                if not options.requested() and matrix.kernels is not None:
-                    yield from ["borrowed", "multigrid"] if family.suits(matrix) else ["multigrid"]
-                yield "krylov"
-            if (
-                family.kind == "mixed"
-                and rows > MAX_DIRECT_SADDLE_ROWS_IN_3D
-                and _is_saddle(matrix)
-            ):
-                yield "blocks"
-            yield "direct"
+        return KspSolver(matrix.mat, pde_defaults(self._route), self._options, self._what)
 
     def _blocked(self, matrix: SparseMatrix) -> BlockedSolver:
         family, prefix = self._family, self._options.prefix + "hierarchy_"
@@ -199,9 +170,11 @@ class GeneralSolver:
             self._later.remove("krylov")
         method = BlockedCG if symmetric else BlockedBiCGStab
         try:
-            solver = method(matrix, prefix, self._what, _TOLERANCE, modes, borrowed)
+            # GAMG needs the blocks of a vector field whole.
+            scalar = matrix.mat.getBlockSize() == 1
+            solver = method(matrix, prefix, self._what, PDE_TOLERANCE, modes, borrowed, scalar)
             if borrowed:
-                usual = min(family.cycles_per_digit, 10.0) * -math.log10(_TOLERANCE)
+                usual = min(family.cycles_per_digit, 10.0) * -math.log10(PDE_TOLERANCE)
                 solver.max_iterations = round(usual) + _CYCLES_PER_SET_UP
             else:
                 family.multigrid = solver.ordering, solver.hierarchy
@@ -209,15 +182,6 @@ class GeneralSolver:
         finally:
             matrix.mat.destroy()
         return solver
-
-
-def _everywhere(matrix: SparseMatrix, holds: np.ndarray) -> bool:
-    return matrix.comm.allreduce(bool(holds.all()), op=MPI.LAND)
-
-
-def _is_saddle(matrix: SparseMatrix) -> bool:
-    diagonal = matrix.diagonal()
-    return _everywhere(matrix, diagonal >= 0) and not _everywhere(matrix, diagonal > 0)
 
 
 def _is_symmetric(matrix: SparseMatrix) -> bool:
@@ -228,12 +192,4 @@ def _is_symmetric(matrix: SparseMatrix) -> bool:
     mat.mult(probe, product)
     mat.multTranspose(probe, transposed)
     gaps = np.abs(product.array_r - transposed.array_r)
-    return _everywhere(matrix, gaps <= 1e-13 * matrix.diagonal())
-
-
-def _direct() -> Options:
-    defaults = {"ksp_type": "preonly", "pc_type": "lu", **_TOLERANCES}
-    if PETSc.Sys.hasExternalPackage("mumps"):
-        # Pivoting in saddle points needs more room than MUMPS reserves.
-        return defaults | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
-    return defaults
+    return everywhere(matrix.comm, gaps <= 1e-13 * matrix.diagonal())

@@ -36,6 +36,8 @@ _RELAXATION = 1.3
 _SKEW_WEIGHT = 0.25
 # Up to this size, one product with the coarsest inverse is faster than a sparse substitution.
 _DENSE_ROWS = 400
+# CHUNK in kernels.h.
+_CHUNK = 256
 
 
 class SingleMatrix:
@@ -49,6 +51,17 @@ class SingleMatrix:
         self.halo: Halo = rows.halo
         self.shape: tuple[int, int] = rows.local.shape
         self.entries: int = rows.local.nnz + rows.remote.nnz
+
+
+class Coupling(SingleMatrix):
+    """The case whose rows are sorted by length within each chunk, as the sweeps take C."""
+
+    def __init__(self, rows: SplitRows, unit: float) -> None:
+        lengths, ordered = np.diff(rows.local.indptr), copy.copy(rows)
+        order = np.lexsort((lengths, np.arange(len(lengths)) // _CHUNK))
+        ordered.local, ordered.remote = rows.local[order], rows.remote[order]
+        super().__init__(ordered, unit)
+        self.struct = Struct("Coupling", self.struct, (order % _CHUNK).astype(np.uint8))
 
 
 class Level:
@@ -84,14 +97,14 @@ class Level:
             pivots += _SKEW_WEIGHT * abs(local - transposed.local).sum(axis=1)
         self.matrix = SingleMatrix(rows, unit)
         self.smoother = Struct("Smoother", positions, (pivots / unit).astype(np.float32))
-        self.coupling: SingleMatrix | None = None
+        self.coupling: Coupling | None = None
         if interpolation is not None:
             is_lower = local.indices <= row_of_entry
             starts = np.append(0, np.cumsum(positions + 1 - local.indptr[:-1]))
             values = local.data[is_lower]
             values[starts[1:] - 1] -= pivots
             lower = (values, local.indices[is_lower], starts)
-            self.coupling = SingleMatrix(_times(lower, rows, interpolation), unit)
+            self.coupling = Coupling(_times(lower, rows, interpolation), unit)
 
 
 def _times(local: tuple[Array, Indices, Indices], rows: SplitRows, right: PETSc.Mat) -> SplitRows:

@@ -8,12 +8,44 @@ import numpy.typing as npt
 
 from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx._core.events import event
+from hdsa_dolfinx.linalg.accuracy import relaxed
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.panels import new_panel
 from hdsa_dolfinx.linalg.solvers.multigrid import Hierarchy, VCycle
 
 # One real or complex number for each column.
 type Scalars = npt.NDArray[Any]
+
+
+class StoppingTest:
+    """Tells, for each column, when the preconditioned residual has fallen by a tolerance.
+
+    Measuring that takes a V-cycle, of which an inexact solve has only a few. So such a solve also
+    stops once its rate so far says that the step under way is the last.
+
+    Attributes:
+        reduction: The last norm that was measured, relative to the first.
+        foreseen: Where the next step is the last.
+    """
+
+    def __init__(self, tolerance: float, least: Array | float) -> None:
+        self._tolerance, self._least = relaxed(tolerance), least
+        self._inexact = self._tolerance > tolerance
+
+    @np.errstate(invalid="ignore", over="ignore")
+    def met(self, squares: Array, cycles: int) -> npt.NDArray[np.bool_]:
+        """Take the squared norms after so many V-cycles, and return where they are small enough."""
+        if cycles == 0:
+            self._first, self._last = squares, (squares, -1)
+        (before, then), self._last = self._last, (squares, cycles)
+        known = self._first != 0
+        self.reduction = np.sqrt(ratio(squares, np.maximum(self._first, self._least), known))
+        self.foreseen = np.zeros(len(squares), dtype=bool)
+        if self._inexact and cycles > 1:
+            latest = ratio(squares, before, known) ** (0.5 / (cycles - then))
+            overall = ratio(squares, self._first, known) ** (0.5 / cycles)
+            self.foreseen = self.reduction * np.maximum(latest, overall) <= self._tolerance
+        return (self.reduction <= self._tolerance) & np.isfinite(self._first)
 
 
 class Recurrence(ABC):
@@ -40,17 +72,19 @@ class Recurrence(ABC):
         self._x[:], self._p[:], self._cycle.rhs[:] = 0.0, 0.0, r
         self.iterations = 0
 
-    def solve(self, tolerance: float, max_iterations: int) -> Array:
-        """Return the solutions, or raise ``ConvergenceError``. Collective."""
+    def solve(self, tolerance: float, max_iterations: int, least: Array | float = 0.0) -> Array:
+        """Return the solutions, or raise ``ConvergenceError``. Collective.
+
+        The first preconditioned residuals count as having squared norms of at least ``least``.
+        """
         step: Scalars = np.zeros(self._x.shape[1])
-        previous_rz = step
+        previous_rz, test = step, StoppingTest(tolerance, least)
+        active = np.ones(len(step), dtype=bool)
         for self.iterations in range(max_iterations + 1):
             with event("VCycle"):
                 sums = self._cycle.run()
             rz, squares = self._products(sums)
-            if self.iterations == 0:
-                target, active = tolerance**2 * squares, np.ones(len(rz), dtype=bool)
-            active &= ~(np.abs(squares) <= target)
+            active &= ~test.met(np.abs(squares), self.iterations)
             self._turn(step, ratio(rz, previous_rz, active & (self.iterations > 0)))
             if not active.any():
                 return self._x
@@ -58,9 +92,12 @@ class Recurrence(ABC):
             if not np.all((self._usable(pq) & self._usable(rz) & np.isfinite(squares))[active]):
                 raise self._failure("the matrix is not positive definite, or is too near singular")
             step, previous_rz = ratio(rz, pq, active), rz
+            active &= ~test.foreseen
+            if not active.any():
+                self._turn(step, np.zeros_like(step))
+                return self._x
             self._advance(step)
-        worst = tolerance * np.sqrt(np.abs(squares[active] / target[active]).max())
-        raise self._failure(f"the residual fell only to {worst:.1e}")
+        raise self._failure(f"the residual fell only to {test.reduction[active].max():.1e}")
 
     @abstractmethod
     def _products(self, sums: Array) -> tuple[Scalars, Array]:

@@ -7,6 +7,7 @@ from mpi4py import MPI
 import numpy as np
 
 from hdsa_dolfinx._core.events import event
+from hdsa_dolfinx.linalg.accuracy import inexactly
 from hdsa_dolfinx.linalg.blocks import (
     Array,
     Operator,
@@ -17,12 +18,14 @@ from hdsa_dolfinx.linalg.blocks import (
 )
 from hdsa_dolfinx.linalg.noise import Keys, make_stream_ids, standard_normal
 from hdsa_dolfinx.linalg.panels import recycling
-from hdsa_dolfinx.linalg.sparse import kernels_for
+from hdsa_dolfinx.linalg.sparse import SMALL_ROWS, kernels_for
 
 _MODES = 32
 _PROBES_PER_ROUND, _MIN_PROBES, _MAX_PROBES = 16, 32, 128
 _TARGET_ERROR = 0.005
 _EXACT_UP_TO = 256
+# The errors of a large mesh's solves. Any sketch gives an unbiased trace, so it needs the least.
+_SKETCH_ERROR, _FORM_ERROR = 1e-3, 1e-5
 
 
 class Estimate(float):
@@ -106,8 +109,12 @@ def estimate_trace(
         quadratic_form: The diagonal of ``xᵀ A x``, which may cost half as much as A.
         seed: The seed.
     """
-    noise = SplitNoise(comm, keys, operator, seed, _EXACT_UP_TO)
-    parts = batches(noise.basis.shape[1], comm.allreduce(len(keys)) // comm.size)
+    size = comm.allreduce(len(keys))
+    with inexactly(_SKETCH_ERROR if size > SMALL_ROWS else 0.0):
+        noise = SplitNoise(comm, keys, operator, seed, _EXACT_UP_TO)
+    if size > SMALL_ROWS:
+        quadratic_form = inexactly(_FORM_ERROR)(quadratic_form)
+    parts = batches(noise.basis.shape[1], size // comm.size)
     leading = sum(quadratic_form(noise.basis[:, part]).sum() for part in parts)
     if noise.complete:
         return Estimate(leading)

@@ -10,7 +10,7 @@ from hdsa_dolfinx.linalg import sparse
 from hdsa_dolfinx.linalg.accuracy import exactly, inexactly
 from hdsa_dolfinx.linalg.blocks import column_maxima
 from hdsa_dolfinx.linalg.noise import make_stream_ids
-from hdsa_dolfinx.linalg.solvers import general
+from hdsa_dolfinx.linalg.solvers import choice
 from hdsa_dolfinx.linalg.solvers.bicgstab import BlockedBiCGStab
 from hdsa_dolfinx.linalg.solvers.blocked_cg import BlockedCG
 
@@ -20,7 +20,7 @@ def iterative(comm, monkeypatch):
     if sparse.load_kernels(comm) is None:
         pytest.skip("The kernels cannot be compiled here")
     for limit in ("MAX_DIRECT_ROWS_IN_3D", "MAX_DIRECT_SADDLE_ROWS_IN_3D", "MAX_REPLICATED_ROWS"):
-        monkeypatch.setattr(general, limit, 0)
+        monkeypatch.setattr(choice, limit, 0)
     monkeypatch.setattr(sparse, "SMALL_ROWS", 0)
 
 
@@ -126,3 +126,27 @@ def test_a_saddle_point_takes_a_block_preconditioner(comm):
     assert max(case.error("solve"), case.error("solve_transpose")) < 1e-7
     assert case.solver.ksp.getPC().getType() == "fieldsplit"
     assert case.solver.ksp.getIterationNumber() < 150
+
+
+@pytest.mark.parametrize("name", ["solve", "solve_transpose"])
+@pytest.mark.parametrize("advection", [0.0, 10.0])
+def test_earlier_solutions_shorten_a_solve_and_leave_its_accuracy(comm, advection, name):
+    case, _, speed = transport(comm)
+    speed.value = advection
+    noise, cycles = case.space.white_noise(make_stream_ids(0, "loads", 9)), []
+    first = 1 + noise[:, :1]
+    for column, share in enumerate([0.0, 0.0, *np.logspace(-8, 1, 7)]):
+        rhs = first + share * noise[:, [column]]
+        ours, exact = (getattr(jacobian, name)(rhs) for jacobian in case.jacobians())
+        assert column_maxima(comm, ours - exact) < 1e-10 * column_maxima(comm, exact)
+        cycles.append(case.solver.iterations)
+    assert max(cycles[1:3]) < cycles[0] / 2
+
+
+def test_the_zeros_of_a_laplacian_on_a_box_are_dropped(comm):
+    case, *_ = transport(comm)
+    assert case.error() < 1e-9
+    rows = case.solver.rows
+    # Seven points to a stencil, and one in each of the 13² fixed rows.
+    edges = 2 * 12 * 13 * 12 + 13 * 13 * 11
+    assert comm.allreduce(rows.local.nnz + rows.remote.nnz) == 13**3 + 2 * edges
