@@ -45,6 +45,11 @@ def find_header(above: list[Row], widths: range, delimiter: str) -> tuple[list[s
     return fitting[0] if fitting else ([], None)
 
 
+def hides_columns(name: str) -> bool:
+    """Whether the name of a lone column is really several, of which the others have no values."""
+    return _is_meant_as_header(re.split(r"\s*[\t;|]\s*|\s{2,}", name))
+
+
 def _fit(row: Row, widths: range, delimiter: str) -> list[str]:
     for names in _splittings(row, delimiter):
         # Split in another way than the numbers are, a title would often fit by chance.

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from hdsa_dolfinx._core.text import read_text
-from hdsa_dolfinx.io.tables.header import find_header
+from hdsa_dolfinx.io.tables.header import find_header, hides_columns
 from hdsa_dolfinx.io.tables.names import is_time, unescaped
 from hdsa_dolfinx.io.tables.numbers import (
     ASCII,
@@ -64,7 +64,15 @@ def read_table(path: Path, decimal: str | None = None) -> Table:
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
     if path.suffix.lower() == ".npy":
         return _read_array(path)
-    text = read_text(path, max_bytes=MAX_BYTES, strict=False)
+    table = _read_delimited(read_text(path, max_bytes=MAX_BYTES, strict=False), decimal, path)
+    if len(table.names) == 1 and hides_columns(table.names[0]):
+        raise ValueError(
+            f"{path}: the header {table.names[0]!r} names several columns, but only one has numbers"
+        )
+    return table
+
+
+def _read_delimited(text: str, decimal: str | None, path: Path) -> Table:
     if decimal != "," and (table := _read_plain(text, path)) is not None:
         return table
     if len(text) > MAX_IRREGULAR_CHARACTERS:

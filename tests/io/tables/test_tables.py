@@ -161,6 +161,8 @@ def test_a_real_space(comm, shared_path):
         ("valve,rate\n#1,0.5\nB,1\nC,2", "line 2 could be a comment"),
         ("x\n0\n0.2\n0.4\n0.6\n0.8\n1", "no column of numbers beside"),
         ("x,u,p\n0,,1\n1,,2", "the column 'u' is empty"),
+        ("x\tu\n0\t\n0.2\t\n0.4\t\n0.6\t\n0.8\t\n1\t", "only one has numbers"),
+        ("x;u\n0\n0.2\n0.4\n0.6\n0.8\n1", "no column of numbers beside|only one has"),
         ("u\n1e\n2\n3", "line 2: '1e'"),
         ("Heat flux x\n0 1\n0.5 0.2\n1 0", "header in line 1"),
         (np.ones(4), "4 values and no positions"),
