@@ -55,7 +55,7 @@ nav:
       - theory.md
       - correlation-length.md
       - paper.md
-      - sola.md
       - performance.md
   - Reference:
       - reference.md
+      - sola.md
