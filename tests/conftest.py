@@ -8,8 +8,8 @@ import dolfinx.jit
 import matplotlib
 import pytest
 from hypothesis import settings
-from petsc4py import PETSc
 
+from hdsa_dolfinx._core.communicators import release_dropped_objects
 from support.communicators import free_communicators
 
 matplotlib.use("Agg")
@@ -48,7 +48,7 @@ def pytest_collection_modifyitems(config, items):
 def collect_garbage_together():
     yield
     gc.collect()
-    PETSc.garbage_cleanup(MPI.COMM_WORLD)
+    release_dropped_objects(MPI.COMM_WORLD)
     # MPI kills a job that runs out, and pytest's capture would hide why.
     if MPI.COMM_WORLD.allreduce(free_communicators(100) < 100):
         pytest.exit("The tests so far have leaked nearly all of MPI's communicators", 1)

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 # PETSc's own copies of the communicators that have had a matrix, oldest first, by their handle.
 _watched: dict[int, MPI.Intracomm] = {}
+_held: list[list[object]] = []
 
 
 def _forget(_: MPI.Comm, __: int, handle: int) -> None:
@@ -30,7 +31,20 @@ def release_dropped_objects(comm: MPI.Intracomm) -> None:
 
     petsc4py only queues them, because ranks collect their garbage at different times.
     """
-    PETSc.garbage_cleanup(comm)
+    _held.append([])
+    try:
+        PETSc.garbage_cleanup(comm)
+    finally:
+        _held.pop()
+
+
+def outlive_cleanup(context: object) -> None:
+    """Keep a dying object's Python context until the clean-up that is under way, if any, ends.
+
+    PETSc loses whatever is added to a queue while it empties that queue.
+    """
+    if _held:
+        _held[-1].append(context)
 
 
 def watch(comm: MPI.Intracomm) -> None:

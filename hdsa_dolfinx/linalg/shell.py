@@ -4,6 +4,7 @@ from mpi4py import MPI
 
 from petsc4py import PETSc
 
+from hdsa_dolfinx._core.communicators import outlive_cleanup
 from hdsa_dolfinx.linalg.blocks import Operator
 
 
@@ -17,6 +18,10 @@ class Shell:
     def mult(self, _: PETSc.Object, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set ``y`` to the operator applied to ``x``."""
         y.array_w[:] = self._operator(x.array_r.reshape(-1, self._columns)).ravel()
+
+    def destroy(self, _: PETSc.Object) -> None:
+        """Keep the PETSc objects that the operator holds from being lost. PETSc calls it."""
+        outlive_cleanup(self)
 
     multTranspose = apply = applyTranspose = mult
 

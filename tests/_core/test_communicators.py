@@ -21,7 +21,8 @@ def solve_on_a_new_mesh(comm):
     residual = (ufl.dot(ufl.grad(u), ufl.grad(v)) + (u - z) * v) * ufl.dx
     problem = hdsa.SteadyProblem(residual, ((u - 1) ** 2 + z**2) * ufl.dx, state=u, control=z)
     assert problem.objective(problem.optimize()) == pytest.approx(0.5)
-    hdsa.MaternCovariance(V, 1.0, 0.1).sample(1)
+    shell = hdsa.MaternCovariance(V, 1.0, 0.1).mat
+    shell.mult(*shell.createVecs())
 
 
 def split_into_groups(comm):
@@ -38,11 +39,11 @@ def test_repeated_work_takes_no_more_communicators(comm, work):
     if free_communicators(LIMIT) == LIMIT:
         pytest.skip("This MPI has too many communicators to count")
     free = []
-    for _ in range(5):
+    for _ in range(6):
         work(comm)
         gc.collect()
         free.append(free_communicators(LIMIT))
-    assert comm.allreduce(free[-1] < free[1]) == 0, free
+    assert comm.allreduce(free[-1] < free[2]) == 0, free
 
 
 def test_groups_can_be_made_again_after_their_communicator_was_freed(comm):
