@@ -37,15 +37,30 @@ class Basis:
 
     def dolfinx_order(self) -> npt.NDArray[np.intp]:
         """Return where each node of a DOLFINx cell is among these."""
-        if self.family != "P":
-            return np.arange(len(self.nodes))
-        points = _spanning_element(self)[0].points
+        # A quadratic serendipity cell has the first nodes of the Lagrange one.
+        points = _lagrange(self.cell, self.degree).points[: len(self.nodes)]
         return np.abs(points[:, None] - np.array(self.nodes)).sum(axis=2).argmin(axis=1)
 
     def tabulate(self, points: Array, order: int = 0) -> Array:
         """Return values, and at order 1 slopes, with the axes (derivative, point, node)."""
         element, change = _spanning_element(self)
         return element.tabulate(order, np.ascontiguousarray(points))[..., 0] @ change
+
+
+def _lagrange(cell: str, degree: int) -> basix.finite_element.FiniteElement:
+    variant = basix.LagrangeVariant.equispaced
+    return basix.create_element(basix.ElementFamily.P, basix.CellType[cell], degree, variant)
+
+
+def serendipity_weights(cell: str) -> Array:
+    """Return, for each node that a quadratic serendipity cell lacks, its weights on the others.
+
+    The nodes are in DOLFINx's order: those that are lacking are on the faces, and then inside.
+    """
+    element = _lagrange(cell, 2)
+    count = sum(map(len, element.entity_dofs[:2]))
+    basis = Basis(cell, 2, tuple(map(tuple, element.points[:count])), "serendipity")
+    return basis.tabulate(element.points[count:])[0]
 
 
 @cache

@@ -12,6 +12,7 @@ import numpy as np
 import ufl
 
 from hdsa_dolfinx._core.events import event
+from hdsa_dolfinx.interpolation.basis import serendipity_weights
 from hdsa_dolfinx.io.formats.joining import joined
 from hdsa_dolfinx.io.formats.root import read_on_root
 from hdsa_dolfinx.io.parsers.gmsh import load_gmsh
@@ -26,6 +27,7 @@ _SHAPES = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 _MESHIO_SHAPES = dict(
     zip(("line", "triangle", "quad", "tetra", "hexahedron"), _SHAPES, strict=True)
 )
+_SERENDIPITY = {("quadrilateral", 8), ("hexahedron", 20)}
 
 # The name of the cell, and the points of each cell in DOLFINx's order.
 type Block = tuple[str, Indices]
@@ -47,6 +49,8 @@ def read_mesh(path: str | os.PathLike[str], comm: MPI.Intracomm) -> dolfinx.mesh
         if comm.rank == 0:
             x, shape, cells = (_read_gmsh if path.suffix.lower() == ".msh" else _read_grids)(path)
             x, cells = _compacted(x, shape, cells, path)
+            if (shape, cells.shape[1]) in _SERENDIPITY:
+                x, cells = _completed(x, shape, cells)
             degree = _degree(shape, cells.shape[1], path)
             layout = shape, degree, cells.shape[1], x.shape[1], _cells_per_facet(shape, cells)
     shape, degree, count, gdim, links = comm.bcast(layout if comm.rank == 0 else None)
@@ -89,6 +93,20 @@ def _compacted(x: Array, shape: str, cells: Indices, path: Path) -> tuple[Array,
     return np.ascontiguousarray(x[:, :gdim]), renumbered.reshape(cells.shape)
 
 
+def _completed(x: Array, shape: str, cells: Indices) -> tuple[Array, Indices]:
+    """Add the nodes that make serendipity cells Lagrange cells of the same shape."""
+    topology, weights = basix.topology(basix.CellType[shape]), serendipity_weights(shape)
+    points, columns, done = [x], [cells], 0
+    for entities in topology[2:]:
+        corners = np.sort(cells[:, entities]).reshape(-1, len(entities[0]))
+        _, first, numbers = np.unique(corners, axis=0, return_index=True, return_inverse=True)
+        centres = weights[done : done + len(entities)] @ x[cells]
+        columns.append(sum(map(len, points)) + numbers.reshape(len(cells), -1))
+        points.append(centres.reshape(-1, x.shape[1])[first])
+        done += len(entities)
+    return np.vstack(points), np.hstack(columns)
+
+
 def _cells_per_facet(shape: str, cells: Indices) -> int:
     """Return the most cells that share a facet, which is above 2 where the mesh branches."""
     topology = basix.topology(basix.CellType[shape])
@@ -103,7 +121,7 @@ def _degree(shape: str, count: int, path: Path) -> int:
             == count
         ):
             return degree
-    raise ValueError(f"{path} has {shape} cells with {count} nodes, which DOLFINx does not support")
+    raise ValueError(f"{path} has {shape} cells with {count} nodes, which are not supported")
 
 
 def _read_grids(path: Path) -> tuple[Array, str, Indices]:
@@ -124,15 +142,13 @@ def _read_gmsh(path: Path) -> tuple[Array, str, Indices]:
 
 def _from_meshio(kind: str, cells: Indices) -> Block:
     shape = _MESHIO_SHAPES.get(kind.rstrip("0123456789"))
-    if shape is None or kind in ("quad8", "hexahedron20"):
-        return shape or kind, cells
+    if shape is None:
+        return kind, cells
     # meshio puts the nodes of these kinds in VTK's order, and leaves Gmsh's in the others.
-    if kind in ("tetra10", "hexahedron27"):
+    if kind in ("quad8", "tetra10", "hexahedron20", "hexahedron27"):
         # VTK is slow to import.
-        from hdsa_dolfinx.io.parsers.vtk.cells import basis_of, cell_type
+        from hdsa_dolfinx.io.parsers.vtk.cells import quadratic_basis
 
-        basis = basis_of(cell_type(shape, 2), cells.shape[1])
-        assert basis is not None
-        return shape, cells[:, basis.dolfinx_order()]
+        return shape, cells[:, quadratic_basis(shape, cells.shape[1]).dolfinx_order()]
     order = dolfinx.io.gmsh.cell_perm_array(dolfinx.mesh.CellType[shape], cells.shape[1])
     return shape, cells[:, order]

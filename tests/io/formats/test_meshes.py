@@ -1,6 +1,7 @@
 import basix
 import dolfinx.io
 import gmsh
+import meshio
 import numpy as np
 import pytest
 
@@ -51,6 +52,7 @@ def write_gmsh(path, dimension, groups, order=1, boxes=False, options=None):
         (2, [], 2, True, {}),
         (3, [0], 1, True, {}),
         (3, [0], 2, True, {}),
+        (2, [], 2, False, {"SubdivisionAlgorithm": 1, "SecondOrderIncomplete": 1}),
     ],
 )
 def test_gmsh(comm, shared_path, dimension, groups, order, boxes, options):
@@ -59,6 +61,23 @@ def test_gmsh(comm, shared_path, dimension, groups, order, boxes, options):
     domain = read_mesh(path, comm)
     assert (domain.topology.dim, domain.geometry.dim) == (dimension, dimension)
     assert volume(domain) == (pytest.approx(1) if boxes else pytest.approx(np.pi, rel=2e-3))
+
+
+@pytest.mark.parametrize("suffix", [".msh", ".vtu"])
+def test_curved_cells_with_20_nodes_keep_their_shape(comm, shared_path, suffix):
+    def write():
+        write_gmsh(shared_path / "box.msh", 3, [0], 2, True, {"SecondOrderIncomplete": 1})
+        box = meshio.gmsh.read(shared_path / "box.msh")
+        x, y, _ = box.points.T
+        box.points[:, 2] *= 1 + x**2 + y**2
+        options = {"file_format": "gmsh22"} if suffix == ".msh" else {}
+        meshio.Mesh(box.points, box.cells).write(shared_path / f"a{suffix}", **options)
+
+    on_root(comm, write)
+    domain = read_mesh(shared_path / f"a{suffix}", comm)
+    edges = round(domain.topology.index_map(3).size_global ** (1 / 3))
+    assert edges > 1 and domain.geometry.index_map().size_global == (2 * edges + 1) ** 3
+    assert volume(domain) == pytest.approx(5 / 3, rel=1e-10)
 
 
 @pytest.mark.parametrize("shape", ["interval", "quadrilateral", "tetrahedron"])

@@ -47,6 +47,14 @@ def basis_of(kind: int, count: int) -> Basis | None:
     return None
 
 
+def quadratic_basis(cell: str, count: int) -> Basis:
+    """Return the basis of VTK's quadratic cell with ``count`` points, Lagrange or serendipity."""
+    serendipity = {name: kind for kind, name in _SERENDIPITY.items()}
+    basis = basis_of(cell_type(cell, 2), count) or basis_of(serendipity[cell], count)
+    assert basis is not None
+    return basis
+
+
 def _used_points(kind: int, count: int) -> int:
     """Return how many of its points a cell uses. Some programs list spare ones."""
     cell = vtk.vtkGenericCell()
