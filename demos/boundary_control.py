@@ -2,8 +2,8 @@
 # # A heater on part of the boundary
 #
 # The control is the heat flux through the middle of a channel's floor. It lives on a sub-mesh of
-# those facets. The cheap model moves the fluid as a plug; in the accurate one the velocity is a
-# parabola, so the fluid lingers at the heater.
+# those facets. The low-fidelity model moves the fluid as a plug; in the high-fidelity one the
+# velocity is a parabola, so the fluid lingers at the heater.
 #
 #     mpiexec -n 2 python boundary_control.py
 
@@ -61,7 +61,7 @@ problem, accurate = model(1.0), model(6 * y * (1 - y))
 flux_low = problem.optimize()
 
 # %% [markdown]
-# ## Two accurate runs: at the cheap optimum, and with a flux that falls linearly
+# ## Two high-fidelity runs: at the low-fidelity optimum, and with a flux that falls linearly
 
 # %%
 ramp = flux_low.copy()
@@ -79,7 +79,8 @@ update = hdsa.update_optimum(problem, hdsa.DiscrepancyPrior(data, hyper).calibra
 # %% [markdown]
 # ## Did it help?
 #
-# Here the accurate model is cheap enough to optimise too, which shows how much there was to gain.
+# Here the high-fidelity model is cheap enough to optimise too, which shows how much there was to
+# gain.
 
 # %%
 before, after, best = (accurate.objective(z) for z in (flux_low, update.mean, accurate.optimize()))

@@ -56,7 +56,7 @@ Jhat = pyadjoint.ReducedFunctional(J, pyadjoint.Control(f))
 
 
 # %% [markdown]
-# ## The accurate model, which is only ever run
+# ## The high-fidelity model, which is only ever run
 
 
 # %%

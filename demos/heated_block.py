@@ -1,9 +1,9 @@
 # %% [markdown]
 # # Heating a 3D block whose model leaves out radiation
 #
-# We choose a heat source that brings a block close to a target temperature. The cheap model is
-# linear. Two runs of an accurate, nonlinear one correct its optimum. The mesh and the two models
-# are in `heated_block_model.py`.
+# We choose a heat source that brings a block close to a target temperature. The low-fidelity model
+# is linear. Two runs of a nonlinear high-fidelity one correct its optimum. The mesh and the two
+# models are in `heated_block_model.py`.
 #
 #     mpiexec -n 2 python heated_block.py
 #
@@ -34,7 +34,7 @@ if comm.rank == 0:
     log.setLevel(logging.INFO)
 
 # %% [markdown]
-# ## The mesh and the cheap optimum
+# ## The mesh and the low-fidelity optimum
 
 # %%
 path = args.out.parent / f"block_{args.cell_size:g}.msh"
@@ -45,9 +45,10 @@ problem, accurate, bcs = build_models(comm, path)
 z_low = problem.optimize(rtol=1e-6)
 
 # %% [markdown]
-# ## Two accurate runs
+# ## Two high-fidelity runs
 #
-# The first is at the cheap optimum. It comes out too cold, so the second has a quarter more power.
+# The first is at the low-fidelity optimum. It comes out too cold, so the second has a quarter more
+# power.
 
 # %%
 z_more = z_low.copy()
@@ -75,7 +76,7 @@ update = hdsa.update_optimum(problem, posterior, rank=args.rank)
 # %% [markdown]
 # ## Did it help?
 #
-# One more accurate run tells. The method itself does not need it.
+# One more high-fidelity run tells. The method itself does not need it.
 
 # %%
 before, after = accurate.objective(z_low), accurate.objective(update.mean)

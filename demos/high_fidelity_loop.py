@@ -1,8 +1,9 @@
 # %% [markdown]
 # # Reaching the high-fidelity optimum in a handful of runs
 #
-# The cheap model is diffusion, and the accurate one adds advection. The source must stay between
-# two bounds. The loop only ever runs the accurate model: it needs no derivative of it.
+# The low-fidelity model is diffusion, and the high-fidelity one adds advection. The source must
+# stay between two bounds. The loop only ever runs the high-fidelity model: it needs no derivative
+# of it.
 #
 #     mpiexec -n 2 python high_fidelity_loop.py
 #
@@ -29,7 +30,7 @@ bounds = (1.0, 1.6)
 # %% [markdown]
 # ## The loop
 #
-# `high_fidelity` takes a control and returns the accurate state.
+# `high_fidelity` takes a control and returns the high-fidelity state.
 
 # %%
 result = hdsa.optimize_high_fidelity(
@@ -39,8 +40,8 @@ result = hdsa.optimize_high_fidelity(
 # %% [markdown]
 # ## Can we trust it?
 #
-# The report needs no further run. This example can also optimise its accurate model directly, so
-# we can see how much of the way to the true optimum the loop has come.
+# The report needs no further run. This example can also optimise its high-fidelity model directly,
+# so we can see how much of the way to the true optimum the loop has come.
 
 # %%
 report = hdsa.diagnose(result.update)

@@ -1,9 +1,9 @@
 # %% [markdown]
 # # A high-fidelity model that is another program
 #
-# The cheap model is Poisson's equation. The accurate one, `external_solver.py`, adds advection and
-# a conductivity that varies with temperature. It is a scikit-fem program with its own mesh and
-# elements, and we reach it through files alone.
+# The low-fidelity model is Poisson's equation. The high-fidelity one, `external_solver.py`, adds
+# advection and a conductivity that varies with temperature. It is a scikit-fem program with its own
+# mesh and elements, and we reach it through files alone.
 #
 #     mpiexec -n 2 python through_files.py
 
@@ -28,7 +28,7 @@ args, _ = parser.parse_known_args()
 args.out.mkdir(parents=True, exist_ok=True)
 
 # %% [markdown]
-# ## The cheap optimum
+# ## The low-fidelity optimum
 
 # %%
 comm = MPI.COMM_WORLD

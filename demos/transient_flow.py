@@ -2,9 +2,9 @@
 # # Five transient components in three dimensions
 #
 # Fluid in an open tank is heated and stirred. The state has three velocities, a pressure and a
-# temperature, and the control is two numbers. The cheap model is Stokes flow with conduction. The
-# accurate one adds inertia and the advection of heat. We learn the discrepancy from three runs,
-# and test the prediction on a fourth.
+# temperature, and the control is two numbers. The low-fidelity model is Stokes flow with
+# conduction. The high-fidelity one adds inertia and the advection of heat. We learn the discrepancy
+# from three runs, and test the prediction on a fourth.
 #
 #     mpiexec -n 2 python transient_flow.py
 
