@@ -10,7 +10,7 @@ from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior
 from hdsa_dolfinx.posterior.corrected import CorrectedProblem
 from hdsa_dolfinx.prior.metric import StateMetric
 from hdsa_dolfinx.problems.base import Problem
-from hdsa_dolfinx.problems.linearization import Linearization
+from hdsa_dolfinx.problems.linearization import DelegatingLinearization, Linearization
 
 # The share of the expected rise of the objective that is added to it.
 _CAUTION = 0.25
@@ -32,49 +32,28 @@ class CautiousProblem(CorrectedProblem):
         return CautiousLinearization(plain, self._posterior, self._weight)
 
 
-class CautiousLinearization(Linearization):
+class CautiousLinearization(DelegatingLinearization):
     """A point of the corrected problem, with the penalty in its value, gradient and Hessian."""
 
     def __init__(
         self, plain: Linearization, posterior: DiscrepancyPosterior, weight: float
     ) -> None:
-        self._plain, self._posterior, self._weight = plain, posterior, weight
-        self.control, self.state, self.blocked = plain.control, plain.state, plain.blocked
+        super().__init__(plain)
+        self._posterior, self._weight = posterior, weight
         step = plain.control - posterior.origin
         pull = self._penalty(step)
         self.value = plain.value + column_dots(posterior.space.comm, step, pull)[0] / 2
-        self.gradient, self.state_gradient = plain.gradient + pull, plain.state_gradient
-        self.constraints = plain.constraints
+        self.gradient = plain.gradient + pull
 
     def without_penalty(self) -> Linearization:
         """Return the point with the objective's own Hessian, and with the same active bounds."""
-        point = copy.copy(self._plain)
+        point = copy.copy(self._point)
         point.gradient = self.gradient
         return point
 
     def hessian(self, directions: Array) -> Array:
         """Apply H + κ Γ⊥. Collective."""
-        return self._plain.hessian(directions) + self._penalty(directions)
-
-    def tangent(self, directions: Array) -> Array:
-        """Apply the corrected model's tangent. Collective."""
-        return self._plain.tangent(directions)
-
-    def coupling(self, directions: Array) -> Array:
-        """Apply F. Collective."""
-        return self._plain.coupling(directions)
-
-    def coupling_transpose(self, states: Array) -> Array:
-        """Apply Fᵀ. Collective."""
-        return self._plain.coupling_transpose(states)
-
-    def state_hessian(self, states: Array) -> Array:
-        """Apply J_uu. Collective."""
-        return self._plain.state_hessian(states)
-
-    def precondition(self, dual: Array) -> Array:
-        """Apply the problem's preconditioner. Collective."""
-        return self._plain.precondition(dual)
+        return self._point.hessian(directions) + self._penalty(directions)
 
     def _penalty(self, steps: Array) -> Array:
         """Apply κ Γ⊥, which includes what the runs' curvature hides of the explored slope."""

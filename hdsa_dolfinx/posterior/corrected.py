@@ -8,7 +8,11 @@ from hdsa_dolfinx.linalg.accuracy import exactly
 from hdsa_dolfinx.linalg.blocks import Array, inner
 from hdsa_dolfinx.prior.process import DiscrepancyProcess
 from hdsa_dolfinx.problems.base import Problem
-from hdsa_dolfinx.problems.linearization import Linearization, wrapped_constraints
+from hdsa_dolfinx.problems.linearization import (
+    DelegatingLinearization,
+    Linearization,
+    wrapped_constraints,
+)
 
 
 class CorrectedProblem(Problem):
@@ -44,16 +48,16 @@ class CorrectedProblem(Problem):
         return _CorrectedLinearization(point, correction, self._discrepancy, self._share)
 
 
-class _CorrectedLinearization(Linearization):
+class _CorrectedLinearization(DelegatingLinearization):
     """The slope of t δ is W Pᵀ, with a column per run in each, so it adds no solve to a product."""
 
     def __init__(
         self, point: Linearization, correction: Array, discrepancy: DiscrepancyProcess, share: float
     ) -> None:
-        self._point, self._comm = point, discrepancy.space.comm
+        super().__init__(point)
+        self._comm = discrepancy.space.comm
         self._states, self._slopes = share * discrepancy.coefficients, discrepancy.weight_gradients
-        self.control, self.state, self.value = point.control, point.state + correction, point.value
-        self.state_gradient, self.blocked = point.state_gradient, point.blocked
+        self.state = point.state + correction
         self.gradient = point.gradient + self._slope_transpose(point.state_gradient)
         self.constraints = wrapped_constraints(
             point, lambda each: _CorrectedLinearization(each, correction, discrepancy, share)
@@ -75,12 +79,6 @@ class _CorrectedLinearization(Linearization):
     def coupling_transpose(self, states: Array) -> Array:
         through_slope = self._slopes @ inner(self._comm, self._curved, states)
         return self._point.coupling_transpose(states) + through_slope
-
-    def state_hessian(self, states: Array) -> Array:
-        return self._point.state_hessian(states)
-
-    def precondition(self, dual: Array) -> Array:
-        return self._point.precondition(dual)
 
     def _weights(self, directions: Array) -> Array:
         return inner(self._comm, self._slopes, directions)

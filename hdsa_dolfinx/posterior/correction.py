@@ -1,12 +1,13 @@
 """The main job in one call: learn what the model lacks, and correct its optimum."""
 
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
 from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx._core.events import event
-from hdsa_dolfinx.linalg.blocks import Array, inner
+from hdsa_dolfinx.linalg.blocks import Array, everywhere, inner
 from hdsa_dolfinx.linalg.noise import make_stream_ids
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
 from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior
@@ -30,6 +31,7 @@ from hdsa_dolfinx.problems.bounds import Bounds, Limits
 from hdsa_dolfinx.problems.linearization import Linearization
 from hdsa_dolfinx.problems.optimization.lagrangian import Lagrangian, constraint_values
 from hdsa_dolfinx.problems.optimization.minimize import minimize
+from hdsa_dolfinx.problems.optimization.sketch import is_large
 
 # The expected gap is known to 25% from this many samples, even if a single mode carries it.
 _GAP_SAMPLES = 32
@@ -77,21 +79,30 @@ class CorrectedOptimum(OptimumUpdate):
         plain = without_gradients(posterior)
         self.terms = plain.terms if isinstance(plain, Remainder) else None
 
+    def _linearized_at(self, control: Array) -> Linearization:
+        known = self._prior._point
+        same = everywhere(self.space.comm, control == known.control)
+        return known if same else super()._linearized_at(control)
+
     def _find_center(self, rank: int | None) -> Array:
         posterior, prior = self.posterior, self._prior
-        start = self._start.control
+        start = self._limits.clip(self._start.control)
         first = CorrectedProblem(self.problem, posterior).linearize(start)
         weight = caution_weight(first, posterior, prior.runs.metric, prior.alpha)
         options = SolverOptions(prefix=self.options.prefix + "continuation_")
-        with event("Correct", "Minimising the corrected objective"):
-            found = minimize(
-                CautiousProblem(self.problem, posterior, weight), start, self._limits, options
-            )
-        point = _without_penalty(found)
-        change = GradientChange(point, posterior, *_of_model(posterior, first, point))
-        try:
-            self._linearize(point, change, None)
-        except (ValueError, ConvergenceError):
+        problem = CautiousProblem(self.problem, posterior, weight)
+        begin: Array | Linearization = CautiousLinearization(first, posterior, weight)
+        # If the spread finds H positive definite, then so is the cautious Hessian.
+        for check in (False, True) if is_large(self.space, first) else (True,):
+            with event("Correct", "Minimising the corrected objective"):
+                found = minimize(problem, begin, self._limits, options, check_curvature=check)
+            point = _without_penalty(found)
+            change = GradientChange(point, posterior, *_of_model(posterior, first, point))
+            with suppress(ValueError, ConvergenceError):
+                self._linearize(point, change, None)
+                break
+            begin = found.control
+        else:
             # The penalty may have stopped the step where the objective itself is not convex.
             self._linearize(found, change, None)
         assert isinstance(self.spread, FullSpread)

@@ -27,7 +27,8 @@ _NOT_DEFINITE = (
     "The reduced Hessian is not positive definite, so the control is no strict minimiser. "
     "Optimise further, or regularise the objective."
 )
-_SKETCHED_MODES = 48
+# Samples take many solves, so an earlier sketch serves only a Hessian that is this close.
+_MISMATCH = 0.03
 # A sketch takes two products per mode, which this many columns repay within a few iterations.
 _SKETCH_FROM = 16
 # The relative error of a sample that only enters a statistic, whose own error is some percent.
@@ -96,7 +97,7 @@ class FreeHessian:
         # Not this object's methods, because a cycle of references would keep the sketch's memory.
         twin = copy.copy(self)
         return HessianSketch(
-            self.space, self.point, twin.apply, twin._precondition, _SKETCHED_MODES
+            self.space, self.point, twin.apply, twin._precondition, self.active.project, _MISMATCH
         )
 
 
@@ -127,6 +128,11 @@ class FullInverse:
                 yield
         finally:
             self._rtol = kept
+
+    def approximate(self, dual: Array) -> Array:
+        """Apply the sketch alone, which is close to H⁻¹. Collective."""
+        sketch = self._hessian.sketch
+        return sketch(self._hessian.active.project_transpose(dual) / sketch.level)
 
     def require_definite(self) -> None:
         """Solve for noise, which CG cannot do without meeting any negative curvature there is."""

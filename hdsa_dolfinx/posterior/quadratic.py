@@ -7,7 +7,7 @@ import numpy as np
 from hdsa_dolfinx.linalg.blocks import Array, column_dots
 from hdsa_dolfinx.posterior.sensitivity import GradientChange
 from hdsa_dolfinx.problems.base import Problem
-from hdsa_dolfinx.problems.linearization import Linearization
+from hdsa_dolfinx.problems.linearization import DelegatingLinearization, Linearization
 from hdsa_dolfinx.problems.optimization.lagrangian import Lagrangian
 
 
@@ -59,33 +59,14 @@ class QuadraticModel(Problem):
         return _Flat(origin, control, float(origin.value + shift + rise), origin.gradient)
 
 
-class _Moved(Linearization):
+class _Moved(DelegatingLinearization):
     """A point of the quadratic, whose second derivatives are still those at z̃."""
 
     def __init__(
         self, origin: Linearization, control: Array, value: float, gradient: Array
     ) -> None:
-        self._origin, self.control, self.value, self.gradient = origin, control, value, gradient
-        self.state, self.state_gradient = origin.state, origin.state_gradient
-        self.blocked = origin.blocked
-
-    def tangent(self, directions: Array) -> Array:
-        return self._origin.tangent(directions)
-
-    def hessian(self, directions: Array) -> Array:
-        return self._origin.hessian(directions)
-
-    def coupling(self, directions: Array) -> Array:
-        return self._origin.coupling(directions)
-
-    def coupling_transpose(self, states: Array) -> Array:
-        return self._origin.coupling_transpose(states)
-
-    def state_hessian(self, states: Array) -> Array:
-        return self._origin.state_hessian(states)
-
-    def precondition(self, dual: Array) -> Array:
-        return self._origin.precondition(dual)
+        super().__init__(origin)
+        self.control, self.value, self.gradient, self.constraints = control, value, gradient, ()
 
 
 class _Flat(_Moved):

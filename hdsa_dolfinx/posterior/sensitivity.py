@@ -52,12 +52,12 @@ class GradientChange:
         model_shifts: Array | None = None,
     ) -> None:
         self._point, self._discrepancy = point, discrepancy
-        self._of_model = point.gradient[:, :0] if of_model is None else of_model
+        self.of_model = point.gradient[:, :0] if of_model is None else of_model
         self._comm = discrepancy.space.comm
         gradients = [each.point.state_gradient for each in point.constraints]
         self._constraint_gradients = np.hstack([point.state_gradient[:, :0], *gradients])
-        none = np.zeros((len(gradients), self._of_model.shape[1]))
-        self._model_shifts = none if model_shifts is None else model_shifts
+        none = np.zeros((len(gradients), self.of_model.shape[1]))
+        self.model_shifts = none if model_shifts is None else model_shifts
 
     def batches(self, count: int) -> Iterator[slice]:
         """Split samples into batches that keep both their states and their controls small."""
@@ -81,18 +81,27 @@ class GradientChange:
 
     def draw_with_shifts(self, stream_ids: Keys) -> tuple[Array, Array]:
         """Return those, and what goes with them of the constraints' shifts."""
-        shifts = np.zeros((len(self._model_shifts), len(stream_ids)))
+        change, shifts = self.draw_discrepancy(stream_ids)
+        if self.of_model.shape[1]:
+            weights = self.model_weights(stream_ids)
+            change += self.of_model @ weights
+            shifts += self.model_shifts @ weights
+        return change, shifts
+
+    def model_weights(self, stream_ids: Keys) -> Array:
+        """Return the weight of each column of ``of_model``, by row, in each sample."""
+        keys = scramble(np.arange(self.of_model.shape[1]))
+        return standard_normal(keys, derive(stream_ids, "model"))
+
+    def draw_discrepancy(self, stream_ids: Keys) -> tuple[Array, Array]:
+        """Return samples and shifts without the model's part."""
         delta = self._discrepancy
         white = delta.feature_space.white_noise(derive(stream_ids, "unexplored"))
         change = self._slope_scale * delta.features_transpose(self._remaining(white))
-        if count := self._of_model.shape[1]:
-            weights = standard_normal(scramble(np.arange(count)), derive(stream_ids, "model"))
-            change += self._of_model @ weights
-            shifts += self._model_shifts @ weights
         at_control, slopes = self._draw_sources(stream_ids)
         change += np.hstack([source.weight_gradient for source in self._sources]) @ slopes
-        shifts += inner(self._comm, self._constraint_gradients, at_control)
-        return change + self._point.coupling_transpose(at_control), shifts
+        change += self._point.coupling_transpose(at_control)
+        return change, inner(self._comm, self._constraint_gradients, at_control)
 
     def _draw_sources(self, stream_ids: Keys) -> tuple[Array, Array]:
         """Return Σ ψ_i θ_i, and a row with each gᵀθ_i. Those that are N(0, C_u) share one solve."""
@@ -124,10 +133,10 @@ class GradientChange:
         """Yield pairs of blocks whose inner products add up to the covariance."""
         delta = self._discrepancy
         coupled = self._point.coupling(directions)
-        of_model = inner(self._comm, self._of_model, directions)
+        of_model = inner(self._comm, self.of_model, directions)
         if weights is not None and weights.any():
             coupled = coupled + self._constraint_gradients @ weights
-            of_model += self._model_shifts.T @ weights
+            of_model += self.model_shifts.T @ weights
         for source in self._sources:
             slopes = inner(self._comm, source.weight_gradient, directions)
             dual = source.weight * coupled + self._point.state_gradient * slopes

@@ -9,14 +9,20 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr
 
+from hdsa_dolfinx.linalg.accuracy import inexactly
 from hdsa_dolfinx.linalg.blocks import Array, inner, symmetric_root, unit_columns
-from hdsa_dolfinx.linalg.noise import Keys, scramble, standard_normal
+from hdsa_dolfinx.linalg.noise import Keys, derive, scramble, standard_normal
 from hdsa_dolfinx.linalg.panels import panels, recycling
+from hdsa_dolfinx.linalg.spectral.variance import TwoLevelVariance
 from hdsa_dolfinx.posterior.hessian import FreeHessian, FullInverse, ProjectedInverse
 from hdsa_dolfinx.posterior.sensitivity import GradientChange
 from hdsa_dolfinx.problems.bounds import Bounds
 
 _EXACT_UP_TO = 512
+# Rough samples pay from this many, and need the second number of exact ones to correct them.
+_TWO_LEVELS_FROM, _LEAST_PAIRS = 64, 32
+# The solves of a rough sample add less to its error than the sketch does.
+_ROUGH_ERROR = 2e-2
 
 
 class Spread(ABC):
@@ -53,6 +59,8 @@ class FullSpread(Spread):
     """The spread under the full Hessian. Each sample takes one solve with it."""
 
     _inverse: FullInverse
+    # The last principal components, the map back to their samples, and those samples' stream ids.
+    _pilot: tuple[Array, Array, Keys] | None = None
 
     def draw(self, stream_ids: Keys) -> Array:
         """Return samples. Collective."""
@@ -71,11 +79,48 @@ class FullSpread(Spread):
                 weights = inner(space.comm, self._lift, units)
                 variance += units @ self._change.variances(self._inverse.solve(units), weights)
             return variance
+        if self._large and len(stream_ids) >= _TWO_LEVELS_FROM:
+            return self._two_level_variance(stream_ids)
         with self._inverse.estimating(), recycling():
             for batch in self._batches(len(stream_ids)):
                 samples = self.draw(stream_ids[batch])
                 variance += np.einsum("ij,ij->i", samples, samples)
         return variance / len(stream_ids)
+
+    @recycling()
+    def _two_level_variance(self, stream_ids: Keys) -> Array:
+        """Solve for the model's few directions, and sample the rest mostly by the sketch."""
+        change, inverse, samples = self._change, self._inverse, len(stream_ids)
+        model = self._lift @ change.model_shifts
+        with inverse.estimating():
+            for part in self._batches(model.shape[1]):
+                model[:, part] += inverse.solve(change.of_model[:, part])
+        rows = [part.rows for part in self.space.components]
+        variance = TwoLevelVariance(self.space.comm, np.sum(model**2, axis=1), rows)
+        if self._pilot is not None and not self._lift.shape[1]:
+            components, back, used = self._pilot
+            for part in self._batches(len(used)):
+                exact = components @ back[:, part] - model @ change.model_weights(used[part])
+                variance.add(self._rough_steps(used[part]), exact)
+        stream_ids = np.concatenate([stream_ids, derive(stream_ids, "further")])
+        for part in self._batches(len(stream_ids)):
+            if variance.pairs >= _LEAST_PAIRS and not variance.lacks_rough(samples):
+                break
+            paired = variance.pairs < _LEAST_PAIRS or variance.lacks_exact(samples)
+            drawn = stream_ids[part]
+            variance.add(self._rough_steps(drawn), self._steps(drawn) if paired else None)
+        return variance.estimate
+
+    def _steps(self, stream_ids: Keys) -> Array:
+        """Return minus the samples, without the model's part."""
+        with self._inverse.estimating():
+            gradients, shifts = self._change.draw_discrepancy(stream_ids)
+            return self._inverse.solve(gradients) + self._lift @ shifts
+
+    def _rough_steps(self, stream_ids: Keys) -> Array:
+        with inexactly(_ROUGH_ERROR):
+            gradients, shifts = self._change.draw_discrepancy(stream_ids)
+        return self._inverse.approximate(gradients) + self._lift @ shifts
 
     def _batches(self, count: int) -> list[slice]:
         """Blocked solves gain nothing from more than a panel, which may stay in the cache."""
@@ -107,7 +152,10 @@ class FullSpread(Spread):
         energies, rotation = space.comm.bcast(np.linalg.eigh(gram + gram.T))
         # An eigenvector's sign would depend on rounding, and so on the number of ranks.
         rotation = rotation * np.where(np.cos(np.arange(len(gram)) ** 2) @ rotation < 0, -1, 1)
-        return factor @ rotation[:, ::-1], np.maximum(energies[::-1] / 2, 0.0)
+        components = factor @ rotation[:, ::-1]
+        if space.global_size > len(stream_ids):
+            self._pilot = components, np.sqrt(len(stream_ids)) * rotation[:, ::-1].T, stream_ids
+        return components, np.maximum(energies[::-1] / 2, 0.0)
 
 
 class ProjectedSpread(Spread):

@@ -85,13 +85,16 @@ class OptimumUpdate(Distribution, ShownUpdate):
         self.steps: tuple[float, ...] = ()
         self._stds: dict[tuple[int, int], Array] = {}
         self.data = posterior.data
-        self._start = problem.linearize(bounds.clip(posterior.origin))
+        self._start = self._linearized_at(bounds.clip(posterior.origin))
         # The prior lets δ depend on every dof, and nothing would hold back those that are idle.
         self._limits = bounds.holding(idle_rows(self.space, self._start), posterior.origin)
         self.center = self._find_center(rank)
         del self._start
         self.mean = self.space.unpack(self.center[:, 0])
         bounds.warn_if_left(self.space, self.center)
+
+    def _linearized_at(self, control: Array) -> Linearization:
+        return self.problem.linearize(control)
 
     def _find_center(self, rank: int | None) -> Array:
         """Return the mean as a column, with the spread set up."""
@@ -156,7 +159,7 @@ class OptimumUpdate(Distribution, ShownUpdate):
 
         It is exact with a projected Hessian, and for a control of up to 512 unknowns. Otherwise it
         is estimated, with a relative standard error of ``1 / √(2 samples)``. So it is too if a
-        bound is barely active.
+        bound is barely active. A large problem reaches that error mostly with cheaper samples.
         """
         stream_ids = make_stream_ids(seed, self.purpose, whole_number("samples", samples, 1))
         if (samples, seed) not in self._stds:

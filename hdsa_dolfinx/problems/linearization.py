@@ -74,6 +74,43 @@ class Linearization(ABC):
         """Apply a fixed symmetric positive definite stand-in for H⁻¹, of any scale."""
 
 
+class DelegatingLinearization(Linearization):
+    """A point that takes from another all that a subclass does not change."""
+
+    def __init__(self, point: Linearization) -> None:
+        self._point, self.blocked, self.constraints = point, point.blocked, point.constraints
+        self.control, self.state, self.value = point.control, point.state, point.value
+        self.gradient, self.state_gradient = point.gradient, point.state_gradient
+
+    def tangent(self, directions: Array) -> Array:
+        """Apply S̃_z. Collective."""
+        return self._point.tangent(directions)
+
+    def tangent_transpose(self, dual: Array) -> Array:
+        """Apply S̃_zᵀ. Collective."""
+        return self._point.tangent_transpose(dual)
+
+    def hessian(self, directions: Array) -> Array:
+        """Apply H. Collective."""
+        return self._point.hessian(directions)
+
+    def coupling(self, directions: Array) -> Array:
+        """Apply F. Collective."""
+        return self._point.coupling(directions)
+
+    def coupling_transpose(self, states: Array) -> Array:
+        """Apply Fᵀ. Collective."""
+        return self._point.coupling_transpose(states)
+
+    def state_hessian(self, states: Array) -> Array:
+        """Apply J_uu. Collective."""
+        return self._point.state_hessian(states)
+
+    def precondition(self, dual: Array) -> Array:
+        """Apply the stand-in for H⁻¹. Collective."""
+        return self._point.precondition(dual)
+
+
 @dataclass(frozen=True)
 class LinearizedConstraint:
     """``lower <= c <= upper``, with the derivatives of c(S̃(z) + w, z) in ``point``."""

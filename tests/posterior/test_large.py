@@ -8,7 +8,7 @@ from ufl import dx, grad, inner
 
 import hdsa_dolfinx as hdsa
 from hdsa_dolfinx.linalg import sparse
-from hdsa_dolfinx.linalg.blocks import column_maxima
+from hdsa_dolfinx.linalg.blocks import column_maxima, global_sum
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.linalg.solvers import choice
 from hdsa_dolfinx.posterior.hessian import FreeHessian, FullInverse
@@ -46,6 +46,14 @@ class Heating:
         objective = (weight * (u - self.target) ** 2 + 2e-4 * z**2) / 2 * dx
         return hdsa.SteadyProblem(residual, objective, u, z, self.bcs)
 
+    def corrected(self, bounds=None):
+        low = self.problem()
+        optimum = low.optimize(bounds=bounds)
+        discrepancy = self.problem(speed=2.0).solve(optimum)
+        discrepancy.x.array[:] -= low.solve(optimum).x.array
+        data = hdsa.DiscrepancyData([optimum], [discrepancy])
+        return optimum, hdsa.correct_optimum(low, data, bounds=bounds)
+
 
 def error(space, found, expected):
     both = space.pack([found, expected], "values")
@@ -58,12 +66,7 @@ def test_a_sketch_changes_neither_the_optimum_nor_its_correction(comm, large, bo
     model = Heating(comm)
 
     def job():
-        low = model.problem()
-        optimum = low.optimize(bounds=bounds)
-        discrepancy = model.problem(speed=2.0).solve(optimum)
-        discrepancy.x.array[:] -= low.solve(optimum).x.array
-        data = hdsa.DiscrepancyData([optimum], [discrepancy])
-        update = hdsa.correct_optimum(low, data, bounds=bounds)
+        optimum, update = model.corrected(bounds)
         return update, (optimum, update.mean, update.std(16))
 
     plain, expected = job()
@@ -103,3 +106,37 @@ def test_the_check_of_the_sign_finds_one_slightly_negative_mode(comm, large, wei
     else:
         with pytest.raises(ValueError, match="not positive definite"):
             inverse.require_definite()
+
+
+def test_rough_samples_give_the_standard_deviation_its_promised_error(comm, large):
+    model = Heating(comm)
+    plain = model.corrected()[1]
+    # With more samples than unknowns, it is exact.
+    exact = plain.space.pack([plain.std(1000)], "std")
+    large()
+    found = plain.space.pack([model.corrected()[1].std()], "std")
+    rows = exact > 0.03 * column_maxima(comm, exact)
+    errors = found[rows] / exact[rows] - 1
+    square, count = global_sum(comm, [errors @ errors, len(errors)])
+    assert count > 500 and np.sqrt(square / count) < 1.3 / np.sqrt(2 * 256)
+    assert column_maxima(comm, ~rows * (found - exact)) < 0.01 * column_maxima(comm, exact)
+
+
+def test_a_sketch_serves_again_only_for_a_hessian_that_is_close(comm, large):
+    large()
+    model = Heating(comm)
+
+    def basis(bounds=None, **changes):
+        problem = model.problem(**changes)
+        space, point = problem.control_space, problem.linearize(problem.initial_control())
+        return FreeHessian(point, space, Bounds.parse(space, bounds)).sketch._modes.basis
+
+    kept = model.problem()
+    first = basis()
+    assert basis(weight=1.01) is first
+    second = basis(speed=2.0)
+    assert second is not first
+    # The control is on these bounds, so the basis must vanish in their rows.
+    upper = fem.Function(kept.control_space.V)
+    upper.interpolate(lambda x: 1.0 * (x[0] < 0.99))
+    assert basis((None, upper), speed=2.0) is not second

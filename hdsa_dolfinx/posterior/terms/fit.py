@@ -92,6 +92,8 @@ class _GaussNewton:
         self._comm, self._metric, self._used = runs.data.comm, runs.metric, distinct_runs(runs)
         self._kriging = runs.kriging.among(self._used)
         self._models = [model.skipping(absent) for absent in self._kriging.missing.T]
+        # With c = 0 the Jacobian is the problem's own, which is assembled already.
+        self._plain = [problem.skipping(absent) for absent in self._kriging.missing.T]
         self._controls = runs.data.controls.array[:, self._used]
         self._targets = runs.states[:, self._used]
         self._values = np.zeros(self._terms.size)
@@ -142,9 +144,8 @@ class _GaussNewton:
         self._terms.load(self._values)
         control, misfit = self._controls[:, [run]], self._misfits[:, [run]]
         state = self._targets[:, [run]] - (0.0 if first else misfit)
-        X = self._models[run].perturbed_states(
-            control, state, self._terms, np.eye(self._terms.size)
-        )
+        model = (self._plain if first else self._models)[run]
+        X = model.perturbed_states(control, state, self._terms, np.eye(self._terms.size))
         return np.hstack([X, misfit + X @ self._values[:, None]])
 
     def _products(self, blocks: list[Array]) -> Array:

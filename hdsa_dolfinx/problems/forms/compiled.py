@@ -20,6 +20,7 @@ from hdsa_dolfinx.problems.forms.blocked import blocks_of, joined
 from hdsa_dolfinx.problems.forms.maps import (
     Blocks,
     Curvature,
+    FiniteMap,
     LinearMap,
     linear_map,
 )
@@ -122,6 +123,8 @@ class MatrixForm(CompiledForm):
     @event("Assemble")
     def _assemble(self) -> LinearMap:
         rows, columns = self._rows, self._columns
+        if self._is_dense():
+            return FiniteMap(_dense_sum_of(self.blocks[0, 0]), columns.space)
         mats = {key: _sum_of(parts) for key, parts in self.blocks.items()}
         if len(rows.functions) > 1 or len(columns.functions) > 1:
             mat = joined(mats, rows.space, columns.space)
@@ -133,6 +136,34 @@ class MatrixForm(CompiledForm):
             mixed, mat = mat, mat.createSubMatrix(*own)
             mixed.destroy()
         return linear_map(mat, rows.space, columns.space)
+
+    def _is_dense(self) -> bool:
+        """Whether it maps a finite vector to every row of one field."""
+        rows, columns = self._rows, self._columns
+        return (
+            isinstance(columns.space, FiniteSpace)
+            and not isinstance(rows.space, FiniteSpace)
+            and len(rows.functions) == len(columns.functions) == 1
+            and rows.order is None
+            and any(
+                i.integral_type() == "cell" and i.subdomain_id() == "everywhere"
+                for i in self.form.integrals()
+            )
+        )
+
+
+def _dense_sum_of(parts: list[fem.Form]) -> Array:
+    """Return this rank's rows. PETSc adds to a dense matrix without searching each row."""
+    layout = dolfinx.fem.petsc.create_matrix(parts[0])
+    mat = PETSc.Mat().createDense(layout.getSizes(), layout.getBlockSizes(), comm=layout.comm)
+    mat.setLGMap(*layout.getLGMap())
+    layout.destroy()
+    for part in parts:
+        dolfinx.fem.petsc.assemble_matrix(mat, part)
+    mat.assemble()
+    rows = np.array(mat.getDenseArray(readonly=True))
+    mat.destroy()
+    return rows
 
 
 def _sum_of(parts: list[fem.Form]) -> PETSc.Mat:

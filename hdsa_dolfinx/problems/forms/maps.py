@@ -40,17 +40,13 @@ class FieldMap(SparseMatrix):
 
 
 class FiniteMap:
-    """A matrix whose columns belong to a finite vector. Collective.
+    """A matrix whose columns belong to a finite vector.
 
     Its transpose is never formed, because that would put rows of the mesh's size on one rank.
     """
 
-    def __init__(self, mat: PETSc.Mat, rows: Space, columns: Space) -> None:
-        self._columns = columns
-        self.rows = owned_rows(mat)
-        if isinstance(rows, FiniteSpace):
-            whole = scipy.sparse.vstack(rows.comm.allgather(self.rows), format="csr")
-            self.rows = whole[: rows.size]
+    def __init__(self, rows: scipy.sparse.csr_array | Array, columns: Space) -> None:
+        self.rows, self._columns = rows, columns
 
     def __matmul__(self, block: Array) -> Array:
         """Multiply a block. Collective."""
@@ -65,9 +61,11 @@ def linear_map(mat: PETSc.Mat, rows: Space, columns: Space) -> LinearMap:
     """Take over an assembled matrix. Collective."""
     if not isinstance(columns, FiniteSpace):
         return FieldMap(mat)
-    matrix = FiniteMap(mat, rows, columns)
+    owned = owned_rows(mat)
     mat.destroy()
-    return matrix
+    if isinstance(rows, FiniteSpace):
+        owned = scipy.sparse.vstack(rows.comm.allgather(owned), format="csr")[: rows.size]
+    return FiniteMap(owned, columns)
 
 
 class Curvature:

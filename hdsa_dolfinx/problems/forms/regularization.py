@@ -74,7 +74,7 @@ class Regularization:
 
     def _invert_dense(self, matrix: FiniteMap) -> Operator | None:
         space = self._control.space
-        dense = np.concatenate(space.comm.allgather(matrix.rows.toarray()))
+        dense = np.concatenate(space.comm.allgather(matrix.rows @ np.eye(space.global_size)))
         try:
             factor = scipy.linalg.cho_factor(dense + _SHIFT * np.diag(np.diag(dense)))
         except np.linalg.LinAlgError:

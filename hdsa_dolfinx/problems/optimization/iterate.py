@@ -2,7 +2,7 @@
 
 import copy
 from contextlib import AbstractContextManager, suppress
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import numpy.typing as npt
@@ -19,7 +19,10 @@ from hdsa_dolfinx.problems.optimization.sketch import HessianSketch, is_large
 from hdsa_dolfinx.problems.optimization.units import Units
 
 _CURVATURE_ITERATIONS = 200
-_SKETCHED_MODES = 32
+# With fewer unknowns, CG needs no sketch.
+_SKETCH_FROM = 128
+# A sketch of a Hessian that differs by this much costs fewer iterations than a new one is worth.
+_MISMATCH = 0.5
 # A product's error, relative to the step's, if the whole condition number amplified it.
 _PRODUCT_ERROR = 30.0
 # Steps from a saddle, as shares of the control's size. A bound may block either side.
@@ -69,16 +72,15 @@ class Iterate:
     def sketched(self, afresh: bool = False) -> "Iterate":
         """Return this iterate with a sketch of H, if that pays. Later ones keep it. Collective."""
         space = self.problem.control_space
-        if space.global_size <= 4 * _SKETCHED_MODES or not is_large(space, self.point):
+        if space.global_size <= _SKETCH_FROM or not is_large(space, self.point):
             return self
         if self.sketch and not afresh:
             return self
         plain, twin = self._copy(), self._copy()
         plain._sketch = None
-        sketch = HessianSketch(
-            space, self.point, plain._free_hessian, plain._precondition, _SKETCHED_MODES
-        )
-        twin._sketch = sketch, self._free & self._live
+        rows = self._free & self._live
+        operators = (plain._free_hessian, plain._precondition, partial(np.multiply, rows))
+        twin._sketch = HessianSketch(space, self.point, *operators, _MISMATCH), rows
         return twin
 
     @cached_property

@@ -28,10 +28,11 @@ _NOISE_FLOOR = 1e-6
 @event("Optimize")
 def minimize(
     problem: Differentiable,
-    start: Array,
+    start: Array | Linearization,
     bounds: Bounds | None = None,
     options: SolverOptions | None = None,
     rtol: float = 1e-10,
+    check_curvature: bool = True,
 ) -> Linearization:
     """Return the problem linearised at a local minimum. Collective.
 
@@ -41,27 +42,31 @@ def minimize(
 
     Args:
         problem: What to minimise.
-        start: The first control, as a column. It is moved within the bounds.
+        start: The first control, as a column. It is moved within the bounds. Or the derivatives
+            at a control that is within them.
         bounds: Pointwise bounds on the control.
         options: The user's TAO options.
         rtol: The error to reach, relative to the control's largest entry.
+        check_curvature: False if the caller makes sure that the result is no saddle point.
 
     Raises:
         ConvergenceError: If the model fails at the start, or no minimum is found.
     """
     options = options or SolverOptions(prefix="hdsa_optimize_")
     limits = bounds or Bounds.parse(problem.control_space, None)
-    point = problem.linearize(limits.clip(start))
+    point = start if isinstance(start, Linearization) else problem.linearize(limits.clip(start))
 
     def within_bounds(objective: Differentiable, first: Linearization) -> Linearization:
-        return _minimize_bounded(Iterate(objective, limits, first), options, rtol)
+        return _minimize_bounded(Iterate(objective, limits, first), options, rtol, check_curvature)
 
     if point.constraints:
         return minimize_constrained(problem, point, limits, within_bounds, rtol)
     return within_bounds(problem, point)
 
 
-def _minimize_bounded(iterate: Iterate, options: SolverOptions, rtol: float) -> Linearization:
+def _minimize_bounded(
+    iterate: Iterate, options: SolverOptions, rtol: float, check_curvature: bool
+) -> Linearization:
     start, rounds, saddles = iterate.point.control, 0, 0
     while rounds < _ROUNDS and saddles < _SADDLES:
         before = iterate.remeasured()
@@ -76,6 +81,8 @@ def _minimize_bounded(iterate: Iterate, options: SolverOptions, rtol: float) -> 
             return run.best.point
         near = run.best.remeasured().sketched(afresh=run.steps > _STEPS_PER_SKETCH)
         iterate, obstacle = _finish(near, rtol, start, options)
+        if not obstacle and not check_curvature:
+            return iterate.point
         if lower := iterate.below_saddle(SolverOptions(prefix=options.prefix + "curvature_")):
             logger.debug("Left a saddle point, for J = %.12g", lower.point.value)
             iterate, obstacle, saddles = lower, "the curvature stays negative", saddles + 1
