@@ -8,15 +8,9 @@ from matplotlib.ticker import MaxNLocator
 
 from hdsa_dolfinx.io.archive.history import Record
 from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.viz.points import history_curves
 from hdsa_dolfinx.viz.sheet import Figure, new_figure
 from hdsa_dolfinx.viz.style import BLUE, GREEN, RED
-
-
-def history_curves(history: Sequence[Record]) -> tuple[Array, Array, Array]:
-    """Return the runs' numbers, objectives and gaps, with NaN for what cannot be drawn."""
-    objectives = np.array([run.objective for run in history], dtype=float)
-    gaps = np.array([run.expected_gap or None for run in history], dtype=float)
-    return np.arange(1.0, len(history) + 1), objectives, gaps
 
 
 def draw_history(history: Sequence[Record]) -> Figure:

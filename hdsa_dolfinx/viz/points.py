@@ -1,10 +1,11 @@
-"""Where a survey's points go in its plots, for the figures and the explorer alike."""
+"""Where the points of a survey or a history go, for the figures and the explorer alike."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from hdsa_dolfinx.io.archive.history import Record
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.prior.survey.survey import Survey
 from hdsa_dolfinx.spaces.cells import Indices
@@ -12,6 +13,13 @@ from hdsa_dolfinx.spaces.field import FiniteElementSpace
 
 _BINS, _LEVELS = 10, 48
 _GOLDEN = (5**0.5 - 1) / 2
+
+
+def history_curves(history: Sequence[Record]) -> tuple[Array, Array, Array]:
+    """Return the runs' numbers, objectives and gaps, with NaN for what cannot be drawn."""
+    objectives = np.array([run.objective for run in history], dtype=float)
+    gaps = np.array([run.expected_gap or None for run in history], dtype=float)
+    return np.arange(1.0, len(history) + 1), objectives, gaps
 
 
 def state_abscissae(survey: Survey, component: int) -> tuple[Array, Array, str]:

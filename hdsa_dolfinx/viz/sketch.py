@@ -90,8 +90,10 @@ class Scene:
         """Return the few cells that a plane crosses, and their rows. The last are kept."""
         if axis not in self._layers or self._layers[axis][0] != origin[axis]:
             cells = self.cells
-            beyond = (cells.points[:, axis] > origin[axis])[cells.corners.T]
-            crossed = np.flatnonzero(beyond.any(axis=0) & ~beyond.all(axis=0))
+            beyond = (cells.points[:, axis] > origin[axis])[cells.corners]
+            # NumPy reduces short rows slowly, so each cell's 4 or 8 flags are read as one integer.
+            flags = np.ascontiguousarray(beyond).view(f"u{beyond.shape[1]}")[:, 0]
+            crossed = np.flatnonzero((flags > 0) & (np.bitwise_count(flags) < beyond.shape[1]))
             used, corners = np.unique(cells.corners[crossed], return_inverse=True)
             corners = corners.reshape(len(crossed), cells.corners.shape[1])
             layer = replace(cells, points=cells.points[used], corners=corners)

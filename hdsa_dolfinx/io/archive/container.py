@@ -20,7 +20,7 @@ from hdsa_dolfinx._core.collective import collective_errors, on_root
 from hdsa_dolfinx.io.archive.header import DTYPES, Header, read_header
 
 _DTYPE_OF_KIND = {"f": "F64", "i": "I64", "b": "I64", "u": "U64"}
-_WORDS_PER_CALL = 2**22
+_WORDS_PER_CALL, _WORDS_IN_CACHE = 2**22, 2**15
 
 type Stored = npt.NDArray[Any]
 
@@ -135,9 +135,8 @@ def _transfer(move: Any, offset: int, words: Stored) -> None:
 
 def _checksum(comm: MPI.Intracomm, words: Stored, first: int) -> int:
     """Sum word i times 2i + 1, modulo 2⁶⁴. It does not depend on how the words are shared out."""
-    total = 0
-    for start in range(0, len(words), _WORDS_PER_CALL):
-        part = words[start : start + _WORDS_PER_CALL]
-        positions = np.arange(first + start, first + start + len(part), dtype=np.uint64)
-        total += int(np.dot(part, 2 * positions + 1))
+    total, odd = 0, 2 * np.arange(min(len(words), _WORDS_IN_CACHE), dtype=np.uint64) + 1
+    for start in range(0, len(words), _WORDS_IN_CACHE):
+        part = words[start : start + _WORDS_IN_CACHE]
+        total += int(np.dot(part, odd[: len(part)])) + 2 * (first + start) * int(part.sum())
     return sum(comm.allgather(total)) % 2**64

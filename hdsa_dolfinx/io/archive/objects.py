@@ -178,7 +178,8 @@ class ArchiveReader:
 
     def array(self, name: str) -> npt.NDArray[Any]:
         """Return a small array on every rank."""
-        return np.concatenate(self._comm.allgather(self._container.share(name)))
+        share = self._container.share(name)
+        return share if self._comm.size == 1 else np.concatenate(self._comm.allgather(share))
 
 
 def _ensemble(member: Space, weights: list[float], correlation: Any) -> Space:

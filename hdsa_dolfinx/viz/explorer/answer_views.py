@@ -13,7 +13,7 @@ from hdsa_dolfinx.viz.explorer import charts
 from hdsa_dolfinx.viz.explorer.charts import Json
 from hdsa_dolfinx.viz.explorer.panels import Field, Panels
 from hdsa_dolfinx.viz.explorer.session import Session
-from hdsa_dolfinx.viz.history import history_curves
+from hdsa_dolfinx.viz.points import history_curves
 from hdsa_dolfinx.viz.sketch import Axis
 from hdsa_dolfinx.viz.style import BLUE, GREEN, GREY, INK, ORANGE, PALETTE, PINK, RED
 from hdsa_dolfinx.viz.tables import Table
