@@ -92,4 +92,4 @@ for name, result in results.items():
     if comm.rank == 0:
         print(f"\nWith {name}:", result, result.update.terms, sep="\n")
         print(f"{solves} high-fidelity solves close {shares[name]:.3%} of the gap.")
-hdsa.write_results(args.out, results["five members"].update, references={"true optimum": best})
+hdsa.write_results(args.out, results["five members"], references={"true optimum": best})

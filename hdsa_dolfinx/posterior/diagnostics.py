@@ -99,7 +99,7 @@ def _band(update: OptimumUpdate, seed: int) -> float:
 
 def _unexplored_share(update: OptimumUpdate) -> float:
     delta = update.posterior
-    features = delta.features(update.center - delta.origin)
+    features = delta.features(update.center - delta.data.optimum)
     both = np.hstack([delta.unexplored(features), features])
     unexplored, whole = column_dots(update.space.comm, both, both)
     return float(unexplored / whole) if whole else 0.0

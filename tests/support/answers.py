@@ -6,6 +6,7 @@ import hdsa_dolfinx as hdsa
 from hdsa_dolfinx.io.archive.answer import Answer
 from hdsa_dolfinx.io.archive.history import Record
 from hdsa_dolfinx.posterior.terms.report import LearntTerm, LearntTerms
+from support.ensembles import Rod, data_of
 from support.studies import HYPER, NAMES
 
 TERMS = LearntTerms(
@@ -43,3 +44,11 @@ def papers_update(example, **changes):
     data = hdsa.DiscrepancyData(controls, [example.discrepancy(z) for z in controls])
     prior = hdsa.DiscrepancyPrior(data, hdsa.Hyperparameters(**HYPER | changes))
     return hdsa.update_optimum(example.problem, prior.calibrate())
+
+
+def ensembles_update(comm):
+    rod = Rod(comm)
+    low, high = rod.pair([-2.0, 3.0])
+    data = data_of(low, high, rod.controls(low.optimize()), problem=low)
+    prior = hdsa.DiscrepancyPrior(data, hdsa.Hyperparameters(**HYPER))
+    return hdsa.update_optimum(low, prior.calibrate())

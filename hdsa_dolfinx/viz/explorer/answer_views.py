@@ -2,6 +2,7 @@
 
 import html
 from dataclasses import dataclass, field
+from textwrap import shorten
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from hdsa_dolfinx.viz.style import BLUE, GREEN, GREY, INK, ORANGE, PALETTE, PINK
 from hdsa_dolfinx.viz.tables import Table
 
 _BEFORE = "#7B8189"
+# In pixels. With many terms the page scrolls, so that their names do not overlap.
+_CHART_MARGINS, _TERM_HEIGHT, _HISTORY_HEIGHT = 90, 22, 300
 
 
 @dataclass(frozen=True)
@@ -125,12 +128,13 @@ def _terms(answer: Answer) -> View:
         style = {"error_x": bars, "marker": {"color": colour, "size": 10}}
         places = len(names) + np.arange(len(terms))
         traces.append(charts.trace((low + high) / 2, places, "markers", label, **style))
-        names += [html.escape(term.name[:48], quote=False) for term in terms]
+        names += [html.escape(shorten(term.name, 60, placeholder="…"), False) for term in terms]
     title = "coefficient over its magnitude, with the 95% interval"
     across = charts.axis(title, zeroline=True, zerolinecolor=GREY, rangemode="tozero")
     ticks = {"tickvals": list(range(len(names))), "ticktext": names}
     up = charts.axis(range=[len(names) - 0.5, -0.5], **ticks)
-    chart = {"data": traces, "layout": charts.layout(xaxis=across, yaxis=up, showlegend=True)}
+    chart: Json = {"data": traces, "layout": charts.layout(xaxis=across, yaxis=up, showlegend=True)}
+    chart["height"] = _CHART_MARGINS + _TERM_HEIGHT * max(len(names), 4)
     return View(chart if names else None, [], [tables.terms_table(answer.terms), _held_out(answer)])
 
 
@@ -149,6 +153,9 @@ def _history(session: Session) -> View:
         charts.trace(runs, objectives, line={"color": BLUE}, name="", **curve),
         charts.trace(runs[best], objectives[best], "markers", "best", marker=star),
     ]
+    if failed := [number for number, run in enumerate(records, 1) if run.objective is None]:
+        top, cross = np.full(len(failed), np.nanmax(objectives)), {"color": INK, "symbol": "x"}
+        traces.append(charts.trace(failed, top, "markers", "failed", marker=cross))
     ticks = {"dtick": max(len(runs) // 10, 1), "range": [0.7, len(runs) + 0.3]}
     across = charts.axis("high-fidelity run", **ticks)
     layout = charts.layout(xaxis=across, yaxis=charts.axis("true objective"))
@@ -157,9 +164,11 @@ def _history(session: Session) -> View:
         traces.append(charts.trace(runs, gaps, name="", **curve, **second))
         layout["xaxis"] = across | {"domain": [0, 0.45]}
         layout["xaxis2"] = across | {"domain": [0.55, 1], "anchor": "y2"}
-        layout["yaxis2"] = charts.axis("expected gap", type="log", anchor="x2")
+        layout["yaxis2"] = charts.axis(
+            "expected gap", type="log", anchor="x2", nticks=6, tickformat=".1~e"
+        )
         layout["legend"]["x"] = 0.45
-    return View({"data": traces, "layout": layout}, [], [table])
+    return View({"data": traces, "layout": layout, "height": _HISTORY_HEIGHT}, [], [table])
 
 
 def _held_out(answer: Answer) -> Table:
@@ -168,7 +177,8 @@ def _held_out(answer: Answer) -> Table:
 
 def _chart(first: Field, traces: list[Json]) -> Json:
     assert isinstance(first.canvas, Axis)
-    layout = charts.layout(xaxis=charts.abscissa(first.canvas), yaxis=charts.axis(first.name))
+    up = charts.axis(*charts.wrapped(first.name))
+    layout = charts.layout(xaxis=charts.abscissa(first.canvas), yaxis=up)
     return {"data": traces, "layout": layout | {"margin": layout["margin"] | {"t": 30}}}
 
 

@@ -5,6 +5,7 @@ They are plain dictionaries, because plotly.py would spend a redraw's time on ch
 
 import base64
 import html
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from hdsa_dolfinx.viz.style import BLUE, GREY, INK, ORANGE, RED
 
 type Json = dict[str, Any]
 
+_LINE = 18
 _RING = {"size": 15, "color": "rgba(0,0,0,0)", "line": {"color": ORANGE, "width": 3.5}}
 
 
@@ -47,6 +49,11 @@ def axis(*title: str, **options: Any) -> Json:
     return {"title": text, "automargin": True} | style | options
 
 
+def wrapped(name: str) -> list[str]:
+    """Break a user's name into lines that fit beside the lowest chart."""
+    return textwrap.wrap(name, _LINE, drop_whitespace=False)
+
+
 def abscissa(along: Axis) -> Json:
     """Return the axis of a curve, with whole ticks if it counts entries."""
     return axis(along.label, **({"dtick": max(len(along.x) // 8, 1)} if along.discrete else {}))
@@ -67,7 +74,7 @@ def overview(session: Session) -> Json:
     draw = {"state": _state, "control": _control, "time": _time}[session.choices.view]
     traces, across, quantity = draw(session, session.survey, BLUE)
     name = session.survey.data.state_names[session.choices.component]
-    page = layout(xaxis=across, yaxis=axis(quantity, f"in {name}", rangemode="tozero"))
+    page = layout(xaxis=across, yaxis=axis(quantity, *wrapped(f"in {name}"), rangemode="tozero"))
     page["margin"]["t"] = 30
     if session.before is not None:
         earlier, across_before, _ = draw(session, session.before, "#7B8189")

@@ -1,6 +1,7 @@
 """What the page needs to label and to enable its selectors."""
 
 from hdsa_dolfinx.spaces.base import Space
+from hdsa_dolfinx.spaces.ensemble.space import member_weights
 from hdsa_dolfinx.viz.explorer import surfaces
 from hdsa_dolfinx.viz.explorer.answer_views import headline
 from hdsa_dolfinx.viz.explorer.charts import Json
@@ -31,6 +32,7 @@ def facts_of(session: Session, fields: list[Field]) -> Json:
         "warnings": len(answer.diagnosis.warnings) if answer and answer.diagnosis else 0,
         "runs": len(answer.data) if answer and view == "fit" else 0,
         "draws": answer.samples.shape[1] if answer and view == "answer" else 0,
+        "members": len(member_weights(data.state_space)) if data and of_state else 1,
         "state_names": list(data.state_names) if data and of_state else [],
         "control_names": list(data.control_names) if data and (fields and view != "fit") else [],
         "times": _labels(data.state_space) if data and (True in sliders or view == "time") else [],

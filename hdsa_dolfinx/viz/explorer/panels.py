@@ -8,7 +8,7 @@ from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.survey.metrics import step_count
 from hdsa_dolfinx.spaces.base import Space
-from hdsa_dolfinx.spaces.ensemble.space import member_mean, member_space
+from hdsa_dolfinx.spaces.ensemble.space import by_member, member_mean, member_space
 from hdsa_dolfinx.viz.explorer import charts, surfaces
 from hdsa_dolfinx.viz.explorer.charts import Json
 from hdsa_dolfinx.viz.explorer.drawn import DrawnPart
@@ -95,11 +95,14 @@ class Panels:
         colour: str = BLUE,
         scale: str = "state",
     ) -> Field:
-        """Return the selected component and time of a state."""
-        cut = self._cut(data.state_space, choices.component, choices.step, column)
+        """Return the selected member, component and time of a state."""
+        space, column = data.state_space, column.reshape(-1, 1)
         name = data.state_names[choices.component]
-        if member_space(data.state_space) is not data.state_space:
-            name = f"the members' mean of {name}"
+        if choices.member >= 0 and member_space(space) is not space:
+            column = by_member(space, column)[:, choices.member]
+        elif member_space(space) is not space:
+            name, column = f"mean {name}", member_mean(space, column)
+        cut = self._cut(member_space(space), choices.component, choices.step, column)
         return Field(title, name, *cut, colour, scale, True)
 
     def control(
@@ -119,7 +122,6 @@ class Panels:
     def _cut(
         self, space: Space, index: int, step: int, column: Array
     ) -> tuple[Axis | Scene, Array]:
-        space, column = member_space(space), member_mean(space, column.reshape(-1, 1))
         part = space.components[index]
         if (sketch := self._sketches.get(scalar := part.space.spatial)) is None:
             sketch = scalar if isinstance(scalar, DrawnPart) else Sketch(scalar)
@@ -165,6 +167,6 @@ def _curves(field: Field, axis: Axis, scale: Scale) -> Json:
         for entry, curve in enumerate(axis.trace(field.values).T)
     ]
     margin = 0.06 * (scale.high - scale.low)
-    up = charts.axis(field.name, range=[scale.low - margin, scale.high + margin])
+    up = charts.axis(*charts.wrapped(field.name), range=[scale.low - margin, scale.high + margin])
     layout = charts.layout(xaxis=charts.abscissa(axis), yaxis=up)
     return {"data": traces, "layout": layout}

@@ -16,6 +16,7 @@ from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
 from hdsa_dolfinx.prior.survey.metrics import step_count
 from hdsa_dolfinx.prior.survey.survey import Survey
 from hdsa_dolfinx.spaces.cells import Indices
+from hdsa_dolfinx.spaces.ensemble.space import member_weights
 from hdsa_dolfinx.viz.explorer.editors import Editors
 from hdsa_dolfinx.viz.explorer.source import Source
 from hdsa_dolfinx.viz.points import Bins
@@ -35,6 +36,7 @@ class Choices:
         draw: The selected sample of the optimum.
         mode: The selected mode, counted within ``control_component``.
         run: The run that is shown beside the sample, or with its fit.
+        member: The member of an ensemble whose states are shown, or -1 for their mean.
         compare: The survey shown as "before": ``"none"``, ``"previous"`` or ``"start"``.
         colours: What shares a scale: ``"own"``, ``"panels"`` or ``"samples"``.
         cut: How solids are shown, as in ``Scene.shape``.
@@ -49,6 +51,7 @@ class Choices:
     draw: int = 0
     mode: int = 0
     run: int = 0
+    member: int = -1
     step: int = 0
     control_step: int = 0
     compare: str = "none"
@@ -216,6 +219,7 @@ class Session:
             "view": self.views(),
             "draw": range(answer.samples.shape[1] if answer else 0),
             "run": range(len(answer.data) if answer else 0),
+            "member": range(-1, len(member_weights(data.state_space))),
             "component": range(len(data.state_names)),
             "control_component": range(len(data.control_names)),
             "step": range(step_count(data.state_space)),

@@ -16,7 +16,7 @@ from hdsa_dolfinx.viz.explorer.facts import facts_of
 from hdsa_dolfinx.viz.explorer.panels import SLOTS, Panels
 from hdsa_dolfinx.viz.explorer.session import Session
 from hdsa_dolfinx.viz.explorer.source import open_folder, open_result
-from support.answers import made_up_answer, papers_update
+from support.answers import ensembles_update, made_up_answer, papers_update
 from support.studies import KINDS, small_prior
 
 FORMATS = Path(__file__).parents[2] / "formats"
@@ -144,3 +144,15 @@ def test_a_loop_of_version_1_shows_its_runs_and_how_to_add_their_objectives(comm
     session.hear(*session.source.follower.read(None))
     assert [run.objective for run in session.records] == [run.objective for run in result.history]
     assert "answer" in session.views()
+
+
+@pytest.mark.serial
+def test_an_ensemble_shows_each_member_and_their_mean(comm):
+    update = ensembles_update(comm)
+    session = Session(open_result(update, None))
+    session.choose("view", "fit")
+    first, second = (member.x.array for member in update.data.discrepancies[0])
+    for member, expected in ((-1, (first + second) / 2), (0, first), (1, second)):
+        session.choose("member", member)
+        drawn = curves(answer_view(session, Panels()))["Run 1"]
+        np.testing.assert_allclose(np.unique(drawn), np.sort(expected))

@@ -27,14 +27,15 @@ from hdsa_dolfinx.io.archive.answer import save_answer
 from hdsa_dolfinx.io.archive.survey import save_survey
 from hdsa_dolfinx.prior.survey.parts import StateDraws
 from hdsa_dolfinx.viz.explorer.launch import explore
-from support.answers import made_up_answer, papers_update
-from support.browser import chromium
+from support.answers import ensembles_update, made_up_answer
+from support.browser import chromium, label_faults
 from support.meshes import unit_mesh
 from support.studies import NAMES, small_prior, wave
 
 pytestmark = pytest.mark.serial
 
 PATIENCE = 60
+LAPTOP = {"width": 1280, "height": 720}
 expect.set_options(timeout=1000 * PATIENCE)
 PIXEL_OF_THE_HIGHEST_POINT = """(plot) => {
     const {x, y} = plot._fullData[0], {xaxis, yaxis} = plot._fullLayout;
@@ -42,10 +43,8 @@ PIXEL_OF_THE_HIGHEST_POINT = """(plot) => {
     return {x: xaxis._offset + xaxis.d2p(x[top]) - 1, y: yaxis._offset + yaxis.d2p(y[top])};
 }"""
 LIVE_UPDATE = """from mpi4py import MPI
-from hdsa_dolfinx.examples import steady_1d
-from support.answers import papers_update
-update = papers_update(steady_1d(MPI.COMM_SELF, cells=12))
-live = hdsa.explore(update)"""
+from support.answers import ensembles_update
+live = hdsa.explore(update := ensembles_update(MPI.COMM_SELF))"""
 SLOW_STAGE = """import os, time
 with hdsa._core.progress.stage("Waiting"):
     while not os.path.exists("go"):
@@ -70,13 +69,14 @@ def saved(browser, tmp_path_factory):
     solid = hdsa.DiscrepancyData([wave(V, 3), wave(V, 5)], [wave(V, 2), wave(V, 4)])
     save_answer(folder / "solid", made_up_answer(solid))
     save_answer(folder / "transient", made_up_answer(surveys["coupled"].data))
+    save_answer(folder / "line", made_up_answer(small_prior(MPI.COMM_SELF, "field in time").data))
     return folder, surveys
 
 
 @pytest.fixture
 def page(browser):
     """A page that must talk to one port only, and raise no error."""
-    page, hosts, errors = browser.new_page(viewport={"width": 1400, "height": 1000}), set(), []
+    page, hosts, errors = browser.new_page(viewport=LAPTOP), set(), []
     page.set_default_timeout(1000 * PATIENCE)
     for event in ("request", "websocket"):
         page.on(event, lambda sent: hosts.add(urlsplit(sent.url).netloc))
@@ -134,9 +134,25 @@ def enter(frame, name, text):
     frame.locator(f"#{name}").press("Enter")
 
 
-def export(page, frame):
+def inspect(frame):
+    """Wait until no label is cut off or overlaps another, as one may while a chart is resized."""
+    deadline = time.monotonic() + PATIENCE / 6
+    while (faults := label_faults(frame)) and time.monotonic() < deadline:
+        time.sleep(0.2)
     if folder := os.environ.get("HDSA_SCREENSHOTS"):
-        page.screenshot(path=Path(folder, f"{time.monotonic_ns()}.png"))
+        frame.locator("body").page.screenshot(path=Path(folder, f"{time.monotonic_ns()}.png"))
+    assert not faults
+
+
+def new_curve(frame, old=None):
+    """Wait until the chart's last curve differs from ``old``."""
+    plot = frame.locator("#chart .js-plotly-plot")
+    drawn = "(plot) => plot._fullData?.at(-1).y.join()"
+    return eventually(lambda: curve if (curve := plot.evaluate(drawn)) != old else None)
+
+
+def export(page, frame):
+    inspect(frame)
     with page.expect_download() as download:
         frame.locator("#export").click()
     assert download.value.suggested_filename == "hyperparameters.toml"
@@ -180,15 +196,28 @@ def drive_coupled(page, frame, survey):
 
 def drive_tables(frame):
     """Visit the terms, the history and the trust report of a made-up answer."""
+    inspect(frame)
     frame.locator("#view-terms").click()
     expect(frame.locator("#chart .ytick")).to_have_text(list(NAMES[1:]))
     expect(frame.locator(".tables")).to_contain_text(re.compile(r"\[1\.8, 2\.2\]passed.*failed"))
+    inspect(frame)
     frame.locator("#view-history").click()
     expect(frame.locator("#chart .y2title")).to_have_text("expected gap")
     expect(frame.locator(".tables")).to_contain_text("3 (best)")
+    inspect(frame)
     frame.locator("#view-trust").click()
     expect(frame.locator(".tables")).to_contain_text("Held-out errors")
     assert frame.locator("body").evaluate("() => window.hacked") is None
+
+
+def drive_fit(frame):
+    """Look at the fit of a field in colour, for both runs."""
+    inspect(frame)
+    frame.locator("#view-fit").click()
+    expect(frame.locator("figcaption")).to_contain_text(["Run 1", "Terms alone", "Prediction"])
+    first = new_field(frame)
+    frame.locator("#run").select_option("1")
+    new_field(frame, first)
 
 
 def drive_solid(frame):
@@ -199,34 +228,55 @@ def drive_solid(frame):
     second = new_field(frame, first, slot=2)
     frame.locator("#cut").select_option("z")
     new_field(frame, second, slot=2)
+    drive_fit(frame)
+    drive_tables(frame)
 
 
 def drive_transient(frame):
-    """Look at the fit of a 2D answer with a transient state, at another run and time."""
-    frame.locator("#view-fit").click()
-    expect(frame.locator("figcaption")).to_contain_text(["Run 1", "Terms alone", "Prediction"])
-    first = new_field(frame)
-    frame.locator("#run").select_option("1")
-    new_field(frame, first)
+    """Look at a 2D answer with a transient state, at another time."""
+    new_field(frame, slot=4)
+    drive_fit(frame)
     frame.locator("#step").fill("0")
     expect(frame.locator(".time")).to_have_text("0")
     expect(frame.locator("#panel0 .ticks")).to_have_text("10.50−0.5−1")
     drive_tables(frame)
 
 
+def drive_line(frame):
+    """Drag the time of a 1D control, which follows before the slider is let go."""
+    first, slider = new_curve(frame), frame.locator("#control-step")
+    slider.evaluate(
+        "(s) => [1, 0, 3].map((k) => s.dispatchEvent((s.value = k, new Event('input'))))"
+    )
+    expect(frame.locator(".time")).to_have_text(["0", "1"])
+    new_curve(frame, first)
+    inspect(frame)
+    frame.locator("#view-fit").click()
+    expect(frame.locator("#chart .legend")).to_contain_text("Terms alone")
+    drive_tables(frame)
+
+
 def drive_update(frame):
-    """Change α_z of a 1D update that has its problem."""
+    """Change α_z of a 1D ensemble's update that has its problem, and look at one member's fit."""
     expect(frame.locator("#chart .legend")).to_contain_text("Updated optimum ± 2σ")
     frame.locator("#alpha_z-half").click()
     expect(frame.locator("#chart .legend")).to_contain_text("Before: optimum ± 2σ")
     expect(frame.locator("#headline")).to_contain_text("times as wide")
+    inspect(frame)
+    frame.locator("#view-fit").click()
+    expect(frame.locator("#chart .ytitle")).to_have_text("mean u")
+    mean = new_curve(frame)
+    frame.locator("#member").select_option("1")
+    new_curve(frame, mean)
     frame.locator("#view-trust").click()
     expect(frame.locator(".tables")).to_contain_text("Predicted gain")
+    inspect(frame)
 
 
-@pytest.mark.parametrize(
-    ("kind", "drive"), [("solid", drive_solid), ("transient", drive_transient)]
-)
+ANSWERS = {"line": drive_line, "transient": drive_transient, "solid": drive_solid}
+
+
+@pytest.mark.parametrize(("kind", "drive"), ANSWERS.items(), ids=ANSWERS)
 def test_a_folder_opens_on_its_answer(page, saved, kind, drive):
     explorer = explore(saved[0] / kind, block=False)
     page.goto(explorer.url)
@@ -236,7 +286,7 @@ def test_a_folder_opens_on_its_answer(page, saved, kind, drive):
 
 
 def test_a_changed_value_updates_the_answer(page):
-    explorer = explore(papers_update(steady_1d(MPI.COMM_SELF, cells=12)), block=False)
+    explorer = explore(ensembles_update(MPI.COMM_SELF), block=False)
     page.goto(explorer.url)
     drive_update(page)
     explorer.close()
@@ -311,11 +361,12 @@ def test_a_transient_survey_with_solves_errors_and_undo(page, saved, monkeypatch
 
 def test_inside_jupyterlab_through_its_port_alone(page, saved, tmp_path):
     folder, surveys = saved
-    start = "import hdsa_dolfinx as hdsa\n{0} = hdsa.explore(hdsa.load_survey({1!r}))"
-    cells = [start.format(kind, str(folder / kind)) for kind in surveys]
-    cells.append("print('chosen', field.hyperparameters.alpha_z, coupled.hyperparameters.alpha_u)")
-    answers = {"solid": drive_solid, "transient": drive_transient}
-    cells += [f"{kind} = hdsa.explore({str(folder / kind)!r})" for kind in answers]
+    start = "import hdsa_dolfinx as hdsa\nprior = hdsa.explore(hdsa.load_survey({!r}))"
+    cells = [
+        start.format(str(folder / "coupled")),
+        "print('chosen', prior.hyperparameters.alpha_u)",
+    ]
+    cells += [f"{kind} = hdsa.explore({str(folder / kind)!r})" for kind in ANSWERS]
     cells += [LIVE_UPDATE, SLOW_STAGE]
     notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(cell) for cell in cells])
     notebook.metadata.kernelspec = {"name": "python3", "display_name": "Python 3"}
@@ -325,22 +376,11 @@ def test_inside_jupyterlab_through_its_port_alone(page, saved, tmp_path):
         # Chromium takes this name for loopback, and the explorer for a hub's.
         url = url.replace("127.0.0.1", "hub.localhost")
         page.goto(url.replace("?", "lab/tree/explore.ipynb?"))
-        for index, (kind, drive) in enumerate([("field", drive_field), ("coupled", drive_coupled)]):
-            run_cell(page, index)
-            frame = page.locator(".jp-CodeCell").nth(index).locator("iframe")
-            frame.evaluate("(frame) => frame.scrollIntoView({block: 'center'})")
-            drive(page, frame.content_frame, surveys[kind])
-        run_cell(page, 2)
-        expect(page.locator(".jp-OutputArea").nth(2)).to_contain_text("chosen 0.75 (1.0, 4.0, ")
-        for index, drive in enumerate([*answers.values(), drive_update], 3):
-            # A browser has WebGL contexts for only 16 fields.
-            page.evaluate(
-                "jupyterapp.commands.execute('notebook:clear-all-cell-outputs').then(() => 0)"
-            )
-            run_cell(page, index)
-            frame = page.locator(".jp-CodeCell").nth(index).locator("iframe")
-            frame.evaluate("(frame) => frame.scrollIntoView({block: 'center'})")
-            drive(frame.content_frame)
+        drive_coupled(page, explorer_of_cell(page, 0), surveys["coupled"])
+        run_cell(page, 1)
+        expect(page.locator(".jp-OutputArea").nth(1)).to_contain_text("chosen (1.0, 4.0, ")
+        for index, drive in enumerate([*ANSWERS.values(), drive_update], 2):
+            drive(explorer_of_cell(page, index))
         run_cell(page, 6, wait=False)
         expect(page.locator(".jupyter-widgets").first).to_contain_text("Waiting")
         (tmp_path / "go").touch()
@@ -353,6 +393,7 @@ def jupyterlab(folder):
     """Yield the address of a JupyterLab under a prefix, as on a hub, that asks no one for news."""
     names = ["JUPYTER_CONFIG_DIR", "JUPYTER_DATA_DIR", "JUPYTER_RUNTIME_DIR", "IPYTHONDIR"]
     environment = os.environ | dict.fromkeys(names, str(folder / "jupyter"))
+    environment["HDSA_PROGRESS"] = "1"
     environment["PYTHONPATH"] = os.pathsep.join(map(str, Path(__file__).parents[2:4]))
     settings = folder / "jupyter/lab/user-settings/@jupyterlab"
     for name, values in {
@@ -382,3 +423,15 @@ def run_cell(page, index, wait=True):
     page.evaluate(f"({panel}.content).activeCellIndex = {index}")
     run = "window.jupyterapp.commands.execute('notebook:run-cell')"
     page.evaluate(f"{run}.then(() => null)" if wait else f"void {run}")
+
+
+def explorer_of_cell(page, index):
+    """Run a cell, and clear the others: a browser has WebGL contexts for only 16 fields."""
+    if index:
+        page.evaluate(
+            "jupyterapp.commands.execute('notebook:clear-all-cell-outputs').then(() => 0)"
+        )
+    run_cell(page, index)
+    frame = page.locator(".jp-CodeCell").nth(index).locator("iframe")
+    frame.evaluate("(frame) => frame.scrollIntoView({block: 'center'})")
+    return frame.content_frame

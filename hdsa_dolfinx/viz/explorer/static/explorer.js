@@ -1,7 +1,7 @@
 // The little that the page does without asking the server.
 window.hdsa = {
   views: {},
-  // Text that is still being typed, which a redraw must not replace.
+  // Text that is still being typed, or a slider that is being dragged, which a redraw must not replace.
   drafts: {},
   axisColours: { x: [0.84, 0.15, 0.16], y: [0.17, 0.63, 0.17], z: [0.12, 0.47, 0.71] },
   // The wheel is left to scroll the notebook around the page.
@@ -18,6 +18,18 @@ window.hdsa = {
   ],
 
   asLink: (toml) => `data:application/toml;charset=utf-8,${encodeURIComponent(toml)}`,
+
+  // Follow a slider with one request at a time, so that a slow server skips places and never lags.
+  async slide(trigger, name, place) {
+    const waiting = this.drafts[name] != null;
+    this.drafts[name] = place;
+    if (waiting) return;
+    try {
+      for (let sent; sent !== this.drafts[name]; ) await trigger("choose", [name, (sent = this.drafts[name])]);
+    } finally {
+      this.drafts[name] = null;
+    }
+  },
 
   // The last page stands outside trame's, which goes when the server does.
   finish() {
