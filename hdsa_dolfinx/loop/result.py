@@ -29,6 +29,9 @@ class Run:
     seconds: float | None = None
     gradient: Value | None = None
 
+    def __repr__(self) -> str:
+        return "Run(failed)" if self.objective is None else f"Run(objective {self.objective:.8g})"
+
 
 @dataclass(frozen=True, repr=False)
 class LoopResult(Shown):

@@ -24,7 +24,7 @@ _HEAD = """<!DOCTYPE html>
 <meta http-equiv="Content-Security-Policy"
   content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <style>
-body { max-width: 62em; margin: 2em auto; padding: 0 1em; color: #202124; }
+body { max-width: 74em; margin: 2em auto; padding: 0 1em; color: #202124; }
 body { font: 15px/1.45 system-ui, sans-serif; overflow-wrap: break-word; }
 h2 { margin-top: 1.6em; border-bottom: 1px solid #d9dde3; font-size: 1.2em; }
 table { border-collapse: collapse; }

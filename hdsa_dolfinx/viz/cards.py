@@ -2,6 +2,8 @@
 
 from hdsa_dolfinx.io.archive.answer import Looped, basis_of, records_of
 from hdsa_dolfinx.io.archive.saved_update import SavedUpdate
+from hdsa_dolfinx.io.archive.study import Study
+from hdsa_dolfinx.posterior.optima.sampling import SampledOptima
 from hdsa_dolfinx.posterior.report import Diagnosis
 from hdsa_dolfinx.posterior.terms.report import LearntTerms
 from hdsa_dolfinx.posterior.update import OptimumUpdate
@@ -31,6 +33,12 @@ def _tables(result: object) -> list[Table]:
             return [tables.values_table(result)]
         case DerivativeReport():
             return [_derivatives(result)]
+        case SampledOptima():
+            return [_sampled(result)]
+        case Study():
+            stages = (result.update, result.hyperparameters)
+            saved = [table for stage in stages if stage is not None for table in _tables(stage)]
+            return [Table(repr(result), note=repr(result.data)), *saved]
         case Looped():
             history = tables.history_table(records_of(result), result.converged)
             return [history, *_tables(result.update)]
@@ -45,3 +53,9 @@ def _derivatives(report: DerivativeReport) -> Table:
         for name, error in report.errors.items()
     ]
     return Table("Derivatives", rows, ("Derivative", "Relative error", "Verdict"))
+
+
+def _sampled(optima: SampledOptima) -> Table:
+    rows = [("Found", str(len(optima.indices))), ("Failed", str(len(optima.failures)))]
+    rows += [(f"Sample {index}", reason) for index, reason in optima.failures.items()]
+    return Table("Sampled optima", rows)

@@ -28,7 +28,7 @@ from hdsa_dolfinx.viz.render import extent, render
 from hdsa_dolfinx.viz.sketch import CUTS, Axis, Scene, Sketch
 from hdsa_dolfinx.viz.style import GREY, PALETTE, Scale, literal
 
-_MOST_ENTRIES = 6
+_MOST_ENTRIES, _MOST_IN_A_LINE = 6, 4
 
 
 class Figure(matplotlib.figure.Figure):
@@ -228,27 +228,37 @@ def colour_figure(scene: Scene, rows: list[tuple[str, list[Panel]]], cut: str) -
         for row, (_, panels) in enumerate(rows)
         for panel in panels
     }
-    places = [(r, c, panel) for r, (_, panels) in enumerate(rows) for c, panel in enumerate(panels)]
-    values = np.column_stack([panel.values for *_, panel in places])
-    images = render(scene, values, [scales[row, panel.scale] for row, _, panel in places], cut)
+    flat = [(row, panel) for row, (_, panels) in enumerate(rows) for panel in panels]
+    values = np.column_stack([panel.values for _, panel in flat])
+    images = render(scene, values, [scales[row, panel.scale] for row, panel in flat], cut)
+    places = _places([len(panels) for _, panels in rows])
 
-    columns = max(len(panels) for _, panels in rows)
+    height, columns = (1 + max(indices) for indices in zip(*places, strict=True))
     tall = float(np.clip(images[0].shape[0] / images[0].shape[1], 0.3, 1.5))
-    bars = len(scales) / len(rows)
-    figure, grid = new_figure(len(rows), columns, (3.0 + (bars + 0.6) / columns, 2.7 * tall + 0.7))
+    # Each bar stands beside the last panel of its line that has its scale.
+    bars = {(row, p.scale, place[0]): place for (row, p), place in zip(flat, places, strict=True)}
+    width = 3.0 + (np.ceil(len(bars) / height) + 0.6) / columns
+    figure, grid = new_figure(height, columns, (width, 2.7 * tall + 0.7))
     for axes in grid.flat:
         axes.set_axis_off()
-    for (row, column, panel), image in zip(places, images, strict=True):
-        _show(grid[row, column], scene, image, tall, first=column == 0)
+    for (row, panel), place, image in zip(flat, places, images, strict=True):
+        _show(grid[place], scene, image, tall, first=place[1] == 0)
         title = ", ".join(filter(None, [panel.title, rows[row][0]]))
-        grid[row, column].set_title(title, fontsize="medium")
-    for (row, label), scale in scales.items():
-        users = [grid[r, c] for r, c, panel in places if (r, panel.scale) == (row, label)]
+        grid[place].set_title(title, fontsize="medium")
+    for (row, label, _), place in bars.items():
+        scale = scales[row, label]
         colours = ScalarMappable(Normalize(scale.low, scale.high), scale.colours)
-        bar = figure.colorbar(colours, cax=users[-1].inset_axes((1.05, 0, 0.05, 1)), label=label)
+        bar = figure.colorbar(colours, cax=grid[place].inset_axes((1.05, 0, 0.05, 1)), label=label)
         bar.formatter.set_powerlimits((-3, 4))  # type: ignore[attr-defined]
         bar.ax.yaxis.set_offset_position("left")
     return figure
+
+
+def _places(counts: list[int]) -> list[tuple[int, int]]:
+    """Return each panel's line and column. One long row is wrapped, to keep its text legible."""
+    if len(counts) == 1 and counts[0] > _MOST_IN_A_LINE:
+        return [divmod(index, _MOST_IN_A_LINE - 1) for index in range(counts[0])]
+    return [(row, column) for row, count in enumerate(counts) for column in range(count)]
 
 
 def _show(axes: Axes, scene: Scene, image: Any, tall: float, first: bool) -> None:

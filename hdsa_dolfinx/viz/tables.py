@@ -28,7 +28,8 @@ _NOT_RECORDED = (
     "The folder lacks some objectives, which take the problem to compute. To add them and the "
     "answer, call hdsa.HighFidelityLoop(problem, directory=...).result(). It starts no new run."
 )
-_LEFT = 'style="text-align: left"'
+# A cell up to this long stays on one line, so that no number breaks at its minus sign.
+_UNBROKEN = 28
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,11 @@ def as_text(words: str) -> str:
 
 
 def _row(tag: str, cells: Sequence[str]) -> str:
-    return f"<tr>{''.join(f'<{tag} {_LEFT}>{as_text(cell)}</{tag}>' for cell in cells)}</tr>"
+    def cell(text: str) -> str:
+        style = "text-align: left" + "; white-space: nowrap" * (len(text) <= _UNBROKEN)
+        return f'<{tag} style="{style}">{as_text(text)}</{tag}>'
+
+    return f"<tr>{''.join(map(cell, cells))}</tr>"
 
 
 def key_numbers(data: DiscrepancyData, basis: str, expected_gap: float | None) -> Table:

@@ -22,7 +22,8 @@ from support.studies import NAMES, small_prior
 def looped():
     example = steady_1d(MPI.COMM_WORLD, cells=12)
     names = {"state_names": NAMES[1:2], "control_names": NAMES[:1]}
-    with contextlib.redirect_stderr(io.StringIO()) as lines:
+    with contextlib.redirect_stderr(io.StringIO()) as lines, pytest.MonkeyPatch.context() as patch:
+        patch.setenv("HDSA_PROGRESS", "1")
         result = hdsa.optimize_high_fidelity(
             example.problem, example.high_fidelity, 3, data_options=names
         )
@@ -51,7 +52,9 @@ def test_one_rank_alone_can_show_a_result_and_solves_nothing(comm, looped, monke
     plain = [example.problem, update.posterior, update.posterior.prior, prior, prior.calibrate()]
     plain += [hdsa.HighFidelityLoop(example.problem), prior.statistics(2), hdsa.Study(prior.data)]
     rich = [result, update, update.terms, trust, prior.hyperparameters]
-    rich.append(hdsa.check_derivatives(example.problem))
+    rich += [hdsa.check_derivatives(example.problem), hdsa.Study(prior.data, prior.hyperparameters)]
+    rich.append(hdsa.SampledOptima(update.sample(1), (0,), {1: NAMES[1]}))
+    plain += result.history
     for name in ("pack", "norms"):
         monkeypatch.setattr(Space, name, None)
     if comm.rank == comm.size - 1:

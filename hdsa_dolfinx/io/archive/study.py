@@ -12,6 +12,7 @@ import numpy as np
 
 from hdsa_dolfinx._core.checks import whole_number
 from hdsa_dolfinx._core.collective import warn
+from hdsa_dolfinx._core.shown import Shown
 from hdsa_dolfinx.io.archive import ArchiveReader, ArchiveWriter
 from hdsa_dolfinx.io.archive.objects import reports_damage
 from hdsa_dolfinx.io.archive.saved_update import SavedUpdate, write_update
@@ -36,7 +37,7 @@ _COVARIANCES = ("state_covariance", "control_covariance")
 
 
 @dataclass(frozen=True)
-class Study:
+class Study(Shown):
     """What ``load_study`` returns. The stages that were not saved are ``None``.
 
     The response prior needs the model, so it and its posterior are ``None`` unless the problem is

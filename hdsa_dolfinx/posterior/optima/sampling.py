@@ -8,6 +8,7 @@ from hdsa_dolfinx._core.checks import positive_number
 from hdsa_dolfinx._core.collective import ConvergenceError, collective_errors, warn
 from hdsa_dolfinx._core.events import event, logger
 from hdsa_dolfinx._core.progress import advance
+from hdsa_dolfinx._core.shown import Shown
 from hdsa_dolfinx.linalg.blocks import Array, column_dots
 from hdsa_dolfinx.linalg.groups import RankGroups
 from hdsa_dolfinx.linalg.noise import Keys, make_stream_ids
@@ -29,7 +30,7 @@ _ROUND_RTOL = 1e-8
 
 
 @dataclass(frozen=True, repr=False)
-class SampledOptima:
+class SampledOptima(Shown):
     """What ``sample_optima`` returns. Each index is either in ``indices`` or in ``failures``.
 
     Attributes:
