@@ -12,7 +12,7 @@ from hdsa_dolfinx.covariance.factory import inverse_mass
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.loop.journal import agree
-from hdsa_dolfinx.posterior.terms.candidates import Candidate
+from hdsa_dolfinx.posterior.terms.candidate import Candidate
 from hdsa_dolfinx.prior.custom.substitution import GivenCovariance, substituted
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.estimation import estimate_hyperparameters

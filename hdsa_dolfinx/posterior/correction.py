@@ -16,7 +16,7 @@ from hdsa_dolfinx.posterior.corrected import CorrectedProblem
 from hdsa_dolfinx.posterior.gradients.conditioned import GradientPosterior, without_gradients
 from hdsa_dolfinx.posterior.sensitivity import GradientChange
 from hdsa_dolfinx.posterior.spread import FullSpread
-from hdsa_dolfinx.posterior.terms.candidates import Candidate
+from hdsa_dolfinx.posterior.terms.candidate import Candidate
 from hdsa_dolfinx.posterior.terms.learn import Terms, learn_terms, named_candidates, without_terms
 from hdsa_dolfinx.posterior.terms.model import LearntModel
 from hdsa_dolfinx.posterior.terms.report import LearntTerms

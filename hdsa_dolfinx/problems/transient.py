@@ -109,7 +109,7 @@ class TransientProblem(FormProblem):
         self.null_space, self._constraints = conditions.null_space, checked_constraints(constraints)
         options = SolverOptions(petsc_options, petsc_options_prefix)
         self._equation = Equation(private, u, steps.inputs, conditions, options, entity_maps)
-        self.weak_form = WeakForm(private, u, tuple(olds), z, substitutions, entity_maps)
+        self.weak_form = WeakForm(private, u, tuple(olds), z, substitutions, entity_maps, clock)
 
         self._time, self._step_size = time, step_size
         self._sums = [self._objective_terms(running_cost, final_cost)]

@@ -1,58 +1,35 @@
 """The terms that a residual may lack, made from its own fields and parts."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from itertools import combinations
+from dataclasses import replace
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
+from hdsa_dolfinx.posterior.terms.candidate import FACTOR_LIMIT, Candidate
+from hdsa_dolfinx.posterior.terms.of_solids import solid_candidates
 from hdsa_dolfinx.posterior.terms.parts import Expression, FieldEquation, field_equations
 from hdsa_dolfinx.prior.metric import FieldScale, extent
 from hdsa_dolfinx.problems.forms.symbolic import scaled
 from hdsa_dolfinx.problems.forms.weak_form import WeakForm
 
 _AXES = "xyz"
-# The widest prior on a pure number. A term that the runs hardly feel would otherwise be free to
-# take any size, and the optimiser would exploit it.
-FACTOR_LIMIT = 2.0
 # Rounds off |∇u| at zero, relative to its typical size.
 _SMOOTHING = 0.1
-_LEAST_VOLUME = 0.01
 _MOST_SUBDOMAINS = 4
+# The width of a step, in the field's spread, and where the steps stand, in widths from its mean.
+_THRESHOLD_WIDTH, _THRESHOLDS = 0.5, range(-4, 5)
+# A facet faces along an axis if its normal has this much of it. Above 1/√2, none faces two.
+_FACING = 0.71
 _SOURCES = {
     "storage": "the time derivative",
     "control": "the control's term",
     "state": "the state's source terms",
     "load": "the fixed source",
 }
-
-
-@dataclass(frozen=True)
-class Candidate:
-    """A form that may be added to the residual, times an unknown coefficient.
-
-    Attributes:
-        name: What it is, in an engineer's words.
-        formula: What is added.
-        form: The form, in the stand-ins.
-        limit: The largest prior standard deviation of the coefficient.
-        family: Candidates with the same one have the same units, and share their prior.
-        varies: The kind of coefficient, if it may also vary in space.
-        uniform: Whether the coefficient may have a part that does not vary.
-        scales: ``"flux"`` or ``"source"``, if it is a factor on that side of its equation.
-    """
-
-    name: str
-    formula: str
-    form: ufl.Form
-    limit: float = np.inf
-    family: str = ""
-    varies: str = ""
-    uniform: bool = True
-    scales: str = ""
 
 
 def candidates_of(
@@ -134,7 +111,7 @@ class _Field:
         elif self.is_vector:
             yield from self._of_a_vector()
             if not has_pressure:
-                yield from self._of_a_solid()
+                yield from solid_candidates(self._equation)
         for other in others:
             if not other.is_multiplier:
                 yield from self._couplings(other)
@@ -204,11 +181,24 @@ class _Field:
             yield Candidate(f"exchange on {where}", f"{self._rise_text} v", exchange, varies=varies)
             if self.is_scalar:
                 yield from self._powers(f"outflow on {where}", ds)
+        if self._mesh.topology.dim == len(self._axes):
+            yield from self._on_each_side()
+
+    def _on_each_side(self) -> Iterator[Candidate]:
+        normal, ds = ufl.FacetNormal(self._mesh), self._equation.measure("exterior_facet")
+        for (i, axis), (text, sign) in product(self._axes, (("-", -1), ("+", 1))):
+            v = ufl.conditional(sign * normal[i] > _FACING, 1.0, 0.0) * self._v
+            terms = [("exchange", f"{self._rise_text} v", ufl.inner(self._rise, v))]
+            terms += [("uniform outflow", "v", v)] * self.is_scalar
+            for kind, formula, integrand in terms:
+                name, family = f"{kind} on the side that faces {text}{axis}", f"{kind} on a side"
+                yield Candidate(name, formula, integrand * ds, family=family, basis="sides")
 
     def _powers(self, name: str, measure: ufl.Measure) -> Iterator[Candidate]:
         v = self._v
         inside = measure.integral_type() == "cell"
-        yield Candidate(f"uniform {name}", "v", v * measure, scales=self._like_load * inside)
+        side, varies = self._like_load * inside, "source" * inside
+        yield Candidate(f"uniform {name}", "v", v * measure, varies=varies, scales=side)
         yield Candidate(f"quadratic {name}", f"{self.w_text}² v", self.w**2 * v * measure)
         yield Candidate(f"cubic {name}", f"{self.w_text}³ v", self.w**3 * v * measure)
 
@@ -227,7 +217,27 @@ class _Field:
             )
         for name, formula, tensor in self._trace_free():
             form = self._equation.retested(self._equation.flux, gradient=tensor.__mul__)
-            yield Candidate(name, formula, form, FACTOR_LIMIT, "anisotropy")
+            yield Candidate(name, formula, form, FACTOR_LIMIT, "anisotropy", "anisotropy")
+        if self._scale.spread:
+            yield from self._thresholds()
+
+    def _thresholds(self) -> Iterator[Candidate]:
+        """Yield smooth steps across the field's range, for laws such as melting and contact."""
+        scale, storage = self._scale, self._equation.sources.get("storage", ufl.Form([]))
+        width = _THRESHOLD_WIDTH * scale.spread
+        rise = (self.u - self._constant(scale.mean)) * self._constant(1 / width)
+        for place in _THRESHOLDS:
+            level, x = scale.mean + place * width, rise - place
+            step, where = (1 + ufl.tanh(x)) / 2, f"above {self._symbol} = {level:.3g}"
+            text = f"step({self._symbol} {'+' if level < 0 else '-'} {abs(level):.4g}, {width:.4g})"
+            ramp = x * self._constant(width) * step * self._v * self._dx
+            for kind, formula, form, limit in (
+                ("sink", f"ramp{text[4:]} v", ramp, np.inf),
+                ("flux", f"{text} q·∇v", scaled(self._whole_flux, step), FACTOR_LIMIT),
+                ("capacity", f"{text} × the time derivative", scaled(storage, step), FACTOR_LIMIT),
+            ):
+                law = f"law of the {kind}"
+                yield Candidate(f"added {kind} {where}", formula, form, limit, law, basis=law)
 
     def _trace_free(self) -> Iterator[tuple[str, str, Expression]]:
         unit = np.eye(len(self._axes))
@@ -255,36 +265,9 @@ class _Field:
             )
             name, form = f"advection along {axis}", ufl.dot(u.dx(i), v) * dx
             yield Candidate(name, f"∂u/∂{axis}·v", form, family="advection")
-
-    def _of_a_solid(self) -> Iterator[Candidate]:
-        equation, dx = self._equation, self._dx
-        H, dv = ufl.grad(self.u), ufl.grad(self._v)
-        yield Candidate("bulk stiffness", "div u div v", ufl.tr(H) * ufl.tr(dv) * dx)
-        if not equation.flux.empty():
-            green = equation.with_gradient(equation.flux, H + H.T * H / 2)
-            finite = equation.retested(green, gradient=lambda dv: dv + H.T * dv) - equation.flux
-            yield Candidate(
-                "finite strain", "St Venant-Kirchhoff less linear", finite, FACTOR_LIMIT
-            )
-        strain, change = ufl.sym(H), ufl.sym(dv)
-        trace, square = ufl.tr(strain), ufl.inner(strain, strain)
-        identity = ufl.Identity(len(self._axes))
-        F = identity + H
-        # An inverted cell must not make the form NaN while its coefficient is zero.
-        J = ufl.max_value(ufl.det(F), _LEAST_VOLUME)
-        inverse = ufl.cofac(F) / J if len(self._axes) > 1 else F / J**2
-        for name, formula, stress in (
-            ("shear", "(F - F⁻ᵀ - 2ε):∇v", F - inverse - 2 * strain),
-            ("bulk", "(ln J F⁻ᵀ - tr ε I):∇v", ufl.ln(J) * inverse - trace * identity),
-        ):
-            yield Candidate(f"neo-Hookean {name} modulus", formula, ufl.inner(stress, dv) * dx)
-        work, volume = ufl.inner(strain, change), ufl.tr(change)
-        for formula, integrand in (
-            ("(tr ε)² tr ε(v)", trace**2 * volume),
-            ("|ε|² tr ε(v) + 2 tr ε ε:ε(v)", square * volume + 2 * trace * work),
-            ("ε²:ε(v)", ufl.inner(strain * strain, change)),
-        ):
-            yield Candidate(f"nonlinear stiffness, {formula}", formula, integrand * dx)
+        for (i, a), (j, b) in combinations(self._axes, 2):
+            name, formula = f"Coriolis force in the {a}{b} plane", f"u_{a} v_{b} - u_{b} v_{a}"
+            yield Candidate(name, formula, (u[i] * v[j] - u[j] * v[i]) * dx, family="rotation")
 
     def _couplings(self, other: "_Field") -> Iterator[Candidate]:
         u, v, dx, name = self.u, self._v, self._dx, other.name

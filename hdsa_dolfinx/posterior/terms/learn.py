@@ -11,7 +11,8 @@ import ufl
 from hdsa_dolfinx._core.collective import ConvergenceError, warn
 from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.linalg.blocks import inner
-from hdsa_dolfinx.posterior.terms.candidates import Candidate, candidates_of
+from hdsa_dolfinx.posterior.terms.candidate import Candidate
+from hdsa_dolfinx.posterior.terms.candidates import candidates_of
 from hdsa_dolfinx.posterior.terms.fit import TermFit, distinct_runs, fit_terms
 from hdsa_dolfinx.posterior.terms.library import Entry, Library, affordable_degree
 from hdsa_dolfinx.posterior.terms.model import LearntModel
@@ -20,6 +21,7 @@ from hdsa_dolfinx.posterior.terms.report import LearntTerm, LearntTerms
 from hdsa_dolfinx.prior.metric import StateMetric
 from hdsa_dolfinx.prior.runs import Runs
 from hdsa_dolfinx.problems.base import Problem
+from hdsa_dolfinx.problems.forms.perturbation import TimedTerm, VaryingTerm
 from hdsa_dolfinx.problems.forms.weak_form import FormProblem
 
 type Terms = Literal["auto"] | ufl.Form | Sequence[ufl.Form] | Mapping[str, ufl.Form] | None
@@ -109,7 +111,7 @@ def _fits(problem: FormProblem, runs: Runs) -> list[TermFit]:
     if not any(each.uniform for each in candidates):
         raise ValueError("No candidate term can be made from this residual")
     uniform = fit_terms(problem, runs, Library(weak, candidates), prune=True)
-    if uniform.choice.unexplained < _EXPLAINED or not any(each.varies for each in candidates):
+    if uniform.choice.unexplained < _EXPLAINED or not any(each.varies or each.basis for each in candidates):
         return [uniform]
     degree = affordable_degree(weak, candidates, problem.state_space.global_size)
     try:
@@ -161,17 +163,22 @@ def _judged(
         return replace(report, verdict=verdict, rejected=tuple(terms)), None
     model, weak = LearntModel(problem, runs, fit), problem.weak_form
     residual = weak.for_user(weak.residual + model.terms.form)
-    return replace(report, verdict=verdict, used=tuple(terms), residual=residual), model
+    time = weak.clock.symbol if weak.clock else None
+    return replace(report, verdict=verdict, used=tuple(terms), residual=residual, time=time), model
 
 
 def _described(fit: TermFit, entry: Entry) -> LearntTerm:
     name, formula = entry.candidate.name, entry.candidate.formula
     values = fit.choice.coefficients[entry.columns]
     covariance = fit.choice.covariance_of_used[entry.columns, entry.columns]
-    if entry.varying is None:
+    if isinstance(entry.term, TimedTerm):
+        rms = float(np.linalg.norm(values))
+        std = float(np.sqrt(abs(values @ covariance @ values))) / rms
+        return LearntTerm(f"{name}, varying in time", formula, rms, std, True)
+    if not isinstance(entry.term, VaryingTerm):
         return LearntTerm(name, formula, float(values[0]), float(np.sqrt(abs(covariance[0, 0]))))
-    space, column = entry.varying.field.space, entry.varying.values(values)
-    changes = entry.varying.changes(values, np.eye(len(values)))
+    space, column = entry.term.field.space, entry.term.values(values)
+    changes = entry.term.changes(values, np.eye(len(values)))
     norm, root_volume = space.norms(np.hstack([column, np.ones(column.shape)]))
     slopes = inner(space.comm, changes, space.mass(column))[:, 0] / (norm * root_volume)
     std, field = float(np.sqrt(abs(slopes @ covariance @ slopes))), space.unpack(column[:, 0])

@@ -7,13 +7,14 @@ from math import comb
 
 import numpy as np
 import numpy.typing as npt
+import ufl
 from dolfinx import fem
 from numpy.polynomial.legendre import legvander
 
 from hdsa_dolfinx.linalg.blocks import Array
-from hdsa_dolfinx.posterior.terms.candidates import Candidate
+from hdsa_dolfinx.posterior.terms.candidate import Candidate
 from hdsa_dolfinx.prior.metric import extent
-from hdsa_dolfinx.problems.forms.perturbation import Perturbation, VaryingTerm
+from hdsa_dolfinx.problems.forms.perturbation import Perturbation, TimedTerm, VaryingTerm
 from hdsa_dolfinx.problems.forms.variables import Variable
 from hdsa_dolfinx.problems.forms.weak_form import WeakForm
 
@@ -22,13 +23,14 @@ type Mask = npt.NDArray[np.bool_]
 # The highest degree of a coefficient that varies, by the dimension.
 _DEGREES = {1: 12, 2: 7, 3: 4}
 # The optimiser would exploit a detailed gain on the control wherever no run has tested it.
-_LOW_DEGREE_KINDS = {"gain": 2, "boundary": 2}
+_LOW_DEGREE_KINDS = {"gain": 2, "boundary": 2, "anisotropy": 3}
 _JOINT_DEGREE = 3
 # Along one axis, this many times the degree costs about as much.
 _LAYER_DETAIL = 3
 # The most entries in one run's sensitivities, by the dimension. In 3D each costs much more.
 _BUDGETS = {1: 3e7, 2: 3e7, 3: 4e6}
 _POSITIVE_KINDS = ("flux", "storage", "gain")
+_TIMED_KINDS = ("flux", "gain", "advection", "reaction", "source", "boundary")
 
 
 @dataclass(frozen=True)
@@ -38,14 +40,26 @@ class Entry:
     Attributes:
         candidate: The candidate.
         columns: Its coefficients.
-        varying: Its field and modes, or ``None`` for the part that does not vary.
+        term: Its form, with the modes in time or in space if it varies.
         along: The one axis along which it varies, as layers do.
     """
 
     candidate: Candidate
     columns: slice
-    varying: VaryingTerm | None = None
+    term: ufl.Form | TimedTerm | VaryingTerm
     along: str = ""
+
+    @property
+    def kind(self) -> str:
+        """The name that it shares with the entries that are tried together."""
+        if isinstance(self.term, TimedTerm):
+            return "time"
+        return self.candidate.basis or self.candidate.varies + self.along
+
+    @property
+    def special(self) -> bool:
+        """Whether it takes part only in the hypotheses of its own kind."""
+        return bool(self.along or self.candidate.basis or isinstance(self.term, TimedTerm))
 
 
 class Library:
@@ -54,23 +68,27 @@ class Library:
     Args:
         weak: The residual that they are for.
         candidates: The candidates.
-        degree: The highest degree for those that may vary in space.
+        degree: The highest degree for those that may vary. With 0, the bases are left out too.
 
     Attributes:
-        entries: The plain terms, and then the varying ones.
-        degrees: The polynomial degree of each coefficient's mode.
+        entries: Those that are uniform in space, and then the others.
+        degrees: The polynomial degree of each coefficient's mode. In a basis it is 1.
         owners: The entry of each coefficient.
         perturbation: All the entries, as one form.
     """
 
     def __init__(self, weak: WeakForm, candidates: Sequence[Candidate], degree: int = 0) -> None:
         self._weak = weak
-        plain = [each for each in candidates if each.uniform]
-        self.entries = [Entry(each, slice(j, j + 1)) for j, each in enumerate(plain)]
-        degrees = [0] * len(plain)
+        self.entries: list[Entry] = []
+        self._degrees: list[int] = []
+        for each in candidates:
+            if each.uniform and (degree or not each.basis):
+                self._add(each, each.form, [int(bool(each.basis))])
         if degree:
-            degrees += self._add_fields([each for each in candidates if each.varies], degree)
-        self.degrees = np.array(degrees, dtype=int)
+            varying = [each for each in candidates if each.varies]
+            self._add_in_time(varying, degree)
+            self._add_in_space(varying, degree)
+        self.degrees = np.array(self._degrees, dtype=int)
         counts = [entry.columns.stop - entry.columns.start for entry in self.entries]
         self.owners = np.repeat(np.arange(len(counts)), counts)
         self.perturbation = self._perturbation(self.entries)
@@ -82,10 +100,8 @@ class Library:
         no subset has a factor on both the flux and the source, with which the fit runs to 0 = 0.
         """
         plain, sides = self.degrees == 0, self.sides
-        kinds = np.array([entry.candidate.varies + entry.along for entry in self.entries])[
-            self.owners
-        ]
-        general = np.array([not entry.along for entry in self.entries])[self.owners]
+        kinds = np.array([entry.kind for entry in self.entries])[self.owners]
+        general = np.array([not entry.special for entry in self.entries])[self.owners]
         masks = [plain, general & (self.degrees <= 1)]
         for kind in dict.fromkeys(kinds[~plain].tolist()):
             if kind not in _LOW_DEGREE_KINDS:
@@ -120,15 +136,35 @@ class Library:
         return perturbation
 
     def _perturbation(self, entries: list[Entry]) -> Perturbation:
-        plain = [entry.candidate.form for entry in entries if entry.varying is None]
-        varying = [entry.varying for entry in entries if entry.varying is not None]
-        return Perturbation(plain, self._weak.state, self._weak.entity_maps, varying)
+        terms = [entry.term for entry in entries]
+        uniform = [term for term in terms if not isinstance(term, VaryingTerm)]
+        varying = [term for term in terms if isinstance(term, VaryingTerm)]
+        return Perturbation(uniform, self._weak.state, self._weak.entity_maps, varying)
 
-    def _add_fields(self, candidates: list[Candidate], degree: int) -> list[int]:
-        """Add an entry for each, and return the degree of each new coefficient."""
-        mesh, added = self._weak.state.mesh, list[int]()
+    def _add(
+        self,
+        candidate: Candidate,
+        term: ufl.Form | TimedTerm | VaryingTerm,
+        degrees: Sequence[int],
+        along: str = "",
+    ) -> None:
+        start = len(self._degrees)
+        self.entries.append(Entry(candidate, slice(start, start + len(degrees)), term, along))
+        self._degrees += degrees
+
+    def _add_in_time(self, candidates: list[Candidate], degree: int) -> None:
+        if (clock := self._weak.clock) is None:
+            return
+        top = min(_DEGREES[1], _LAYER_DETAIL * degree, len(clock.times) - 2)
+        for each in candidates:
+            if top and each.varies in _TIMED_KINDS:
+                last = min(top, _LOW_DEGREE_KINDS["gain"]) if each.varies == "gain" else top
+                self._add(each, TimedTerm(each.form, clock, last), range(1, last + 1))
+
+    def _add_in_space(self, candidates: list[Candidate], degree: int) -> None:
+        mesh = self._weak.state.mesh
         template = fem.Function(fem.functionspace(mesh, ("Lagrange", 1)))
-        x, start = _box_coordinates(template.function_space), len(self.entries)
+        x = _box_coordinates(template.function_space)
         general, layered = {"": _polynomials(list(x.values()), degree)}, {}
         if len(x) > 1:
             top = min(_DEGREES[1], _LAYER_DETAIL * degree)
@@ -140,10 +176,7 @@ class Library:
                 keep = degrees <= _LOW_DEGREE_KINDS.get(each.varies, np.inf)
                 field = Variable(template, mesh, each.name)
                 term = VaryingTerm(each.form, field, modes[:, keep], each.varies in _POSITIVE_KINDS)
-                columns = slice(start + len(added), start + len(added) + int(keep.sum()))
-                self.entries.append(Entry(each, columns, term, along))
-                added += degrees[keep].tolist()
-        return added
+                self._add(each, term, degrees[keep].tolist(), along)
 
 
 def affordable_degree(weak: WeakForm, candidates: Sequence[Candidate], rows: int) -> int:

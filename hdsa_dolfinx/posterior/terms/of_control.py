@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import ufl
 from dolfinx import fem
 
-from hdsa_dolfinx.posterior.terms.candidates import FACTOR_LIMIT, Candidate
+from hdsa_dolfinx.posterior.terms.candidate import FACTOR_LIMIT, Candidate
 from hdsa_dolfinx.posterior.terms.parts import field_equations
 from hdsa_dolfinx.prior.metric import FieldScale
 from hdsa_dolfinx.problems.forms.symbolic import depends_on, scaled

@@ -19,10 +19,10 @@ class LearntTerm:
     Attributes:
         name: What it is, in words.
         formula: What the coefficient multiplies. ``q·∇v`` is the residual's own flux term.
-        coefficient: Its value, or the root mean square of one that varies in space.
+        coefficient: Its value, or the root mean square of one that varies.
         std: The standard deviation of that number.
-        varies: Whether it varies in space.
-        field: A coefficient that varies, as a P1 Function. A saved study does not keep it.
+        varies: Whether it varies in space or in time.
+        field: A coefficient that varies in space, as a P1 Function. A saved study does not keep it.
     """
 
     name: str
@@ -37,8 +37,8 @@ class LearntTerm:
 class LearntTerms(Sequence[LearntTerm], Shown):
     """The terms that an update uses, as a sequence. Print it.
 
-    Each term has a ``name``, a ``formula``, a ``coefficient`` and its ``std``. If it ``varies`` in
-    space, those are of its root mean square, and ``field`` is the coefficient as a Function.
+    Each term has a ``name``, a ``formula``, a ``coefficient`` and its ``std``. If it ``varies``,
+    those are of its root mean square. If it varies in space, ``field`` is the coefficient.
 
     Attributes:
         verdict: In a sentence, why terms are used or not.
@@ -48,6 +48,8 @@ class LearntTerms(Sequence[LearntTerm], Shown):
             that without. ``None`` for a run that took no part.
         residual: The corrected residual, in the user's own Functions. ``None`` if no term is used,
             and in a saved study.
+        time: For a transient residual, the Constant that stands for the time in it. That is the
+            problem's own ``time``, if it has one.
     """
 
     verdict: str
@@ -55,6 +57,7 @@ class LearntTerms(Sequence[LearntTerm], Shown):
     rejected: tuple[LearntTerm, ...] = ()
     held_out: tuple[float | None, ...] = ()
     residual: ufl.Form | None = field(default=None, compare=False)
+    time: fem.Constant | None = field(default=None, compare=False)
 
     def __len__(self) -> int:
         return len(self.used)

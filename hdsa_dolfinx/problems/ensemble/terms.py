@@ -34,6 +34,8 @@ class MemberSymbols:
         shared = [symbol for symbol in first.substitutions if symbol in own.substitutions]
         images = [(first.substitutions[symbol], own.substitutions[symbol]) for symbol in shared]
         pairs += [pair for pair in images if all(each._ufl_is_terminal_ for each in pair)]
+        if first.clock and own.clock:
+            pairs.append((first.clock.time, own.clock.time))
         if first.residual.signature() == own.residual.signature():
             pairs += zip(first.residual.coefficients(), own.residual.coefficients(), strict=True)
             pairs += zip(first.residual.constants(), own.residual.constants(), strict=True)

@@ -17,6 +17,8 @@ class Clock:
 
     Attributes:
         times: The grid.
+        time: The private copy of the time.
+        symbol: The user's Constant for the time, or a new one if they gave none.
         weights: The trapezoidal rule on it.
         substitutions: The copy that replaces each of the user's Constants.
     """
@@ -43,13 +45,14 @@ class Clock:
         if at_time is not None and not callable(at_time):
             raise ValueError(f"at_time must be a function of the time, not {at_time!r}")
         self._at_time = None if at_time is None else UserCode(mesh.comm, at_time)
-        self._time, self._step_size = fem.Constant(mesh, 0.0), fem.Constant(mesh, 0.0)
-        pairs = ((time, self._time), (step_size, self._step_size))
+        self.time, self._step_size = fem.Constant(mesh, 0.0), fem.Constant(mesh, 0.0)
+        self.symbol = fem.Constant(mesh, 0.0) if time is None else time
+        pairs = ((self.symbol, self.time), (step_size, self._step_size))
         self.substitutions = {symbol: copy for symbol, copy in pairs if symbol is not None}
 
     def set(self, step: int) -> None:
         """Move to ``times[step]``, at the end of the step that leads there. Collective."""
-        self._time.value = self.times[step]
+        self.time.value = self.times[step]
         self._step_size.value = self._lengths[max(step - 1, 0)]
         if self._at_time is not None:
             self._at_time(float(self.times[step]))

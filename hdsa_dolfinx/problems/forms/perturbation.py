@@ -1,15 +1,16 @@
 """Terms Σ c_j φ_j that may be added to a residual, and their derivatives in the numbers c."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
 from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.problems.forms.clock import Clock
 from hdsa_dolfinx.problems.forms.compiled import EntityMaps, MatrixForm
 from hdsa_dolfinx.problems.forms.maps import FiniteMap
 from hdsa_dolfinx.problems.forms.symbolic import differentiate, scaled, weighted
@@ -43,39 +44,66 @@ class VaryingTerm:
         return slope * (self.modes @ directions)
 
 
+@dataclass(frozen=True)
+class TimedTerm:
+    """A term whose coefficient is Σ c_k p_k(t), with Legendre polynomials of mean square 1.
+
+    Attributes:
+        form: What the sum multiplies.
+        clock: The time and its range.
+        degree: That of the last polynomial. The first is linear.
+    """
+
+    form: ufl.Form
+    clock: Clock
+    degree: int
+
+    def modes(self, time: Any) -> list[Any]:
+        """Return each p_k, of a number or of a UFL expression."""
+        start, end = self.clock.times[[0, -1]].tolist()
+        x = (2 * time - start - end) / (end - start)
+        legendre = [1.0, x]
+        for k in range(1, self.degree):
+            legendre.append(((2 * k + 1) * x * legendre[k] - k * legendre[k - 1]) / (k + 1))
+        return [(2 * k + 1) ** 0.5 * legendre[k] for k in range(1, self.degree + 1)]
+
+
 class Perturbation:
     """Terms in the stand-ins, which are compiled together. Its methods are collective.
 
-    c holds a number for each plain term, and then one for each mode of each varying term.
+    c holds a number for each plain term, and one for each mode of a timed or a varying term.
 
     Args:
-        terms: The forms φ_j, each with the residual's test function.
+        terms: The forms φ_j, each with the residual's test function, or timed terms.
         state: The unknown of the residual.
         entity_maps: The maps between the meshes in the forms.
         varying: Further terms, whose coefficients vary in space.
 
     Attributes:
         form: Σ c_j φ_j.
-        coefficients: The Constant in it that holds the numbers of the plain terms.
+        coefficients: The Constant in it that holds the numbers of the plain and the timed terms.
         size: The length of c.
     """
 
     def __init__(
         self,
-        terms: Sequence[ufl.Form],
+        terms: Sequence[ufl.Form | TimedTerm],
         state: Variable,
         entity_maps: EntityMaps,
         varying: Sequence[VaryingTerm] = (),
     ) -> None:
-        self.coefficients = fem.Constant(state.mesh, np.zeros(max(len(terms), 1)))
-        self._state, self._entity_maps, self._count = state, entity_maps, len(terms)
-        ends = np.cumsum([len(terms), *(term.modes.shape[1] for term in varying)]).tolist()
+        self._uniform, self._state, self._entity_maps = terms, state, entity_maps
+        self._count = sum(term.degree if isinstance(term, TimedTerm) else 1 for term in terms)
+        self.coefficients = fem.Constant(state.mesh, np.zeros(max(self._count, 1)))
+        ends = np.cumsum([self._count, *(term.modes.shape[1] for term in varying)]).tolist()
         self._varying = list(zip(varying, map(slice, ends, ends[1:]), strict=True))
         self.size: int = ends[-1]
         self._values = np.zeros(self.size)
-        plain = [scaled(term, self.coefficients[j]) for j, term in enumerate(terms)]
+        forms = [term.form if isinstance(term, TimedTerm) else term for term in terms]
+        factors = self._factors(self.coefficients, lambda time: time)
+        plain = list(map(scaled, forms, factors))
         self.form = _joined([*plain, *(scaled(t.form, t.field.function) for t in varying)])
-        self._terms = [*terms, *(term.form for term in varying)]
+        self._terms = [*forms, *(term.form for term in varying)]
         self._derivatives: dict[Variable | None, _Derivative] = {}
 
     def load(self, values: Array) -> None:
@@ -99,10 +127,21 @@ class Perturbation:
         self._multiplier.load(multiplier)
         return self._derivatives[variable].along(directions)
 
+    def _factors(self, numbers: Any, read: Callable[[fem.Constant], Any]) -> list[Any]:
+        """Return the factor on each term that is uniform in space, at the time that is read."""
+        rows, factors = (numbers[row] for row in range(self._count)), []
+        for term in self._uniform:
+            if isinstance(term, TimedTerm):
+                factors.append(sum(p * next(rows) for p in term.modes(read(term.clock.time))))
+            else:
+                factors.append(next(rows))
+        return factors
+
     @cached_property
     def _numbers(self) -> Variable:
-        """The plain terms' numbers as a Real function, whose trial function gives all at once."""
-        return ConstantVariable([self.coefficients], self._state.mesh, "coefficients")
+        """Those factors as a Real function, whose trial function gives all the terms at once."""
+        factors = fem.Constant(self._state.mesh, np.zeros(len(self._uniform)))
+        return ConstantVariable([factors], self._state.mesh, "coefficients")
 
     @cached_property
     def _multiplier(self) -> Variable:
@@ -114,12 +153,12 @@ class _Derivative:
 
     def __init__(self, terms: Perturbation, forms: Sequence[ufl.Form], rows: Variable) -> None:
         self._terms, self._rows = terms, rows
-        self._plain, self._varying = forms[: terms._count], forms[terms._count :]
+        self._plain, self._varying = forms[: len(terms._uniform)], forms[len(terms._uniform) :]
 
     def along(self, directions: Array) -> Array:
         """Return the change along each direction of c. Collective."""
         terms, total = self._terms, np.zeros((self._rows.space.size, directions.shape[1]))
-        plain = directions[: terms._count]
+        plain = np.array(terms._factors(directions, lambda time: float(time.value)))
         if plain.any() and not all(form.empty() for form in self._plain):
             total += cast(FiniteMap, self._by_number.assemble()).rows @ plain
         for index, (term, part) in enumerate(terms._varying):

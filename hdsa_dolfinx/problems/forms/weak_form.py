@@ -14,6 +14,7 @@ from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.constraints import Constraint, limits_of
 from hdsa_dolfinx.problems.forms.blocked import private_residual
+from hdsa_dolfinx.problems.forms.clock import Clock
 from hdsa_dolfinx.problems.forms.compiled import EntityMaps
 from hdsa_dolfinx.problems.forms.equation import Equation
 from hdsa_dolfinx.problems.forms.perturbation import Perturbation
@@ -32,6 +33,7 @@ class WeakForm:
         controls: Each part of the control, at each time at which the residual uses it.
         substitutions: What replaces each of the user's symbols.
         entity_maps: The maps between the meshes in the form.
+        clock: The time, if the problem is transient.
     """
 
     residual: ufl.Form
@@ -40,6 +42,7 @@ class WeakForm:
     controls: tuple[Variable, ...]
     substitutions: Mapping[Any, Any]
     entity_maps: EntityMaps
+    clock: Clock | None = None
 
     def from_user(self, term: Any, name: str) -> ufl.Form:
         """Return a term that the user wrote for the residual, in terms of the stand-ins."""
