@@ -17,7 +17,13 @@ from hdsa_dolfinx.posterior.gradients.conditioned import GradientPosterior, with
 from hdsa_dolfinx.posterior.sensitivity import GradientChange
 from hdsa_dolfinx.posterior.spread import FullSpread
 from hdsa_dolfinx.posterior.terms.candidate import Candidate
-from hdsa_dolfinx.posterior.terms.learn import Terms, learn_terms, named_candidates, without_terms
+from hdsa_dolfinx.posterior.terms.learn import (
+    Terms,
+    learn_terms,
+    named_candidates,
+    too_rough,
+    without_terms,
+)
 from hdsa_dolfinx.posterior.terms.model import LearntModel
 from hdsa_dolfinx.posterior.terms.report import LearntTerms
 from hdsa_dolfinx.posterior.terms.response_factor import factor_changes
@@ -35,12 +41,10 @@ from hdsa_dolfinx.problems.optimization.sketch import is_large
 
 # The expected gap is known to 25% from this many samples, even if a single mode carries it.
 _GAP_SAMPLES = 32
-# Terms that predict no better than this may be wrong in a way that the optimiser exploits.
-_ROUGH = 0.1
-_IMPLAUSIBLE = (
-    "No terms are used. They predict the runs only roughly, and promise a larger gain than the "
-    "runs leave room for. The update rests on the response prior alone."
-)
+# Terms that predict or fit no better than this may be wrong in a way that the optimiser exploits.
+_ROUGH_PREDICTION, _ROUGH_FIT = 0.1, 0.05
+# Such terms must bring the expected gap below this share of that without them.
+_WORTH_THE_RISK = 0.5
 # The most modes of the error in members that were not run.
 _MEMBER_ERRORS = 16
 
@@ -230,11 +234,13 @@ def corrected(
         update = CorrectedOptimum(Remainder(runs, terms, model, elliptic), bounds, options)
     except (ConvergenceError, ValueError) as error:
         return alone(without_terms(error, terms))
-    if named is None and (model.fit.ratio or 0.0) > _ROUGH:
-        plain = alone(LearntTerms(_IMPLAUSIBLE, (), terms.used, terms.held_out))
-        if update.expected_gain > plain.expected_gain + plain.expected_gap:
-            return plain
-    return update
+    fits_roughly = model.fit.choice.unexplained > _ROUGH_FIT
+    if named is not None or not (fits_roughly or (model.fit.ratio or 0.0) > _ROUGH_PREDICTION):
+        return update
+    plain = alone(too_rough(terms))
+    surer = update.expected_gap <= _WORTH_THE_RISK * plain.expected_gap
+    plausible = update.expected_gain <= plain.expected_gain + plain.expected_gap
+    return update if surer and (plausible or not fits_roughly) else plain
 
 
 def cautious_update(

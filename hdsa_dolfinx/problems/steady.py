@@ -117,7 +117,8 @@ class SteadyProblem(FormProblem):
         shape = (self.state_space.size, controls.shape[1])
         guess = 0.0 if self._equation.is_linear else self._first_guess
         guess = self._state.current() if guess is None else guess
-        return self._equation.solve(self._controls.split(controls), np.broadcast_to(guess, shape))
+        inputs, shift = self._controls.split(controls), 0.0 if self._shift is None else self._shift
+        return self._equation.solve(inputs, np.broadcast_to(guess, shape), shift)
 
     @event("Linearize")
     def linearize(self, control: Array, offset: Array | None = None) -> FormLinearization:

@@ -191,11 +191,19 @@ class TransientProblem(FormProblem):
         steps = self._steps
         controls = steps.split_controls(controls)
         states = steps.start(controls)
+        shifts = np.zeros(len(states)) if self._shift is None else steps.split_states(self._shift)
+        states[0] += shifts[0]
         for step in range(1, len(controls)):
             steps.clock.set(step)
             inputs = steps.inputs_of(step, states, controls)
-            states[step] = self._equation.solve(inputs, states[step - 1])
+            states[step] = self._equation.solve(inputs, states[step - 1], shifts[step])
         return steps.join_states(states)
+
+    def prescribed_part(self, states: Array) -> Array:
+        """Return states with zeros in all rows but those of Dirichlet or initial values."""
+        history = self._steps.split_states(states)
+        history[1:, ~self._equation.fixed] = 0.0
+        return self._steps.join_states(history)
 
     @event("Linearize")
     def linearize(self, control: Array, offset: Array | None = None) -> FormLinearization:

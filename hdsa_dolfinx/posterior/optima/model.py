@@ -8,7 +8,7 @@ from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.noise import Keys, derive, scramble, standard_normal
 from hdsa_dolfinx.posterior.correction import CorrectedOptimum, Remainder
 from hdsa_dolfinx.posterior.gradients.conditioned import GradientPosterior, without_gradients
-from hdsa_dolfinx.posterior.terms.fit import states_near
+from hdsa_dolfinx.posterior.terms.training import states_near
 from hdsa_dolfinx.posterior.terms.response_factor import factor_std
 from hdsa_dolfinx.posterior.update import OptimumUpdate
 from hdsa_dolfinx.prior.process import DiscrepancyProcess
@@ -37,7 +37,7 @@ def drawn_model(update: OptimumUpdate, stream_id: Keys) -> tuple[Problem, Discre
         assert isinstance(runs.given_problem, FormProblem)
         terms = model.fit.library.perturbation
         terms.load(model.fit.choice.coefficients + directions @ weights[:-1])
-        drawn = runs.given_problem.with_terms(terms.form)
+        drawn = model.fit.runs.as_at_best(runs.given_problem.with_terms(terms.form))
         states = states_near(drawn, controls, runs.states)
         problem = drawn.starting_at(states[:, runs.order[:1]])
     if isinstance(update.posterior, GradientPosterior):

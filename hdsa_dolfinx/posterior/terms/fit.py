@@ -11,8 +11,8 @@ from hdsa_dolfinx._core.events import event, logger
 from hdsa_dolfinx.linalg.blocks import Array, inner
 from hdsa_dolfinx.posterior.terms.library import Library
 from hdsa_dolfinx.posterior.terms.selection import Choice, Selector
+from hdsa_dolfinx.posterior.terms.training import TrainingRuns
 from hdsa_dolfinx.prior.metric import StateMetric
-from hdsa_dolfinx.prior.runs import Runs
 from hdsa_dolfinx.problems.forms.newton import giving_up_after
 from hdsa_dolfinx.problems.forms.weak_form import FormProblem
 
@@ -28,10 +28,6 @@ _STEP_LENGTHS = (1.0, 0.5, 0.25, 0.1)
 _SMALL_STEP, _NEGLIGIBLE_STEP = 0.2, 3e-3
 # A step to a more cautious fit raises the misfit, by about what the regression predicts.
 _SLACK = 1.5
-# Memory and time grow with the runs, and the best ones say most about the optimum.
-_MOST_RUNS = 5
-# Runs whose states are closer than this, in the squared metric, are the same run.
-_SAME_STATE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -41,14 +37,14 @@ class TermFit:
     Attributes:
         library: The terms.
         choice: The coefficients, their covariance, and the result of validation.
-        runs: The runs that were used, best first.
+        runs: The runs that were used.
         errors: For each held-out run, the error of the state per unit distance from the others.
         relative: Measures misfits of those runs as the fit does, relative to their discrepancies.
     """
 
     library: Library
     choice: Choice
-    runs: list[int]
+    runs: TrainingRuns
     errors: Array
     relative: Callable[[Array], float]
 
@@ -59,19 +55,8 @@ class TermFit:
         return float(np.exp(np.log(ratios).mean())) if len(ratios) else None
 
 
-def distinct_runs(runs: Runs) -> list[int]:
-    """Return the best runs that differ from each other. Collective."""
-    gram = runs.metric.gram(runs.states - runs.states[:, runs.order[:1]])
-    distances = np.diag(gram) + np.diag(gram)[:, None] - 2 * gram
-    kept: list[int] = []
-    for run in runs.order:
-        if all(distances[run, other] > _SAME_STATE for other in kept):
-            kept.append(run)
-    return kept[:_MOST_RUNS]
-
-
 @event("FitTerms")
-def fit_terms(problem: FormProblem, runs: Runs, library: Library, prune: bool) -> TermFit:
+def fit_terms(problem: FormProblem, runs: TrainingRuns, library: Library, prune: bool) -> TermFit:
     """Return the coefficients that predict best. Collective.
 
     The misfit is that of the states. That of the residual at the high-fidelity states would be
@@ -86,20 +71,17 @@ def fit_terms(problem: FormProblem, runs: Runs, library: Library, prune: bool) -
 class _GaussNewton:
     """Validation is repeated at each step, so that the iterates never overfit."""
 
-    def __init__(self, problem: FormProblem, runs: Runs, library: Library, prune: bool) -> None:
+    def __init__(
+        self, problem: FormProblem, runs: TrainingRuns, library: Library, prune: bool
+    ) -> None:
         self._library, self._terms, self._prune = library, library.perturbation, prune
-        model = problem.with_terms(self._terms.form)
-        self._comm, self._metric, self._used = runs.data.comm, runs.metric, distinct_runs(runs)
-        self._kriging = runs.kriging.among(self._used)
-        self._models = [model.skipping(absent) for absent in self._kriging.missing.T]
+        self._runs, self._models = runs, runs.models(problem.with_terms(self._terms.form))
+        self._comm, self._metric = runs.runs.data.comm, runs.runs.metric
+        self._values, self._misfits = np.zeros(self._terms.size), runs.discrepancies
         # With c = 0 the Jacobian is the problem's own, which is assembled already.
-        self._plain = [problem.skipping(absent) for absent in self._kriging.missing.T]
-        self._controls = runs.data.controls.array[:, self._used]
-        self._targets = runs.states[:, self._used]
-        self._values = np.zeros(self._terms.size)
-        self._misfits = self._kriging.fill(runs.data.discrepancies.array[:, self._used])
+        self._plain = runs.models(problem)
         self._selector = Selector(
-            self._metric.gram(self._targets - self._targets[:, :1]),
+            self._metric.gram(self._runs.states - self._runs.states[:, :1]),
             self._metric.gram(self._misfits),
             library,
             prune,
@@ -112,15 +94,15 @@ class _GaussNewton:
         selector, units = self._selector, None
         accepted: TermFit | None = None
         for step in range(_MOST_STEPS):
-            blocks = [self._linearized(run, step == 0) for run in range(len(self._used))]
-            blocks = self._kriging.fill_each(blocks)
+            blocks = [self._linearized(run, step == 0) for run in range(len(self._models))]
+            blocks = self._runs.kriging.fill_each(blocks)
             products = self._products(blocks)
             gram = selector.weighted(products)[:-1, :-1]
             units = self._units(np.diag(gram)) if units is None else units
             like = accepted.choice if accepted and step >= _FREE_STEPS else None
             choice = on_root(self._comm, partial(selector.choose, products, units, like))
             errors = self._errors(blocks, choice)
-            fit = TermFit(self._library, choice, self._used, errors, self._relative)
+            fit = TermFit(self._library, choice, self._runs, errors, self._relative)
             del blocks
             change, misfit = choice.coefficients - self._values, self._relative(self._misfits)
             length = np.sqrt(abs(change @ gram @ change) / selector.size)
@@ -142,8 +124,8 @@ class _GaussNewton:
         lands close to their coefficients, however far the low-fidelity state is.
         """
         self._terms.load(self._values)
-        control, misfit = self._controls[:, [run]], self._misfits[:, [run]]
-        state = self._targets[:, [run]] - (0.0 if first else misfit)
+        control, misfit = self._runs.controls[:, [run]], self._misfits[:, [run]]
+        state = self._runs.states[:, [run]] - (0.0 if first else misfit)
         model = (self._plain if first else self._models)[run]
         X = model.perturbed_states(control, state, self._terms, np.eye(self._terms.size))
         return np.hstack([X, misfit + X @ self._values[:, None]])
@@ -174,7 +156,7 @@ class _GaussNewton:
         for length in _STEP_LENGTHS:
             self._terms.load(self._values + length * change)
             try:
-                misfits = self._kriging.fill(self._targets - self._states())
+                misfits = self._runs.misfits(self._models)
             except ConvergenceError:
                 continue
             if self._relative(misfits) <= allowed:
@@ -182,16 +164,8 @@ class _GaussNewton:
                 return True
         return False
 
-    def _states(self) -> Array:
-        return np.hstack(
-            [
-                states_near(model, self._controls[:, [run]], self._targets[:, [run]])
-                for run, model in enumerate(self._models)
-            ]
-        )
-
     def _errors(self, blocks: list[Array], choice: Choice) -> Array:
-        errors = np.empty((len(self._targets), len(choice.held_out)))
+        errors = np.empty((len(self._runs.states), len(choice.held_out)))
         for run, fold in enumerate(self._selector.folds):
             combination = np.append(-choice.held_out[run], 1.0)
             left = np.column_stack([block @ combination for block in blocks])
@@ -202,11 +176,3 @@ class _GaussNewton:
 def _relative_size(metric: StateMetric, selector: Selector, misfits: Array) -> float:
     square = np.sum(selector.precision * metric.gram(misfits))
     return float(np.sqrt(abs(square) / selector.size))
-
-
-def states_near(model: FormProblem, controls: Array, guesses: Array) -> Array:
-    """Solve a model for each control, from a first guess of its own. Collective."""
-    columns = range(controls.shape[1])
-    return np.hstack(
-        [model.starting_at(guesses[:, [k]]).forward(controls[:, [k]]) for k in columns]
-    )

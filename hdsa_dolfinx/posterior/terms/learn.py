@@ -13,11 +13,12 @@ from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.linalg.blocks import inner
 from hdsa_dolfinx.posterior.terms.candidate import Candidate
 from hdsa_dolfinx.posterior.terms.candidates import candidates_of
-from hdsa_dolfinx.posterior.terms.fit import TermFit, distinct_runs, fit_terms
+from hdsa_dolfinx.posterior.terms.fit import TermFit, fit_terms
 from hdsa_dolfinx.posterior.terms.library import Entry, Library, affordable_degree
 from hdsa_dolfinx.posterior.terms.model import LearntModel
 from hdsa_dolfinx.posterior.terms.of_control import control_candidates
 from hdsa_dolfinx.posterior.terms.report import LearntTerm, LearntTerms
+from hdsa_dolfinx.posterior.terms.training import TrainingRuns, distinct_runs
 from hdsa_dolfinx.prior.metric import StateMetric
 from hdsa_dolfinx.prior.runs import Runs
 from hdsa_dolfinx.problems.base import Problem
@@ -36,6 +37,8 @@ _WORTH_FIELDS = 0.7
 _FAILURES = (ConvergenceError, ArithmeticError, RuntimeError, ValueError)
 # Powers about a level that is further from the state, in its spread, are nearly collinear.
 _NEAR = 6.0
+# A discrepancy below this share of the state is a solver's error.
+_AGREE = 1e-9
 _ALONE = "The update rests on the response prior alone."
 
 
@@ -72,21 +75,22 @@ def learn_terms(
     if named is None and len(problem.weak_form.state.functions) > 1:
         reason = "Candidate terms need a state whose fields are all on one mesh, so name the terms."
         return LearntTerms(f"{reason} {_ALONE}"), None
-    if named is None and len(distinct_runs(runs)) < 2:
+    indices = distinct_runs(runs)
+    if named is None and len(indices) < 2:
         return LearntTerms(f"Terms need two different runs to be validated. {_ALONE}"), None
-    if (
-        not np.trace(runs.metric.gram(runs.data.discrepancies.array[:, distinct_runs(runs)]))
-        > 1e-18
-    ):
-        return LearntTerms("The two models agree at the runs, so no term is missing."), None
     try:
+        training = TrainingRuns(problem, runs, indices)
+        if not training.size_of(training.discrepancies) > _AGREE:
+            but = "" if training.shifts is None else " but for their Dirichlet or initial values"
+            verdict = f"The two models agree at the runs{but}, so no term is missing."
+            return LearntTerms(verdict), None
         if named is None:
-            *better, last = _fits(problem, runs)
+            *better, last = _fits(problem, training)
             for fit in better:
                 with suppress(ConvergenceError):
                     return _judged(problem, runs, fit, _CLEARLY_BETTER)
             return _judged(problem, runs, last, _CLEARLY_BETTER)
-        fit = fit_terms(problem, runs, Library(problem.weak_form, named), prune=False)
+        fit = fit_terms(problem, training, Library(problem.weak_form, named), prune=False)
         report, model = _judged(problem, runs, fit, 1.0)
     except _FAILURES as error:
         return without_terms(error), None
@@ -102,20 +106,31 @@ def without_terms(error: Exception, terms: LearntTerms | None = None) -> LearntT
     return LearntTerms(verdict, (), terms.used, terms.held_out) if terms else LearntTerms(verdict)
 
 
-def _fits(problem: FormProblem, runs: Runs) -> list[TermFit]:
+def too_rough(terms: LearntTerms) -> LearntTerms:
+    """Return the report for terms that passed validation, but give no better optimum."""
+    verdict = (
+        "No terms are used. They predict the runs only roughly, and either leave the optimum as "
+        f"uncertain as before or promise a larger gain than the runs leave room for. {_ALONE}"
+    )
+    return LearntTerms(verdict, (), terms.used, terms.held_out)
+
+
+def _fits(problem: FormProblem, training: TrainingRuns) -> list[TermFit]:
     """Return the fit with uniform coefficients, after one with fields if that predicts better."""
-    weak = problem.weak_form
+    weak, runs = problem.weak_form, training.runs
     candidates = candidates_of(weak, runs.metric.scales, _rest(runs), runs.data.state_names)
     control = StateMetric(runs.data.control_space, runs.data.controls.array[:, runs.order])
     candidates += control_candidates(weak, control.scales, runs.data.control_names[0])
     if not any(each.uniform for each in candidates):
         raise ValueError("No candidate term can be made from this residual")
-    uniform = fit_terms(problem, runs, Library(weak, candidates), prune=True)
-    if uniform.choice.unexplained < _EXPLAINED or not any(each.varies or each.basis for each in candidates):
+    uniform = fit_terms(problem, training, Library(weak, candidates), prune=True)
+    if uniform.choice.unexplained < _EXPLAINED or not any(
+        each.varies or each.basis for each in candidates
+    ):
         return [uniform]
     degree = affordable_degree(weak, candidates, problem.state_space.global_size)
     try:
-        varying = fit_terms(problem, runs, Library(weak, candidates, degree), prune=True)
+        varying = fit_terms(problem, training, Library(weak, candidates, degree), prune=True)
     except _FAILURES:
         return [uniform]
     assert uniform.ratio is not None and varying.ratio is not None
@@ -147,7 +162,7 @@ def _judged(
 ) -> tuple[LearntTerms, LearntModel | None]:
     entries = fit.library.used(fit.choice.coefficients)
     terms = sorted((_described(fit, entry) for entry in entries), key=_relative_error)
-    ratios = dict(zip(fit.runs, fit.choice.ratios.tolist(), strict=False))
+    ratios = dict(zip(fit.runs.indices, fit.choice.ratios.tolist(), strict=False))
     report = LearntTerms("", held_out=tuple(map(ratios.get, range(len(runs.data)))))
     if not terms:
         return replace(report, verdict=f"No term explains the discrepancy. {_ALONE}"), None
@@ -161,6 +176,8 @@ def _judged(
     if fit.ratio is not None and not fit.ratio < threshold:
         verdict = f"No terms are used. {verdict} That is not below {threshold:g}. {_ALONE}"
         return replace(report, verdict=verdict, rejected=tuple(terms)), None
+    if fit.runs.shifts is not None:
+        verdict += " The Dirichlet or initial values differ too, and are those of the best run."
     model, weak = LearntModel(problem, runs, fit), problem.weak_form
     residual = weak.for_user(weak.residual + model.terms.form)
     time = weak.clock.symbol if weak.clock else None

@@ -6,7 +6,8 @@ from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx.linalg.blocks import Array, inner, symmetric_root
 from hdsa_dolfinx.linalg.noise import make_stream_ids, scramble, standard_normal
 from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior
-from hdsa_dolfinx.posterior.terms.fit import TermFit, states_near
+from hdsa_dolfinx.posterior.terms.fit import TermFit
+from hdsa_dolfinx.posterior.terms.training import states_near
 from hdsa_dolfinx.prior.runs import Runs
 from hdsa_dolfinx.problems.forms.weak_form import FormLinearization, FormProblem
 from hdsa_dolfinx.problems.linearization import Linearization
@@ -27,7 +28,7 @@ class LearntModel:
     Attributes:
         fit: The terms.
         terms: The significant ones, as a form.
-        problem: The corrected problem.
+        problem: The corrected problem, with the best run's Dirichlet and initial values.
         runs: The runs, relative to it.
         least_slopes: For each component, the variance of the slope that validation has shown to be
             unexplained.
@@ -38,16 +39,19 @@ class LearntModel:
 
     def __init__(self, problem: FormProblem, runs: Runs, fit: TermFit) -> None:
         self.fit, self.terms = fit, fit.library.pruned(fit.choice.coefficients)
-        guess = runs.states[:, runs.order[:1]]
-        self.problem = problem.with_terms(self.terms.form).starting_at(guess)
+        training, model = fit.runs, problem.with_terms(self.terms.form)
+        self.problem = training.as_at_best(model)
         self._states = states_near(self.problem, runs.data.controls.array, runs.states)
         self.runs = runs.relative_to(self.problem, self._states)
-        left = fit.relative(self.runs.data.discrepancies.array[:, fit.runs])
+        if training.shifts is None:
+            left = fit.relative(self.runs.data.discrepancies.array[:, training.indices])
+        else:
+            left = fit.relative(training.misfits(training.models(model)))
         if not left <= max(_SLACK * fit.choice.unexplained, _SMALL_MISFIT):
             raise ConvergenceError(f"The fitted model still misses {left:.0%} of the discrepancy")
         space = runs.data.state_space
         floor = _LEAST_SLOPE if fit.errors.shape[1] else _UNVALIDATED_SLOPE
-        self.least_slopes = (floor * space.component_norms(runs.data.centered)[:, fit.runs[0]]) ** 2
+        self.least_slopes = (floor * space.component_norms(training.discrepancies)[:, 0]) ** 2
         if fit.errors.shape[1]:
             squares = space.component_norms(fit.errors) ** 2
             typical = np.prod(squares ** (1 / squares.shape[1]), axis=1)

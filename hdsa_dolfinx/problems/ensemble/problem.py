@@ -167,6 +167,16 @@ class _FormEnsemble(EnsembleProblem, FormProblem):
         """Return the ensemble with a first guess for each member."""
         return self._with_members(lambda s: self._form(s).starting_at(self._part(state, s)))
 
+    def prescribed_part(self, states: Array) -> Array:
+        """Return each member's Dirichlet and initial values."""
+        members = range(len(self.state_space.weights))
+        parts = {s: self._form(s).prescribed_part(self._part(states, s)) for s in members}
+        return stacked(self.state_space, parts)
+
+    def shifted(self, shift: Array) -> Self:
+        """Return the ensemble with a shift of those values for each member."""
+        return self._with_members(lambda s: self._form(s).shifted(self._part(shift, s)))
+
     def skipping(self, members: npt.NDArray[np.bool_]) -> Self:
         """Return the ensemble with zero for the states of the marked members."""
         twin = copy.copy(self)

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import cast
 
 import numpy as np
+import numpy.typing as npt
 import ufl
 
 from hdsa_dolfinx._core.collective import ConvergenceError, warn
@@ -110,6 +111,11 @@ class Equation:
         linear = {key: value for key, value in values.items() if not key.startswith("snes_")}
         self._options, self._linear_options = options, SolverOptions(linear, options.prefix)
 
+    @property
+    def fixed(self) -> npt.NDArray[np.bool_]:
+        """Which of this rank's rows are Dirichlet dofs."""
+        return self._conditions.fixed
+
     def with_terms(self, terms: ufl.Form) -> "Equation":
         """Return the equation with a form added to its residual. Collective."""
         residual, maps = self._residual.form + terms, self._residual.entity_maps
@@ -117,21 +123,21 @@ class Equation:
 
     @event("Forward")
     @exactly()
-    def solve(self, inputs: Blocks, guesses: Array) -> Array:
+    def solve(self, inputs: Blocks, guesses: Array, shift: Array | float = 0.0) -> Array:
         """Return the state for each column of the inputs. Collective.
 
-        A linear equation needs no guesses.
+        A linear equation needs no guesses. ``shift`` is added to the Dirichlet values.
         """
         count = guesses.shape[1]
         columns = [{v: block[:, [i]] for v, block in inputs.items()} for i in range(count)]
         states = np.empty(guesses.shape)
         if self.is_linear and not any(depends_on(self._jacobian_form.form, v) for v in inputs):
-            return self._solve_linear(columns) if count else states
+            return self._solve_linear(columns, shift) if count else states
         for index, column in enumerate(columns):
             if self.is_linear:
-                states[:, [index]] = self._solve_linear([column])
+                states[:, [index]] = self._solve_linear([column], shift)
             else:
-                states[:, [index]] = self._solve_nonlinear(column, guesses[:, [index]])
+                states[:, [index]] = self._solve_nonlinear(column, guesses[:, [index]], shift)
         return states
 
     def linearize(self, point: Blocks) -> LinearizedEquation:
@@ -168,11 +174,11 @@ class Equation:
                 "give a Constraint on its net source or flux."
             )
 
-    def _solve_linear(self, columns: list[dict[Variable, Array]]) -> Array:
+    def _solve_linear(self, columns: list[dict[Variable, Array]], shift: Array | float) -> Array:
         boundary, rhs = np.empty((2, self._state.space.size, len(columns)))
         for index, column in enumerate(columns):
             load(column)
-            boundary[:, [index]] = self._conditions.boundary.values(column)
+            boundary[:, [index]] = self._conditions.boundary.values(column) + shift
             rhs[:, [index]] = -self._residual_at(boundary[:, [index]])
         self._require_finite(rhs)
         jacobian = self._regular(self._jacobian())
@@ -180,12 +186,13 @@ class Equation:
         jacobian.require_solution(solution, rhs)
         return boundary + solution
 
-    def _solve_nonlinear(self, inputs: Blocks, guess: Array) -> Array:
+    def _solve_nonlinear(self, inputs: Blocks, guess: Array, shift: Array | float) -> Array:
         load(inputs)
         conditions = self._conditions
         if conditions.null_space:
             guess = conditions.null_space.remove(guess)
-        start = np.where(conditions.fixed[:, None], conditions.boundary.values(inputs), guess)
+        boundary = conditions.boundary.values(inputs) + shift
+        start = np.where(conditions.fixed[:, None], boundary, guess)
         if column_maxima(self._state.space.comm, start - guess)[0] > 0:
             start = self._spread_inwards(guess, start - guess)
         self._require_finite(self._residual_at(start))

@@ -75,6 +75,7 @@ class FormProblem(Problem):
     weak_form: WeakForm
     _equation: Equation
     _first_guess: Array | None = None
+    _shift: Array | None = None
     _constraints: tuple[Constraint, ...] = ()
 
     def with_terms(self, terms: ufl.Form) -> Self:
@@ -87,6 +88,16 @@ class FormProblem(Problem):
         """Return the problem with a first guess for Newton's method, where that needs one."""
         twin = copy.copy(self)
         twin._first_guess = state
+        return twin
+
+    def prescribed_part(self, states: Array) -> Array:
+        """Return states with zeros in all rows but those of Dirichlet or initial values."""
+        return self._equation.fixed[:, None] * states
+
+    def shifted(self, shift: Array) -> Self:
+        """Return the problem with a column from ``prescribed_part`` added to those values."""
+        twin = copy.copy(self)
+        twin._shift = shift
         return twin
 
     def skipping(self, members: npt.NDArray[np.bool_]) -> Self:

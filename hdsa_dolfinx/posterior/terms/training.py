@@ -1,0 +1,85 @@
+"""The runs that terms are fitted to, and what a model misses of them."""
+
+import numpy as np
+
+from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.prior.runs import Runs
+from hdsa_dolfinx.problems.forms.weak_form import FormProblem
+
+# Memory and time grow with the runs, and the best ones say most about the optimum.
+_MOST_RUNS = 5
+# Runs whose states are closer than this, in the squared metric, are the same run.
+_SAME_STATE = 1e-7
+# A smaller share of the discrepancy, in the Dirichlet and initial values, is a solver's error.
+_SAME_VALUES = 1e-5
+
+
+class TrainingRuns:
+    """The best runs that differ from each other, the best first. Collective.
+
+    No term can mend a wrong Dirichlet value or initial state, so a model is solved with those that
+    each run shows.
+
+    Attributes:
+        runs: All the runs.
+        indices: Which of them these are.
+        kriging: Fills in the members of an ensemble that they left out.
+        controls: A column for each.
+        states: The high-fidelity states.
+        shifts: Their Dirichlet and initial values less the model's, or ``None`` if those agree.
+        discrepancies: What the low-fidelity model misses of the states, with those shifts.
+    """
+
+    def __init__(self, problem: FormProblem, runs: Runs, indices: list[int]) -> None:
+        self.runs, self.indices, self.kriging = runs, indices, runs.kriging.among(indices)
+        self.controls, self.states = runs.data.controls.array[:, indices], runs.states[:, indices]
+        self.discrepancies = self.kriging.fill(runs.data.discrepancies.array[:, indices])
+        shifts = problem.prescribed_part(self.discrepancies)
+        differ = self.size_of(shifts) > _SAME_VALUES * self.size_of(self.discrepancies)
+        self.shifts = shifts if differ else None
+        if differ:
+            self.discrepancies = self.misfits(self.models(problem))
+
+    def size_of(self, states: Array) -> float:
+        """Return the norm in N of a block of states. Collective."""
+        return float(np.sqrt(abs(np.trace(self.runs.metric.gram(states)))))
+
+    def models(self, problem: FormProblem) -> list[FormProblem]:
+        """Return a problem as it is to be solved for each run."""
+        models = []
+        for run, absent in enumerate(self.kriging.missing.T):
+            own = problem if self.shifts is None else problem.shifted(self.shifts[:, [run]])
+            models.append(own.skipping(absent))
+        return models
+
+    def as_at_best(self, problem: FormProblem) -> FormProblem:
+        """Return a problem with the best run's shifts, and with its state as the first guess."""
+        own = problem if self.shifts is None else problem.shifted(self.shifts[:, :1])
+        return own.starting_at(self.states[:, :1])
+
+    def misfits(self, models: list[FormProblem]) -> Array:
+        """Solve each run's model, and return what it misses. Collective."""
+        states = [
+            states_near(model, self.controls[:, [run]], self.states[:, [run]])
+            for run, model in enumerate(models)
+        ]
+        return self.kriging.fill(self.states - np.hstack(states))
+
+
+def distinct_runs(runs: Runs) -> list[int]:
+    """Return the indices of the best runs that differ from each other. Collective."""
+    gram = runs.metric.gram(runs.states - runs.states[:, runs.order[:1]])
+    distances = np.diag(gram) + np.diag(gram)[:, None] - 2 * gram
+    kept: list[int] = []
+    for run in runs.order:
+        if all(distances[run, other] > _SAME_STATE for other in kept):
+            kept.append(run)
+    return kept[:_MOST_RUNS]
+
+
+def states_near(model: FormProblem, controls: Array, guesses: Array) -> Array:
+    """Solve a model for each control, from a first guess of its own. Collective."""
+    columns = range(controls.shape[1])
+    return np.hstack(
+        [model.starting_at(guesses[:, [k]]).forward(controls[:, [k]]) for k in columns]
+    )
