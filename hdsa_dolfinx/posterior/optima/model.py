@@ -8,8 +8,8 @@ from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.noise import Keys, derive, scramble, standard_normal
 from hdsa_dolfinx.posterior.correction import CorrectedOptimum, Remainder
 from hdsa_dolfinx.posterior.gradients.conditioned import GradientPosterior, without_gradients
-from hdsa_dolfinx.posterior.terms.training import states_near
 from hdsa_dolfinx.posterior.terms.response_factor import factor_std
+from hdsa_dolfinx.posterior.terms.training import states_near
 from hdsa_dolfinx.posterior.update import OptimumUpdate
 from hdsa_dolfinx.prior.process import DiscrepancyProcess
 from hdsa_dolfinx.prior.response import ResponsePrior

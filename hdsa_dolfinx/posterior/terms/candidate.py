@@ -8,6 +8,8 @@ import ufl
 # The widest prior on a pure number. A term that the runs hardly feel would otherwise be free to
 # take any size, and the optimiser would exploit it.
 FACTOR_LIMIT = 2.0
+# The basis in which each direction of a flux has a law of its own.
+BY_DIRECTION = "law by direction"
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from hdsa_dolfinx.posterior.terms.candidate import FACTOR_LIMIT, Candidate
+from hdsa_dolfinx.posterior.terms.candidate import BY_DIRECTION, FACTOR_LIMIT, Candidate
 from hdsa_dolfinx.posterior.terms.of_solids import solid_candidates
-from hdsa_dolfinx.posterior.terms.parts import Expression, FieldEquation, field_equations
+from hdsa_dolfinx.posterior.terms.parts import FieldEquation, field_equations
 from hdsa_dolfinx.prior.metric import FieldScale, extent
 from hdsa_dolfinx.problems.forms.symbolic import scaled
 from hdsa_dolfinx.problems.forms.weak_form import WeakForm
@@ -215,9 +215,10 @@ class _Field:
             yield Candidate(
                 f"flux that depends on {name}", f"{self.w_text}{sign} q·∇v", form, limit
             )
-        for name, formula, tensor in self._trace_free():
-            form = self._equation.retested(self._equation.flux, gradient=tensor.__mul__)
+        for name, formula, form in self._equation.anisotropies():
             yield Candidate(name, formula, form, FACTOR_LIMIT, "anisotropy", "anisotropy")
+            name, formula = f"{name}, that depends on {symbol}", f"{self.w_text} ({formula})"
+            yield Candidate(name, formula, scaled(form, self.w), self.w_limit, basis=BY_DIRECTION)
         if self._scale.spread:
             yield from self._thresholds()
 
@@ -228,27 +229,22 @@ class _Field:
         rise = (self.u - self._constant(scale.mean)) * self._constant(1 / width)
         for place in _THRESHOLDS:
             level, x = scale.mean + place * width, rise - place
-            step, where = (1 + ufl.tanh(x)) / 2, f"above {self._symbol} = {level:.3g}"
-            text = f"step({self._symbol} {'+' if level < 0 else '-'} {abs(level):.4g}, {width:.4g})"
+            step, where = (1 + ufl.tanh(x)) / 2, f"at {self._symbol} = {level:.3g}"
+            text = f"({self._symbol} {'+' if level < 0 else '-'} {abs(level):.4g}, {width:.4g})"
             ramp = x * self._constant(width) * step * self._v * self._dx
-            for kind, formula, form, limit in (
-                ("sink", f"ramp{text[4:]} v", ramp, np.inf),
-                ("flux", f"{text} q·∇v", scaled(self._whole_flux, step), FACTOR_LIMIT),
-                ("capacity", f"{text} × the time derivative", scaled(storage, step), FACTOR_LIMIT),
+            # A factor vanishes at the mean, or several together could cancel the whole flux.
+            at_mean = float(1 - np.tanh(place)) / 2
+            factor, times = step - at_mean, f"(step{text} - {at_mean:.4g})"
+            for shape, kind, formula, form in (
+                ("kink", "sink", f"ramp{text} v", ramp),
+                ("step", "flux", f"{times} q·∇v", scaled(self._whole_flux, factor)),
+                ("step", "capacity", f"{times} × the time derivative", scaled(storage, factor)),
             ):
-                law = f"law of the {kind}"
-                yield Candidate(f"added {kind} {where}", formula, form, limit, law, basis=law)
-
-    def _trace_free(self) -> Iterator[tuple[str, str, Expression]]:
-        unit = np.eye(len(self._axes))
-        for (i, a), (j, b) in combinations(self._axes, 2):
-            if j == i + 1:
-                stretch = ufl.as_matrix(np.diag(unit[i] - unit[j]).tolist())
-                yield f"anisotropy, {a} over {b}", f"q_{a} ∂v/∂{a} - q_{b} ∂v/∂{b}", stretch
-            shear = ufl.as_matrix(
-                (np.outer(unit[i], unit[j]) + np.outer(unit[j], unit[i])).tolist()
-            )
-            yield f"anisotropy, {a} with {b}", f"q_{a} ∂v/∂{b} + q_{b} ∂v/∂{a}", shear
+                limit = FACTOR_LIMIT if shape == "step" else np.inf
+                name, law = f"{shape} in the {kind} {where}", f"law of the {kind}"
+                yield Candidate(
+                    f"{shape} in the {kind} {where}", formula, form, limit, law, basis=law
+                )
 
     def _of_a_vector(self) -> Iterator[Candidate]:
         u, v, dx = self.u, self._v, self._dx

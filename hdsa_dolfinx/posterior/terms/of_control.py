@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import ufl
 from dolfinx import fem
 
-from hdsa_dolfinx.posterior.terms.candidate import FACTOR_LIMIT, Candidate
+from hdsa_dolfinx.posterior.terms.candidate import BY_DIRECTION, FACTOR_LIMIT, Candidate
 from hdsa_dolfinx.posterior.terms.parts import field_equations
 from hdsa_dolfinx.prior.metric import FieldScale
 from hdsa_dolfinx.problems.forms.symbolic import depends_on, scaled
@@ -30,15 +30,17 @@ def control_candidates(
     typical = (scale.spread**2 + (scale.mean - level) ** 2) ** 0.5
     for index, equation in enumerate(equations := field_equations(weak)):
         where = f", in equation {index}" if len(equations) > 1 else ""
-        for part, formula, form in (
-            ("gain", "× the control's term", equation.sources.get("control", ufl.Form([]))),
-            ("flux", "q·∇v", equation.flux),
-            ("boundary term", "× that term", equation.boundaries),
-        ):
+        parts = [
+            ("gain", "× the control's term", equation.sources.get("control", ufl.Form([])), ""),
+            ("flux", "q·∇v", equation.flux, ""),
+            ("boundary term", "× that term", equation.boundaries, ""),
+        ]
+        for part, formula, form in () if equation.u.ufl_shape else equation.anisotropies():
+            parts.append((f"{part},", f"({formula})", form, BY_DIRECTION))
+        for part, formula, form, basis in parts:
             form = ufl.Form([i for i in form.integrals() if depends_on(ufl.Form([i]), control)])
             for power, (words, sign) in enumerate({} if form.empty() else _POWERS.items(), 1):
                 label = f"{part} that depends on {name}{words}{where}"
                 limit = FACTOR_LIMIT / typical**power
-                yield Candidate(
-                    label, f"{text}{sign} {formula}", scaled(form, rise**power), limit, label
-                )
+                term = scaled(form, rise**power)
+                yield Candidate(label, f"{text}{sign} {formula}", term, limit, label, basis=basis)

@@ -27,6 +27,9 @@ def _linear(equation: FieldEquation) -> Iterator[Candidate]:
     for first, second in combinations_with_replacement(names, 2):
         a, b, work = names[first], names[second], strain[first] * change[second]
         formula = f"ε_{a} ε_{b}(v)"
+        if first == second == ((0, 1) if len(names) > 1 else (0, 0)):
+            # The factor on the flux stands for it. With both, a fit could cancel the whole flux.
+            continue
         if first != second:
             work, formula = work + strain[second] * change[first], f"{formula} + ε_{b} ε_{a}(v)"
         name = f"stiffness, {a} with {b}"

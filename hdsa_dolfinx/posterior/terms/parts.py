@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -90,6 +91,17 @@ class FieldEquation:
         if not olds or self.flux.empty() or any(depends_on(self.flux, old) for old in olds):
             return ufl.Form([])
         return ufl.replace(self.flux, {self._state: olds[0].function}) - self.flux
+
+    def anisotropies(self) -> Iterator[tuple[str, str, ufl.Form]]:
+        """Yield a scalar's flux times each symmetric trace-free tensor, with name and formula."""
+        unit = np.eye(self._weak.state.mesh.geometry.dim)
+        for (i, a), (j, b) in combinations(enumerate("xyz"[: len(unit)]), 2):
+            stretch, shear = np.diag(unit[i] - unit[j]), np.outer(unit[i], unit[j])
+            tensors = [("over", f"q_{a} ∂v/∂{a} - q_{b} ∂v/∂{b}", stretch)] * (j == i + 1)
+            tensors.append(("with", f"q_{a} ∂v/∂{b} + q_{b} ∂v/∂{a}", shear + shear.T))
+            for word, formula, tensor in tensors:
+                form = self.retested(self.flux, gradient=ufl.as_matrix(tensor.tolist()).__mul__)
+                yield f"anisotropy, {a} {word} {b}", formula, form
 
     def retested(
         self,
