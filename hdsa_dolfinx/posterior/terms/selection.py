@@ -16,6 +16,8 @@ from hdsa_dolfinx.prior.runs import curvature_variances
 
 # In the logarithm of the error: what fields, and each closer fit, must gain to be preferred.
 _PRICE_OF_FIELDS, _PRICE_OF_LEVEL = 0.2, 0.03
+# Once that logarithm has risen by this much, closer fits are not tried.
+_OVERFITTED = 0.75
 # Products of the sensitivities cannot resolve a smaller ratio of errors.
 _LEAST_RATIO = 1e-6
 # Other terms can mimic the factor that is left out. The two then shrink the equation to 0 = 0,
@@ -133,6 +135,7 @@ class Selector:
                 self._regression(gram, fold.precision, units, mask).path()
                 for gram, fold in zip(grams, self.folds, strict=True)
             ]
+            best = np.inf
             for level, fits in enumerate(zip(*paths, strict=True)):
                 held_out = [_spread(mean, mask) for mean, _ in fits]
                 squares = list(map(squared_residual, errors, held_out))
@@ -140,8 +143,11 @@ class Selector:
                 price = _PRICE_OF_FIELDS * self._varying[mask].any() + _PRICE_OF_LEVEL * level
                 # Rounding keeps the choice the same on any number of ranks.
                 other = like is not None and level != like.level
-                score = (other, self._shrinks(held_out), round(np.log(ratios).mean() + price, 1))
+                error = round(np.log(ratios).mean() + price, 1)
+                score = (other, self._shrinks(held_out), error)
                 tried.append((score, (mask, level, held_out, ratios)))
+                if like is None and error > (best := min(best, error)) + _OVERFITTED:
+                    break
         return [option for _, option in sorted(tried, key=lambda each: each[0])]
 
     def _shrinks(self, fits: list[Array]) -> bool:
