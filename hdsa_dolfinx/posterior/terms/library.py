@@ -91,6 +91,7 @@ class Library:
         self.degrees = np.array(self._degrees, dtype=int)
         counts = [entry.columns.stop - entry.columns.start for entry in self.entries]
         self.owners = np.repeat(np.arange(len(counts)), counts)
+        self._kinds = np.array([entry.kind for entry in self.entries])[self.owners]
         self.perturbation = self._perturbation(self.entries)
 
     def hypotheses(self) -> list[Mask]:
@@ -99,8 +100,7 @@ class Library:
         A few runs cannot tell several fields apart, so one kind at a time has high degrees. And
         no subset has a factor on both the flux and the source, with which the fit runs to 0 = 0.
         """
-        plain, sides = self.degrees == 0, self.sides
-        kinds = np.array([entry.kind for entry in self.entries])[self.owners]
+        plain, sides, kinds = self.degrees == 0, self.sides, self._kinds
         general = np.array([not entry.special for entry in self.entries])[self.owners]
         masks = [plain, general & (self.degrees <= 1)]
         for kind in dict.fromkeys(kinds[~plain].tolist()):
@@ -114,6 +114,12 @@ class Library:
         left_out = ("source", "flux") if "flux" in sides else ("flux",)
         masks = [mask & (sides != side) for mask in masks for side in left_out]
         return list({mask.tobytes(): mask for mask in masks}.values())
+
+    def extensions(self, mask: Mask) -> list[Mask]:
+        """Return a subset with each further kind added, for a model that lacks two things."""
+        left = (self.degrees > 0) & ~mask
+        kinds = dict.fromkeys(self._kinds[left].tolist())
+        return [mask | (left & (self._kinds == kind)) for kind in kinds]
 
     @property
     def sides(self) -> npt.NDArray[np.str_]:

@@ -1,7 +1,10 @@
 """Choose the terms, and how closely to fit them, by predicting each run from the others."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
+from operator import itemgetter
+from typing import Any
 
 import numpy as np
 
@@ -14,8 +17,13 @@ from hdsa_dolfinx.posterior.terms.regression import (
 )
 from hdsa_dolfinx.prior.runs import curvature_variances
 
+# The coefficients that are free, the noise level, and each fold's fit and ratio.
+type _Option = tuple[Mask, int, list[Array], Array]
+
 # In the logarithm of the error: what fields, and each closer fit, must gain to be preferred.
 _PRICE_OF_FIELDS, _PRICE_OF_LEVEL = 0.2, 0.03
+# What a second kind of coefficient must gain. None is tried below this ratio of the errors.
+_PRICE_OF_SECOND_KIND, _EXACT = 0.8, 1e-3
 # Once that logarithm has risen by this much, closer fits are not tried.
 _OVERFITTED = 0.75
 # Products of the sensitivities cannot resolve a smaller ratio of errors.
@@ -87,7 +95,7 @@ class Selector:
 
     def __init__(self, states: Array, discrepancies: Array, library: Library, prune: bool) -> None:
         self._discrepancies, self._prune = discrepancies, prune
-        self._hypotheses = library.hypotheses()
+        self._hypotheses, self._extensions = library.hypotheses(), library.extensions
         numbers = np.isfinite([entry.candidate.limit for entry in library.entries])[library.owners]
         self._scaling = numbers & (library.sides != "")
         self._owners, self._varying = library.owners, library.degrees > 0
@@ -119,9 +127,7 @@ class Selector:
             _spread(mean, mask), whole, of_used, unexplained, held_out, ratios, mask, level
         )
 
-    def _validate(
-        self, products: Array, units: Array, like: Choice | None
-    ) -> list[tuple[Mask, int, list[Array], Array]]:
+    def _validate(self, products: Array, units: Array, like: Choice | None) -> list[_Option]:
         """Return each subset and level with its held-out fits and ratios, the best first."""
         if not self.folds:
             return [(self._hypotheses[0], _UNVALIDATED_LEVEL, [], np.empty(0))]
@@ -129,8 +135,8 @@ class Selector:
         errors = [_contracted(np.outer(f.weights, f.weights), products) for f in self.folds]
         without = np.array([f.weights @ self._discrepancies @ f.weights for f in self.folds])
         without = np.maximum(without, (_LEAST_RATIO**2) * self.size)
-        tried = []
-        for mask in [like.mask] if like else self._hypotheses:
+
+        def options(mask: Mask, price: float) -> Iterator[tuple[Any, _Option]]:
             paths = [
                 self._regression(gram, fold.precision, units, mask).path()
                 for gram, fold in zip(grams, self.folds, strict=True)
@@ -140,15 +146,21 @@ class Selector:
                 held_out = [_spread(mean, mask) for mean, _ in fits]
                 squares = list(map(squared_residual, errors, held_out))
                 ratios = np.maximum(np.sqrt(squares / without), _LEAST_RATIO)
-                price = _PRICE_OF_FIELDS * self._varying[mask].any() + _PRICE_OF_LEVEL * level
                 # Rounding keeps the choice the same on any number of ranks.
+                error = round(np.log(ratios).mean() + price + _PRICE_OF_LEVEL * level, 1)
                 other = like is not None and level != like.level
-                error = round(np.log(ratios).mean() + price, 1)
-                score = (other, self._shrinks(held_out), error)
-                tried.append((score, (mask, level, held_out, ratios)))
+                yield (other, self._shrinks(held_out), error), (mask, level, held_out, ratios)
                 if like is None and error > (best := min(best, error)) + _OVERFITTED:
-                    break
-        return [option for _, option in sorted(tried, key=lambda each: each[0])]
+                    return
+
+        tried: list[tuple[Any, _Option]] = []
+        for mask in [like.mask] if like else self._hypotheses:
+            tried += options(mask, _PRICE_OF_FIELDS * self._varying[mask].any())
+        _, (mask, _, _, ratios) = min(tried, key=itemgetter(0))
+        if like is None and ratios.max() > _EXACT:
+            for extended in self._extensions(mask):
+                tried += options(extended, _PRICE_OF_SECOND_KIND)
+        return [option for _, option in sorted(tried, key=itemgetter(0))]
 
     def _shrinks(self, fits: list[Array]) -> bool:
         return bool(np.min(np.array(fits)[:, self._scaling], initial=0.0) < _LEAST_FACTOR)
