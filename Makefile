@@ -21,6 +21,7 @@ $(TARGETS_WITH_MPI): export MPIR_CVAR_CH4_PROGRESS_THROTTLE := 1
 $(TARGETS_WITH_MPI): export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT := 300
 $(TARGETS_WITH_MPI): export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 $(TARGETS_WITH_MPI): export OMPI_MCA_rmaps_base_oversubscribe := 1
+$(TARGETS_WITH_MPI): export OMPI_MCA_threads_pthreads_yield_strategy := nanosleep
 # Ends a deadlock that pytest's own time-out cannot see, such as one at exit.
 test test-openmpi: export MPIEXEC_TIMEOUT := 2400
 # One node needs no network, and a container may have none.
