@@ -9,6 +9,7 @@ from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.problems.bounds import Bounds
 from hdsa_dolfinx.problems.linearization import Differentiable, Linearization
+from hdsa_dolfinx.problems.optimization.active_bounds import bounded_newton_step
 from hdsa_dolfinx.problems.optimization.iterate import Iterate
 from hdsa_dolfinx.problems.optimization.multipliers import minimize_constrained
 from hdsa_dolfinx.problems.optimization.trust_region import TrustRegion
@@ -18,6 +19,8 @@ _USER_TOLERANCES = (_Reason.CONVERGED_GATOL, _Reason.CONVERGED_GRTOL, _Reason.CO
 _ROUNDS = 6
 _SADDLES = 50
 _NEWTON_STEPS = 50
+# With bounds, TAO is interrupted after so many steps, up to so many times.
+_PATIENCE, _HELPS = 15, 20
 # After more steps than this, H has probably changed too much for its sketch.
 _STEPS_PER_SKETCH = 3
 _NEWTON_RTOL = 1e-4
@@ -72,12 +75,12 @@ def _minimize_bounded(
         before = iterate.remeasured()
         # TAO changes the active bounds at every step, and a sketch serves only one set of them.
         before = before if before.bounded else before.sketched()
-        run = TrustRegion(before, options)
+        run = _trust_region(before, options)
         logger.debug("TAO stopped with %s at J = %.12g", run.reason_name, run.best.point.value)
         if run.reason in (_Reason.DIVERGED_MAXITS, _Reason.DIVERGED_MAXFCN):
             iterate, obstacle = run.best, "it ran out of iterations"
             break
-        if run.reason in _USER_TOLERANCES and run.best is not before:
+        if run.reason in _USER_TOLERANCES and run.steps and run.best is not before:
             return run.best.point
         near = run.best.remeasured().sketched(afresh=run.steps > _STEPS_PER_SKETCH)
         iterate, obstacle = _finish(near, rtol, start, options)
@@ -96,6 +99,19 @@ def _minimize_bounded(
         f"The optimisation did not converge: {obstacle}. TAO stopped with {run.reason_name}, and "
         f"the objective is {iterate.point.value:.6g} (PETSc options prefix {options.prefix!r})"
     ) from run.failure
+
+
+def _trust_region(start: Iterate, options: SolverOptions) -> TrustRegion:
+    """Run TAO. Unless the user has set it up, help it on while it is slow to find the bounds."""
+    helped = SolverOptions(prefix=options.prefix + "active_")
+    for _ in range(_HELPS if start.bounded and not options.requested("tao_") else 0):
+        run = TrustRegion(start, options, _PATIENCE)
+        if run.steps < _PATIENCE:
+            return run
+        start = bounded_newton_step(run.best, helped) or run.best
+        if start is run.best:
+            break
+    return TrustRegion(start, options)
 
 
 def _finish(

@@ -28,12 +28,13 @@ class TrustRegion:
 
     Attributes:
         best: The last iterate that TAO accepted.
-        steps: The number of its iterations.
+        steps: The number of its iterations. It is stopped at ``patience``.
         reason: Why TAO stopped.
         failure: The last failure of the model at a trial control.
     """
 
-    def __init__(self, start: Iterate, options: SolverOptions) -> None:
+    def __init__(self, start: Iterate, options: SolverOptions, patience: float = np.inf) -> None:
+        self._patience = patience
         self.best = self._trial = start
         self.reason: int = _Reason.CONVERGED_GATOL
         self.failure: ConvergenceError | None = None
@@ -138,6 +139,7 @@ class TrustRegion:
         step = self.best.largest(control - previous.point.control)
         stalled = 0 < step <= _SMALL_STEP * self.best.largest(control)
         quadratic = self.best.sketch and self.best.slope <= (10 * _FORCING) ** 2 * previous.slope
+        stalled = stalled or tao.getIterationNumber() >= self._patience
         if stalled or quadratic or self.best.slope <= _GRADIENT_REDUCTION**2 * self._first_slope:
             tao.setConvergedReason(_Reason.CONVERGED_USER)
 
