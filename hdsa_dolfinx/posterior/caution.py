@@ -6,6 +6,7 @@ import numpy as np
 
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, inner
 from hdsa_dolfinx.linalg.noise import make_stream_ids
+from hdsa_dolfinx.linalg.spectral.trace import for_statistics
 from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior
 from hdsa_dolfinx.posterior.corrected import CorrectedProblem
 from hdsa_dolfinx.prior.metric import StateMetric
@@ -73,7 +74,8 @@ def caution_weight(
     The expected objective exceeds that of the mean δ by ½ Tr(J_uu C_u) (z - z₁)ᵀ Γ⊥ (z - z₁).
     """
     comm = posterior.space.comm
-    drawn = posterior.state_covariance.draw(make_stream_ids(0, "caution", _SAMPLES))
+    with for_statistics(posterior.space.global_size):
+        drawn = posterior.state_covariance.draw(make_stream_ids(0, "caution", _SAMPLES))
     if alpha * column_dots(comm, drawn, metric @ drawn).mean() < _NEGLIGIBLE:
         return 0.0
     return _CAUTION * max(float(column_dots(comm, drawn, point.state_hessian(drawn)).mean()), 0.0)

@@ -140,3 +140,25 @@ def test_a_sketch_serves_again_only_for_a_hessian_that_is_close(comm, large):
     upper = fem.Function(kept.control_space.V)
     upper.interpolate(lambda x: 1.0 * (x[0] < 0.99))
     assert basis((None, upper), speed=2.0) is not second
+
+
+@pytest.mark.parametrize("switched", [False, True])
+def test_affine_forms_follow_the_values_in_them(comm, large, switched):
+    model = Heating(comm)
+    u, z, v = model.u, model.z, ufl.TestFunction(model.V)
+    load = fem.Constant(model.V.mesh, 0.0)
+    source = z + load + (ufl.conditional(z > 0.5, 1.0, 0.0) if switched else 0.0)
+    forms = (inner(grad(u), grad(v)) - source * v) * dx, ((u - model.target) ** 2 + u * z) * dx
+
+    def derivatives():
+        problem, columns = hdsa.SteadyProblem(*forms, u, z, model.bcs), []
+        for load.value, model.target.x.array[:], level in ((1, 0, 0), (1, 0, 2), (3, 1, 2)):
+            point = problem.linearize(np.full((problem.control_space.size, 1), float(level)))
+            columns += [point.state, point.gradient]
+        return problem._equation._is_affine, np.hstack(columns)
+
+    _, expected = derivatives()
+    large()
+    affine, found = derivatives()
+    assert affine != switched
+    assert np.all(column_maxima(comm, found - expected) < 1e-9 * column_maxima(comm, expected))

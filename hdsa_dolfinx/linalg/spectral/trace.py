@@ -1,5 +1,6 @@
 """Randomised traces, deflated by the operator's leading modes (Hutch++; Meyer et al., 2021)."""
 
+from contextlib import AbstractContextManager
 from typing import Self
 
 from mpi4py import MPI
@@ -26,6 +27,11 @@ _TARGET_ERROR = 0.005
 _EXACT_UP_TO = 256
 # The errors of a large mesh's solves. Any sketch gives an unbiased trace, so it needs the least.
 _SKETCH_ERROR, _FORM_ERROR = 1e-3, 1e-5
+
+
+def for_statistics(size: int, error: float = _FORM_ERROR) -> AbstractContextManager[None]:
+    """On a large mesh, let solves be inexact where they only enter a mean over random draws."""
+    return inexactly(error if size > SMALL_ROWS else 0.0)
 
 
 class Estimate(float):
@@ -110,17 +116,20 @@ def estimate_trace(
         seed: The seed.
     """
     size = comm.allreduce(len(keys))
-    with inexactly(_SKETCH_ERROR if size > SMALL_ROWS else 0.0):
+    with for_statistics(size, _SKETCH_ERROR):
         noise = SplitNoise(comm, keys, operator, seed, _EXACT_UP_TO)
-    if size > SMALL_ROWS:
-        quadratic_form = inexactly(_FORM_ERROR)(quadratic_form)
+
+    def forms(block: Array) -> Array:
+        with for_statistics(size):
+            return quadratic_form(block)
+
     parts = batches(noise.basis.shape[1], size // comm.size)
-    leading = sum(quadratic_form(noise.basis[:, part]).sum() for part in parts)
+    leading = sum(forms(noise.basis[:, part]).sum() for part in parts)
     if noise.complete:
         return Estimate(leading)
     draws = np.empty(0)
     while len(draws) < _MAX_PROBES:
-        draws = np.append(draws, quadratic_form(noise.rest(_PROBES_PER_ROUND, len(draws))))
+        draws = np.append(draws, forms(noise.rest(_PROBES_PER_ROUND, len(draws))))
         trace = Estimate.mean_of(leading + draws)
         if len(draws) >= _MIN_PROBES and trace.relative_error <= _TARGET_ERROR:
             break

@@ -4,6 +4,7 @@ import numpy as np
 
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, inner
 from hdsa_dolfinx.linalg.noise import make_stream_ids
+from hdsa_dolfinx.linalg.spectral.trace import for_statistics
 from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior
 from hdsa_dolfinx.prior.response import ResponsePrior
 from hdsa_dolfinx.problems.linearization import Linearization
@@ -17,7 +18,8 @@ def factor_std(posterior: DiscrepancyPosterior) -> float:
     """Return the factor's standard deviation. Collective."""
     prior, comm = posterior.prior, posterior.space.comm
     assert isinstance(prior, ResponsePrior)
-    drawn = posterior.state_covariance.draw(make_stream_ids(0, "factor", _SAMPLES))
+    with for_statistics(posterior.space.global_size):
+        drawn = posterior.state_covariance.draw(make_stream_ids(0, "factor", _SAMPLES))
     variance = prior.alpha * column_dots(comm, drawn, prior.runs.metric.mass(drawn)).mean()
     return float(np.sqrt(_SHARE * min(variance, 1.0)))
 

@@ -1,6 +1,6 @@
 """Forms that are compiled on first use, and assembled at the stand-ins' present values."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from weakref import WeakValueDictionary
@@ -12,19 +12,22 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 from petsc4py import PETSc
+from ufl.algorithms.analysis import extract_type
 
 from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx._core.jit import EntityMaps, compile_form
-from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.linalg import sparse
+from hdsa_dolfinx.linalg.blocks import Array, everywhere
 from hdsa_dolfinx.problems.forms.blocked import blocks_of, joined
 from hdsa_dolfinx.problems.forms.maps import (
     Blocks,
     Curvature,
+    FieldMap,
     FiniteMap,
     LinearMap,
     linear_map,
 )
-from hdsa_dolfinx.problems.forms.symbolic import compilable_parts, differentiate
+from hdsa_dolfinx.problems.forms.symbolic import compilable_parts, depends_on, differentiate
 from hdsa_dolfinx.problems.forms.variables import Variable
 from hdsa_dolfinx.spaces.finite import FiniteSpace
 
@@ -44,6 +47,12 @@ class CompiledForm:
             for key, block in blocks_of(self.form).items()
         }
 
+    def _inputs(self) -> list[Array]:
+        """Return views of all the values that assembly reads."""
+        inputs = [function.x.array for function in self.form.coefficients()]
+        inputs += [constant.value for constant in self.form.constants()]
+        return inputs + [domain.ufl_cargo().geometry.x for domain in self.form.ufl_domains()]
+
 
 class VectorForm(CompiledForm):
     """A linear form whose test function is in the space of ``rows``."""
@@ -51,6 +60,7 @@ class VectorForm(CompiledForm):
     def __init__(self, form: ufl.Form, rows: Variable, entity_maps: EntityMaps) -> None:
         super().__init__(form, entity_maps)
         self._rows = rows
+        self._intercept: tuple[list[Array], Array] | None = None
 
     @cached_property
     def _vectors(self) -> list[la.Vector]:
@@ -69,6 +79,27 @@ class VectorForm(CompiledForm):
             owned.append(vector.array[: vector.index_map.size_local * vector.block_size])
         return self._rows.rows(np.concatenate(owned))
 
+    def is_affine(self, variables: Sequence[Variable], slopes: Iterable["MatrixForm"]) -> bool:
+        """Whether it is its ``intercept`` plus its derivatives' products, and large enough to care.
+
+        A product with a matrix costs far less than assembly. A step has no derivative to show.
+        """
+        return (
+            self._rows.space.global_size > sparse.SMALL_ROWS
+            and not any(depends_on(each.form, v) for each in slopes for v in variables)
+            and not extract_type(self.form, ufl.classes.Conditional)
+        )
+
+    def intercept(self, point: Blocks) -> Array:
+        """Return the column where the variables are zero, and leave them at a point. Collective."""
+        load({variable: np.zeros(column.shape) for variable, column in point.items()})
+        inputs, known = self._inputs(), self._intercept
+        same = known is not None and all(map(np.array_equal, inputs, known[0]))
+        if not everywhere(self._rows.space.comm, same) or known is None:
+            known = self._intercept = [array.copy() for array in inputs], self.assemble()
+        load(point)
+        return known[1]
+
 
 @dataclass(frozen=True)
 class _Assembled:
@@ -81,6 +112,7 @@ class _Assembled:
 
 # The members of an ensemble, and a model with and without terms, have most matrices in common.
 _latest: WeakValueDictionary[Hashable, _Assembled] = WeakValueDictionary()
+_patterns: WeakValueDictionary[Hashable, FieldMap] = WeakValueDictionary()
 
 
 class MatrixForm(CompiledForm):
@@ -95,9 +127,7 @@ class MatrixForm(CompiledForm):
 
     def assemble(self) -> LinearMap:
         """Return the matrix, which is the same object as last time if it is equal. Collective."""
-        inputs = [function.x.array for function in self.form.coefficients()]
-        inputs += [constant.value for constant in self.form.constants()]
-        inputs += [domain.ufl_cargo().geometry.x for domain in self.form.ufl_domains()]
+        inputs = self._inputs()
         for known in (self._last, _latest.get(self._key)):
             same = known is not None and all(map(np.array_equal, inputs, known.inputs))
             # Ranks collect garbage at different times, so one may have lost what another has.
@@ -125,7 +155,8 @@ class MatrixForm(CompiledForm):
         rows, columns = self._rows, self._columns
         if self._is_dense():
             return FiniteMap(_dense_sum_of(self.blocks[0, 0]), columns.space)
-        mats = {key: _sum_of(parts) for key, parts in self.blocks.items()}
+        like = self._same_pattern()
+        mats = {key: _sum_of(parts, like) for key, parts in self.blocks.items()}
         if len(rows.functions) > 1 or len(columns.functions) > 1:
             mat = joined(mats, rows.space, columns.space)
         else:
@@ -135,7 +166,34 @@ class MatrixForm(CompiledForm):
             own = [o or whole for o, whole in zip(orders, _ranges(mat), strict=True)]
             mixed, mat = mat, mat.createSubMatrix(*own)
             mixed.destroy()
-        return linear_map(mat, rows.space, columns.space)
+        matrix = linear_map(mat, rows.space, columns.space)
+        if self._pattern_key and isinstance(matrix, FieldMap):
+            _patterns[self._pattern_key] = matrix
+        return matrix
+
+    def _same_pattern(self) -> PETSc.Mat | None:
+        """Return a living matrix with this one's nonzeros, which take a third of the assembly."""
+        if not self._pattern_key:
+            return None
+        known = _patterns.get(self._pattern_key)
+        return known.mat if everywhere(self._rows.space.comm, known is not None) and known else None
+
+    @cached_property
+    def _pattern_key(self) -> Hashable:
+        """The spaces, if they alone give the pattern: it couples the dofs within every cell."""
+        variables, integrals = (self._rows, self._columns), self.form.integrals()
+        plain = all(len(each.functions) == 1 and each.order is None for each in variables)
+        within = {each.integral_type() for each in integrals} <= {"cell", "exterior_facet"}
+        if plain and within and self._covers_mesh and not self.entity_maps:
+            return self._rows.space, self._columns.space
+        return None
+
+    @property
+    def _covers_mesh(self) -> bool:
+        integrals = self.form.integrals()
+        return any(
+            i.integral_type() == "cell" and i.subdomain_id() == "everywhere" for i in integrals
+        )
 
     def _is_dense(self) -> bool:
         """Whether it maps a finite vector to every row of one field."""
@@ -145,10 +203,7 @@ class MatrixForm(CompiledForm):
             and not isinstance(rows.space, FiniteSpace)
             and len(rows.functions) == len(columns.functions) == 1
             and rows.order is None
-            and any(
-                i.integral_type() == "cell" and i.subdomain_id() == "everywhere"
-                for i in self.form.integrals()
-            )
+            and self._covers_mesh
         )
 
 
@@ -158,15 +213,21 @@ def _dense_sum_of(parts: list[fem.Form]) -> Array:
     mat = PETSc.Mat().createDense(layout.getSizes(), layout.getBlockSizes(), comm=layout.comm)
     mat.setLGMap(*layout.getLGMap())
     layout.destroy()
-    for part in parts:
-        dolfinx.fem.petsc.assemble_matrix(mat, part)
-    mat.assemble()
-    rows = np.array(mat.getDenseArray(readonly=True))
+    rows = np.array(_filled(mat, parts).getDenseArray(readonly=True))
     mat.destroy()
     return rows
 
 
-def _sum_of(parts: list[fem.Form]) -> PETSc.Mat:
+def _filled(mat: PETSc.Mat, parts: list[fem.Form]) -> PETSc.Mat:
+    for part in parts:
+        dolfinx.fem.petsc.assemble_matrix(mat, part)
+    mat.assemble()
+    return mat
+
+
+def _sum_of(parts: list[fem.Form], like: PETSc.Mat | None) -> PETSc.Mat:
+    if like is not None:
+        return _filled(like.duplicate(), parts)
     total, *others = (dolfinx.fem.petsc.assemble_matrix(part) for part in parts)
     total.assemble()
     for other in others:
@@ -202,9 +263,12 @@ class ScalarForm(CompiledForm):
         local = sum(float(fem.assemble_scalar(part)) for part in self.blocks.get((), []))
         return float(self._variables[0].space.comm.allreduce(local))
 
-    def gradient(self, variable: Variable) -> Array:
-        """Return a first derivative, as a dual column. Collective."""
-        return self._gradients[variable].assemble()
+    def gradient(self, variable: Variable, point: Blocks, curvature: Curvature) -> Array:
+        """Return a first derivative at the stand-ins' point, given the second. Collective."""
+        form = self._gradients[variable]
+        if variable in self._affine:
+            return form.intercept(point) + curvature.apply(variable, point)
+        return form.assemble()
 
     def curvature(self) -> Curvature:
         """Return all the second derivatives. Collective."""
@@ -216,6 +280,18 @@ class ScalarForm(CompiledForm):
             variable: VectorForm(differentiate(self.form, variable), variable, self.entity_maps)
             for variable in self._variables
         }
+
+    @cached_property
+    def _affine(self) -> list[Variable]:
+        """The variables whose gradient is affine."""
+        return [
+            variable
+            for variable, form in self._gradients.items()
+            if not form.form.empty()
+            and form.is_affine(
+                self._variables, [each for pair, each in self._hessians.items() if variable in pair]
+            )
+        ]
 
     @cached_property
     def _hessians(self) -> dict[tuple[Variable, Variable], MatrixForm]:

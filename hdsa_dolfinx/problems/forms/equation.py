@@ -179,7 +179,7 @@ class Equation:
         for index, column in enumerate(columns):
             load(column)
             boundary[:, [index]] = self._conditions.boundary.values(column) + shift
-            rhs[:, [index]] = -self._residual_at(boundary[:, [index]])
+            rhs[:, [index]] = -self._linear_residual(boundary[:, [index]], column)
         self._require_finite(rhs)
         jacobian = self._regular(self._jacobian())
         solution = jacobian.solve(rhs)
@@ -226,9 +226,26 @@ class Equation:
                 "The residual of the PDE is NaN or infinite at the first guess of the state"
             )
 
+    def _linear_residual(self, state: Array, inputs: Blocks) -> Array:
+        # The partial derivatives are not worth assembling for this alone.
+        if "_partials" not in vars(self) or not self._is_affine:
+            return self._residual_at(state)
+        residual = self._residual.intercept({self._state: state, **inputs})
+        residual = residual + self._jacobian_form.assemble() @ state
+        for variable, form in self._partials.items():
+            residual += form.assemble() @ inputs[variable]
+        return self._balanced(residual)
+
+    @cached_property
+    def _is_affine(self) -> bool:
+        slopes = [self._jacobian_form, *self._partials.values()]
+        return self._residual.is_affine([self._state, *self._inputs], slopes)
+
     def _residual_at(self, state: Array) -> Array:
         self._state.load(state)
-        residual = self._residual.assemble()
+        return self._balanced(self._residual.assemble())
+
+    def _balanced(self, residual: Array) -> Array:
         residual[self._conditions.fixed] = 0.0
         null = self._conditions.null_space
         return null.balance(residual) if null else residual

@@ -69,28 +69,32 @@ class Functional:
 
     def value(self, point: Blocks) -> float:
         """Return the value at a column of each variable."""
-        values = self._values(point)
+        self._loaded(point)
+        values = [integral.value() for integral in self._integrals]
         return self._outer.value(values) if self._outer else values[0]
 
     def expand(self, point: Blocks) -> "Expansion":
         """Return the value with its first and second derivatives."""
-        values, state = self._values(point), self._variables[0]
+        point, state = self._loaded(point), self._variables[0]
+        values = [integral.value() for integral in self._integrals]
+        curvatures = [integral.curvature() for integral in self._integrals]
+        pairs = list(zip(self._integrals, curvatures, strict=True))
         gradients = {
-            variable: np.hstack([integral.gradient(variable) for integral in self._integrals])
+            variable: np.hstack([each.gradient(variable, point, second) for each, second in pairs])
             for variable in self._variables
         }
         if self._null_space:
             gradients[state] = self._null_space.remove_transpose(gradients[state])
-        curvatures = [integral.curvature() for integral in self._integrals]
         value, slopes, bends = values[0], np.ones(1), None
         if self._outer:
             value, slopes, bends = self._outer.derivatives(values)
         return Expansion(value, slopes, bends, gradients, curvatures, state, self._null_space)
 
-    def _values(self, point: Blocks) -> list[float]:
+    def _loaded(self, point: Blocks) -> Blocks:
         state, null = self._variables[0], self._null_space
-        load({**point, state: null.remove(point[state])} if null else point)
-        return [integral.value() for integral in self._integrals]
+        point = {**point, state: null.remove(point[state])} if null else point
+        load(point)
+        return point
 
 
 @dataclass(frozen=True)
