@@ -62,10 +62,12 @@ class Ordering:
         width: int,
         by_column: Array | None = None,
         by_row: Array | None = None,
+        dtype: type = np.float64,
     ) -> Array:
         """Return some columns of a block, times any factors, as a panel padded with zeros."""
-        panel, layout = new_panel(len(self.rows), width), self._layout(block, columns, by_column)
-        self._kernels[width].enter(*layout, by_row, block, panel)
+        panel = new_panel(len(self.rows), width, dtype)
+        layout = self._layout(block, columns, by_column)
+        self._kernels[width].storing(dtype).enter(*layout, by_row, block, panel)
         return panel
 
     def leave(
@@ -78,7 +80,7 @@ class Ordering:
     ) -> None:
         """Store a panel's columns, times any factors, as some columns of a block."""
         layout = self._layout(block, columns, by_column)
-        self._kernels[panel.shape[1]].leave(*layout, by_row, panel, block)
+        self._kernels[panel.shape[1]].storing(panel.dtype).leave(*layout, by_row, panel, block)
 
     def _layout(self, block: Array, columns: slice, factors: Array | None) -> tuple[object, ...]:
         if len(block) != len(self.rows):

@@ -40,16 +40,21 @@ class ActiveSet:
             inverse = space.comm.bcast(scaled_pseudo_inverse(gram))
             self.lift = images @ inverse
             self.dimension -= round(np.trace(gram @ inverse))
+        self._is_identity = self.dimension == space.global_size and not point.constraints
 
     def project(self, primal: Array) -> Array:
-        """Apply Π, with zeros at the active bounds."""
+        """Apply Π, with zeros at the active bounds. If nothing is active, it makes no copy."""
+        if self._is_identity:
+            return primal
         primal = self.free * primal if self.dimension else np.zeros(primal.shape)
         if not self.lift.shape[1]:
             return primal
         return primal - self.lift @ inner(self._comm, self.normals, primal)
 
     def project_transpose(self, dual: Array) -> Array:
-        """Apply its transpose."""
+        """Apply its transpose, likewise."""
+        if self._is_identity:
+            return dual
         return self.free * self.without_normals(dual) if self.dimension else np.zeros(dual.shape)
 
     def without_normals(self, dual: Array) -> Array:

@@ -71,7 +71,9 @@ class _CorrectedLinearization(DelegatingLinearization):
 
     def hessian(self, directions: Array) -> Array:
         left, right = self._hessian_change
-        return self._point.hessian(directions) + left @ inner(self._comm, right, directions)
+        change = left @ inner(self._comm, right, directions)
+        change += self._point.hessian(directions)
+        return change
 
     def coupling(self, directions: Array) -> Array:
         return self._point.coupling(directions) + self._curved @ self._weights(directions)

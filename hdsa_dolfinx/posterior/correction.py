@@ -10,6 +10,7 @@ from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.linalg.blocks import Array, everywhere, inner
 from hdsa_dolfinx.linalg.noise import make_stream_ids
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
+from hdsa_dolfinx.linalg.spectral.trace import for_statistics
 from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior
 from hdsa_dolfinx.posterior.caution import CautiousLinearization, CautiousProblem, caution_weight
 from hdsa_dolfinx.posterior.corrected import CorrectedProblem
@@ -41,6 +42,8 @@ from hdsa_dolfinx.problems.optimization.sketch import is_large
 
 # The expected gap is known to 25% from this many samples, even if a single mode carries it.
 _GAP_SAMPLES = 32
+# The error of a large mesh's solves for the model's part of the band, where terms may cancel.
+_BAND_ERROR = 1e-7
 # Terms that predict or fit no better than this may be wrong in a way that the optimiser exploits.
 _ROUGH_PREDICTION, _ROUGH_FIT = 0.1, 0.05
 # Such terms must bring the expected gap below this share of that without them.
@@ -101,7 +104,9 @@ class CorrectedOptimum(OptimumUpdate):
             with event("Correct", "Minimising the corrected objective"):
                 found = minimize(problem, begin, self._limits, options, check_curvature=check)
             point = _without_penalty(found)
-            change = GradientChange(point, posterior, *_of_model(posterior, first, point))
+            with for_statistics(posterior.space.global_size, _BAND_ERROR):
+                of_model = _of_model(posterior, first, point)
+            change = GradientChange(point, posterior, *of_model)
             with suppress(ValueError, ConvergenceError):
                 self._linearize(point, change, None)
                 break

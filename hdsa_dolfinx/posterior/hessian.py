@@ -14,6 +14,7 @@ from hdsa_dolfinx.linalg.accuracy import inexactly
 from hdsa_dolfinx.linalg.blocks import Array, Operator, column_maxima, inner
 from hdsa_dolfinx.linalg.noise import make_stream_ids
 from hdsa_dolfinx.linalg.options import SolverOptions
+from hdsa_dolfinx.linalg.panels import recycling
 from hdsa_dolfinx.linalg.solvers.krylov import IndefiniteOperatorError, krylov_solve
 from hdsa_dolfinx.linalg.spectral.eigen import Eigenproblem
 from hdsa_dolfinx.posterior.active_set import ActiveSet
@@ -108,6 +109,7 @@ class FullInverse:
         self._hessian, self._options, self._rtol = hessian, options, 1e-10
 
     @event("HessianSolve")
+    @recycling()
     def solve(self, dual: Array) -> Array:
         """Apply H⁻¹. Collective."""
         try:
@@ -132,7 +134,9 @@ class FullInverse:
     def approximate(self, dual: Array) -> Array:
         """Apply the sketch alone, which is close to H⁻¹. Collective."""
         sketch = self._hessian.sketch
-        return sketch(self._hessian.active.project_transpose(dual) / sketch.level)
+        primal = sketch(self._hessian.active.project_transpose(dual))
+        primal /= sketch.level
+        return primal
 
     def require_definite(self) -> None:
         """Solve for noise, which CG cannot do without meeting any negative curvature there is."""

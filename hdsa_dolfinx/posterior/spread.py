@@ -143,7 +143,7 @@ class FullSpread(Spread):
             duals = (units * std) @ symmetric_root(covariance / np.outer(scale, scale))
             factor = self._inverse.solve(duals)
         else:
-            with self._inverse.estimating():
+            with self._inverse.estimating(), recycling():
                 parts = self._batches(len(stream_ids))
                 duals = np.hstack([self._change.draw_deviation(stream_ids[part]) for part in parts])
                 duals /= np.sqrt(len(stream_ids))

@@ -226,9 +226,14 @@ class _SteadyLinearization(FormLinearization):
         return {self._u: self.tangent(directions), **changes} if self._sees_state else changes
 
     def _curvature(self, row: Variable, changes: Blocks) -> Array:
-        return self._objective.apply(row, changes) + self._constraint.apply(row, changes)
+        product = self._objective.apply(row, changes)
+        if self._constraint.blocks:
+            product += self._constraint.apply(row, changes)
+        return product
 
     def _reduce(self, partial: Callable[[Variable], Array]) -> Array:
         """Return the total derivative in the control, from the partial one in each variable."""
-        direct = self._z.join(partial)
-        return direct + self.tangent_transpose(partial(self._u)) if self._sees_state else direct
+        total = self._z.join(partial)
+        if self._sees_state:
+            self._equation.adjoint(partial(self._u), self._z.split(total))
+        return total

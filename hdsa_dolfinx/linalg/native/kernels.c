@@ -1,4 +1,5 @@
 /* Sparse matrices times row-major panels of WIDTH columns, which is set at compile time.
+ * So is STORED, the type of the Krylov methods' vectors. Their arithmetic is in double precision.
  *
  * One pass over a matrix serves every column, and each of its entries costs one or two vector
  * instructions. Nothing here communicates or allocates. */
@@ -10,6 +11,7 @@
 #include <immintrin.h>
 #endif
 
+typedef STORED Stored;
 #include "kernels.h"
 
 /* With one column, GCC would vectorise along the short rows of a matrix instead. */
@@ -70,7 +72,7 @@ void standard_normal(int64_t rows, int64_t columns, const uint64_t *keys, const 
  * Each entry is multiplied by a factor for its column, and one for its row unless those are null. */
 
 void enter(int64_t rows, const int32_t *order, int64_t stride, int64_t first, int count,
-           const double *by_column, const double *by_row, const double *block, double *panel) {
+           const double *by_column, const double *by_row, const double *block, Stored *panel) {
   for (int64_t i = 0, at = 0; i < rows; i++, at += WIDTH) {
     const double *row = block + order[i] * stride + first, factor = by_row ? by_row[order[i]] : 1;
     EACH_COLUMN panel[at + c] = c < count ? factor * by_column[c] * row[c] : 0;
@@ -78,7 +80,7 @@ void enter(int64_t rows, const int32_t *order, int64_t stride, int64_t first, in
 }
 
 void leave(int64_t rows, const int32_t *order, int64_t stride, int64_t first, int count,
-           const double *by_column, const double *by_row, const double *panel, double *block) {
+           const double *by_column, const double *by_row, const Stored *panel, double *block) {
   for (int64_t i = 0, at = 0; i < rows; i++, at += WIDTH) {
     double *row = block + order[i] * stride + first, factor = by_row ? by_row[order[i]] : 1;
     EACH_COLUMN if (c < count) row[c] = factor * by_column[c] * panel[at + c];
@@ -180,7 +182,7 @@ static inline void widened_row(const Matrix *a, int64_t i, const float *x, const
 }
 
 /* q = A p, and pq = p . q */
-void curvature(const Matrix *A, const float *p, const float *halo, double *q, double *pq) {
+void curvature(const Matrix *A, const float *p, const float *halo, Stored *q, double *pq) {
   const Matrix a = *A;
   double dot[WIDTH] = {0};
   for (int64_t i = 0, at = 0; i < a.rows; i++, at += WIDTH) {
@@ -195,7 +197,7 @@ void curvature(const Matrix *A, const float *p, const float *halo, double *q, do
 }
 
 /* r -= step q, with a copy in single precision for the V-cycle */
-void advance(int64_t rows, const double *step, const double *q, double *r, float *rounded) {
+void advance(int64_t rows, const double *step, const Stored *q, Stored *r, float *rounded) {
   for (int64_t at = 0; at < rows * WIDTH; at += WIDTH) EACH_COLUMN {
       r[at + c] -= step[c] * q[at + c];
       rounded[at + c] = (float)r[at + c];
@@ -204,7 +206,7 @@ void advance(int64_t rows, const double *step, const double *q, double *r, float
 
 /* x += step p, and then p = z + keep p */
 void turn(int64_t rows, const double *step, const double *keep, const float *z, float *p,
-          double *x) {
+          Stored *x) {
   for (int64_t at = 0; at < rows * WIDTH; at += WIDTH) EACH_COLUMN {
       x[at + c] += step[c] * p[at + c];
       p[at + c] = (float)(z[at + c] + keep[c] * p[at + c]);
@@ -214,7 +216,7 @@ void turn(int64_t rows, const double *step, const double *keep, const float *z, 
 /* ---- BiCGStab, whose preconditioned vectors z are in single precision likewise ---- */
 
 /* q = A z. The two rows of `dots` get q . other and q . q. */
-void image(const Matrix *A, const float *z, const float *halo, double *q, const double *other,
+void image(const Matrix *A, const float *z, const float *halo, Stored *q, const Stored *other,
            double *dots) {
   const Matrix a = *A;
   double mixed[WIDTH] = {0}, square[WIDTH] = {0};
@@ -234,8 +236,8 @@ void image(const Matrix *A, const float *z, const float *halo, double *q, const 
 }
 
 /* x += step z and r -= step q, with a rounded copy of r, and rho = r . shadow */
-void descend(int64_t rows, const double *step, const float *z, const double *q,
-             const double *shadow, double *x, double *r, float *rounded, double *rho) {
+void descend(int64_t rows, const double *step, const float *z, const Stored *q,
+             const Stored *shadow, Stored *x, Stored *r, float *rounded, double *rho) {
   double dot[WIDTH] = {0};
   for (int64_t at = 0; at < rows * WIDTH; at += WIDTH) EACH_COLUMN {
       x[at + c] += step[c] * z[at + c];
@@ -246,8 +248,8 @@ void descend(int64_t rows, const double *step, const float *z, const double *q,
 }
 
 /* p = r + beta (p - omega v), with a rounded copy */
-void redirect(int64_t rows, const double *beta, const double *omega, const double *r,
-              const double *v, double *p, float *rounded) {
+void redirect(int64_t rows, const double *beta, const double *omega, const Stored *r,
+              const Stored *v, Stored *p, float *rounded) {
   for (int64_t at = 0; at < rows * WIDTH; at += WIDTH) EACH_COLUMN {
       p[at + c] = r[at + c] + beta[c] * (p[at + c] - omega[c] * v[at + c]);
       rounded[at + c] = (float)p[at + c];

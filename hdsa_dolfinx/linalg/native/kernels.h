@@ -1,4 +1,5 @@
-/* The interface of kernels.c. cffi reads this file too, so it holds declarations only. */
+/* The interface of kernels.c. cffi reads this file too, so it holds declarations only.
+ * Whoever reads it defines Stored first. */
 
 /* Compressed rows with ascending columns. Each kernel says of what type the values are. */
 typedef struct {
@@ -29,9 +30,9 @@ void standard_normal(int64_t rows, int64_t columns, const uint64_t *keys, const 
                      const double *quantiles, double *noise);
 
 void enter(int64_t rows, const int32_t *order, int64_t stride, int64_t first, int count,
-           const double *by_column, const double *by_row, const double *block, double *panel);
+           const double *by_column, const double *by_row, const double *block, Stored *panel);
 void leave(int64_t rows, const int32_t *order, int64_t stride, int64_t first, int count,
-           const double *by_column, const double *by_row, const double *panel, double *block);
+           const double *by_column, const double *by_row, const Stored *panel, double *block);
 
 void multiply(const Matrix *A, const double *x, const double *halo, double *y, int64_t stride,
               int64_t first, int64_t last);
@@ -44,17 +45,17 @@ void clenshaw_wave(const Matrix *A, int count, const double *steps, int64_t band
                    const uint8_t *distances, const double *x, const double *halo, double *even,
                    double *odd);
 
-void curvature(const Matrix *A, const float *p, const float *halo, double *q, double *pq);
-void advance(int64_t rows, const double *step, const double *q, double *r, float *rounded);
+void curvature(const Matrix *A, const float *p, const float *halo, Stored *q, double *pq);
+void advance(int64_t rows, const double *step, const Stored *q, Stored *r, float *rounded);
 void turn(int64_t rows, const double *step, const double *keep, const float *z, float *p,
-          double *x);
+          Stored *x);
 
-void image(const Matrix *A, const float *z, const float *halo, double *q, const double *other,
+void image(const Matrix *A, const float *z, const float *halo, Stored *q, const Stored *other,
            double *dots);
-void descend(int64_t rows, const double *step, const float *z, const double *q,
-             const double *shadow, double *x, double *r, float *rounded, double *rho);
-void redirect(int64_t rows, const double *beta, const double *omega, const double *r,
-              const double *v, double *p, float *rounded);
+void descend(int64_t rows, const double *step, const float *z, const Stored *q,
+             const Stored *shadow, Stored *x, Stored *r, float *rounded, double *rho);
+void redirect(int64_t rows, const double *beta, const double *omega, const Stored *r,
+              const Stored *v, Stored *p, float *rounded);
 
 void complex_curvature(const Matrix *M, const Matrix *E, const double *s, const float *p,
                        const float *halo, double *q, double *pq);

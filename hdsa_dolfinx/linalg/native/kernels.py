@@ -26,10 +26,24 @@ _C_TYPES: dict[type, str] = {
 
 
 class Kernels:
-    """The functions of ``kernels.h`` for panels of one width. They take contiguous arrays."""
+    """The functions of ``kernels.h`` for panels of one width. They take contiguous arrays.
 
-    def __init__(self, width: int) -> None:
-        self._library = load_library(_SOURCE, [f"-DWIDTH={width}"], _interface().dlopen)
+    Attributes:
+        dtype: That of the arrays that are ``Stored``.
+        single: Those that store single precision, for the widest panels, which outgrow the cache.
+    """
+
+    def __init__(self, width: int, dtype: type = np.float64) -> None:
+        definitions = [f"-DWIDTH={width}", f"-DSTORED={_C_TYPES[dtype].rstrip('[]')}"]
+        self._library = load_library(_SOURCE, definitions, _interface().dlopen)
+        self.dtype, halved = dtype, width == WIDTHS[0] and dtype is np.float64
+        self.single = Kernels(width, np.float32) if halved else None
+
+    def storing(self, dtype: np.dtype[Any] | type) -> "Kernels":
+        """Return the kernels for panels of a type."""
+        kernels = self if dtype == self.dtype else self.single
+        assert kernels is not None
+        return kernels
 
     def __getattr__(self, name: str) -> Callable[..., None]:
         function = getattr(self._library, name)
@@ -78,7 +92,7 @@ def _build() -> dict[int, Kernels] | str:
 @functools.cache
 def _interface() -> cffi.FFI:
     interface = cffi.FFI()
-    interface.cdef(_SOURCE.with_suffix(".h").read_text("utf-8"))
+    interface.cdef("typedef void Stored;" + _SOURCE.with_suffix(".h").read_text("utf-8"))
     return interface
 
 

@@ -84,10 +84,16 @@ class _Panel:
     def __init__(
         self, solver: BlockedSolver, rows: SplitRows, hierarchy: Hierarchy, r: Array
     ) -> None:
-        self._comm, self._kernels, self._r = solver.comm, solver.kernels[r.shape[1]], r
+        self._comm, self._kernels, self._r = (
+            solver.comm,
+            solver.kernels[r.shape[1]].storing(r.dtype),
+            r,
+        )
         self._matrix, self._fetch = rows.as_struct(), rows.halo.fetch
         self._cycle = VCycle(hierarchy, self._kernels, r.shape[1])
-        self.x, self.v, self.t, self.shadow, self._p = (new_panel(*r.shape) for _ in range(5))
+        self.x, self.v, self.t, self.shadow, self._p = (
+            new_panel(len(r), r.shape[1], r.dtype) for _ in range(5)
+        )
         self.x[:], self._p[:], self._cycle.rhs[:] = 0.0, r, r
 
     def start(self) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 
 from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx._core.events import event
+from hdsa_dolfinx.linalg.accuracy import relaxed
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, column_maxima
 from hdsa_dolfinx.linalg.ordering import Ordering
 from hdsa_dolfinx.linalg.panels import new_panel, panels, recycling
@@ -20,6 +21,9 @@ TOLERANCE = 1e-8
 MAX_ITERATIONS = 1000
 # With no more entries in a row, as in 2D, coarse levels stay cheap without aggressive coarsening.
 _SPARSE_ROW = 10
+# A solve with this error keeps its vectors in single precision, if the matrix's scale is within so
+# many powers of ten.
+_SINGLE_FROM, _SINGLE_RANGE = 1e-5, 12
 
 type Multigrid = tuple[Ordering, Hierarchy]
 
@@ -127,8 +131,10 @@ class BlockedSolver(ABC):
             return np.zeros(rhs.shape)
         sizes[sizes == 0] = 1.0
         least = (self.hierarchy.unit * beside / sizes) ** 2
+        single = relaxed(0.0) >= _SINGLE_FROM and abs(np.log10(self.hierarchy.unit)) < _SINGLE_RANGE
         for columns, width in panels(rhs.shape[1]):
-            panel = self.ordering.enter(rhs, columns, width, 1 / sizes[columns])
+            dtype = np.float32 if single and self.kernels[width].single else np.float64
+            panel = self.ordering.enter(rhs, columns, width, 1 / sizes[columns], dtype=dtype)
             panel = operator(panel, np.pad(least[columns], (0, width - len(least[columns]))))
             self.ordering.leave(panel, solution, columns, factor * sizes[columns])
         return solution

@@ -41,7 +41,9 @@ class BlockedCG(BlockedSolver):
 class _RealRecurrence(Recurrence):
     def __init__(self, solver: BlockedCG, r: Array) -> None:
         width = r.shape[1]
-        super().__init__(solver.hierarchy, solver.kernels[width], r, width, solver._what)
+        super().__init__(
+            solver.hierarchy, solver.kernels[width].storing(r.dtype), r, width, solver._what
+        )
         self._comm = solver.comm
         self._matrix, self._fetch = solver.rows.as_struct(), solver.rows.halo.fetch
 

@@ -67,8 +67,11 @@ class Recurrence(ABC):
     ) -> None:
         self._rows, width = r.shape
         self._kernels, self._cycle, self._what = kernels, VCycle(hierarchy, kernels, width), what
-        self._r, self._q = r, new_panel(*r.shape)
-        self._x, self._p = new_panel(self._rows, columns), new_panel(self._rows, width, np.float32)
+        self._r, self._q = r, new_panel(self._rows, width, r.dtype)
+        self._x, self._p = (
+            new_panel(self._rows, columns, r.dtype),
+            new_panel(self._rows, width, np.float32),
+        )
         self._x[:], self._p[:], self._cycle.rhs[:] = 0.0, 0.0, r
         self.iterations = 0
 

@@ -61,7 +61,8 @@ class Controls:
 
     def join(self, part_of: Callable[[Variable], Array]) -> Array:
         """Return the block that has the given rows for each variable."""
-        return np.vstack([part_of(variable) for variable in self.rows])
+        parts = [part_of(variable) for variable in self.rows]
+        return parts[0] if len(parts) == 1 else np.vstack(parts)
 
 
 class Copies:

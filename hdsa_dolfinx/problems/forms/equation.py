@@ -14,6 +14,7 @@ from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.linalg.accuracy import exactly
 from hdsa_dolfinx.linalg.blocks import Array, column_maxima, inner
 from hdsa_dolfinx.linalg.options import SolverOptions
+from hdsa_dolfinx.linalg.panels import new_panel
 from hdsa_dolfinx.problems.forms.compiled import (
     EntityMaps,
     MatrixForm,
@@ -53,7 +54,7 @@ class LinearizedEquation:
         ``source`` is a change of the residual itself.
         """
         rows = self.jacobian.assembled.mat.getLocalSize()[0]
-        rhs = np.zeros((rows, next(iter(changes.values())).shape[1])) - source
+        rhs = np.negative(source, out=new_panel(rows, next(iter(changes.values())).shape[1]))
         for variable, partial in self.partials.items():
             rhs -= partial @ changes[variable]
         if not self.boundary.maps:

@@ -1,7 +1,8 @@
 """Assembled derivatives, which map blocks of one variable to blocks of another."""
 
+import operator
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Protocol
 
 import numpy as np
@@ -80,10 +81,12 @@ class Curvature:
 
     def apply(self, row: Variable, directions: Blocks) -> Array:
         """Return the change of the gradient in ``row`` along some directions. Collective."""
-        product = np.zeros((row.space.size, next(iter(directions.values())).shape[1]))
+        products = []
         for column, direction in directions.items():
             if (row, column) in self.blocks:
-                product += self.blocks[row, column] @ direction
+                products.append(self.blocks[row, column] @ direction)
             elif (column, row) in self.blocks:
-                product += self.blocks[column, row].transpose_times(direction)
-        return product
+                products.append(self.blocks[column, row].transpose_times(direction))
+        if not products:
+            return np.zeros((row.space.size, next(iter(directions.values())).shape[1]))
+        return reduce(operator.iadd, products)

@@ -150,3 +150,14 @@ def test_the_zeros_of_a_laplacian_on_a_box_are_dropped(comm):
     # Seven points to a stencil, and one in each of the 13² fixed rows.
     edges = 2 * 12 * 13 * 12 + 13 * 13 * 11
     assert comm.allreduce(rows.local.nnz + rows.remote.nnz) == 13**3 + 2 * edges
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e40])
+@pytest.mark.parametrize("advection", [0.0, 10.0])
+def test_a_wide_inexact_panel_meets_its_tolerance_in_any_units(comm, advection, scale):
+    case, conductivity, speed = transport(comm)
+    conductivity.value, speed.value = scale, scale * advection
+    rhs = case.space.white_noise(make_stream_ids(0, "loads", 16)) + np.linspace(0, 1, 16)
+    with inexactly(1e-5):
+        ours, exact = (jacobian.solve_transpose(rhs) for jacobian in case.jacobians())
+    assert np.all(column_maxima(comm, ours - exact) < 1e-4 * column_maxima(comm, exact))
