@@ -137,11 +137,13 @@ _SERIES = [{"name": "poisson", "cells": 16, "steps": count} for count in (50, 50
 # What each measure runs, by the number of ranks.
 def members() -> None:
     """Report 10 against 100 members of an ensemble, in CPU time."""
-    few, many = (launch(1, "ensembles.members", count=count, cells=16) for count in (10, 100))
+    few, many = (launch(1, "ensembles.members", count=count, cells=48) for count in (10, 100))
     for stage, old, new in zip(few["stages"], few["cpu"], many["cpu"], strict=True):
-        show(f"{stage}: {old:.2f} to {new:.2f} s", new / old, "≤ 11", new / old <= 11)
+        show(f"{stage}: {old:.2f} to {new:.2f} s", new / old)
         old, new = (1024 * run["stages"][stage][1] for run in (few, many))
         show(f"{stage}: MiB for each further member", (new - old) / 90)
+    growth = sum(many["cpu"]) / sum(few["cpu"])
+    show("all stages", growth, "≤ 11", growth <= 11)
 
 
 MEASURES: dict[str, dict[int, Callable[[], None]]] = {

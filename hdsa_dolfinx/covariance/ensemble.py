@@ -49,8 +49,7 @@ class EnsembleCovariance(Covariance):
         return self.space.by_member(white)[:, : len(self._between.variances)]
 
     def _from_modes(self, modes: Array) -> Array:
-        members = np.tensordot(modes, self._between.factor, (1, 1)).swapaxes(1, 2)
-        return members.reshape(self.space.size, modes.shape[2])
+        return (self._between.factor @ modes).reshape(self.space.size, modes.shape[2])
 
     def factor(self, white: Array) -> Array:
         """Apply L_e ⊗ L_s."""
@@ -58,9 +57,9 @@ class EnsembleCovariance(Covariance):
 
     def factor_transpose(self, dual: Array) -> Array:
         """Apply L_eᵀ ⊗ L_sᵀ."""
-        modes = np.tensordot(self.space.by_member(dual), self._between.factor, (1, 0))
+        modes = self._between.factor.T @ self.space.by_member(dual)
         white = np.zeros(dual.shape)
-        self._leading(white)[:] = self._each(self.spatial.factor_transpose, modes.swapaxes(1, 2))
+        self._leading(white)[:] = self._each(self.spatial.factor_transpose, modes)
         return white
 
     def apply_precision(self, primal: Array) -> Array:

@@ -51,6 +51,9 @@ class EnsembleSpace(Space):
     @cached_property
     def components(self) -> tuple[Component, ...]:
         """An ensemble for each component of a member."""
+        if self.spatial.components[0].space is self.spatial:
+            # A slice copies no block, where an array of rows would.
+            return super().components
         rows = np.arange(self.size).reshape(-1, self.count)
         return tuple(
             Component(
@@ -73,8 +76,7 @@ class EnsembleSpace(Space):
 
     def mixed(self, matrix: Array, block: Array) -> Array:
         """Apply a square matrix along the members' axis."""
-        product = np.tensordot(self.by_member(block), matrix, (1, 1))
-        return product.swapaxes(1, 2).reshape(block.shape)
+        return (matrix @ self.by_member(block)).reshape(block.shape)
 
     def scaled(self, factors: Array, block: Array) -> Array:
         """Multiply each member by a number."""
@@ -118,7 +120,8 @@ class EnsembleSpace(Space):
     def integrated(self, operator: Operator, primal: Array) -> Array:
         """Apply an operator in space to each member, with the member's weight."""
         dual = self.member.integrated(operator, self.side_by_side(primal))
-        return self.scaled(self.weights, dual.reshape(primal.shape))
+        dual *= np.repeat(self.weights, primal.shape[1])
+        return dual.reshape(primal.shape)
 
     def mass_solve(self, dual: Array) -> Array:
         """Apply its pseudo-inverse. Collective."""
