@@ -32,7 +32,6 @@ ARGUMENTS = {
     "paper_explore_2d": "--cells 24 --samples 30",
     "paper_spread": "--cells 40 --sets 10",
     "transient_flow": "--cells 3 --steps 3",
-    "uncertain_flows": "--cells 6 --members 10",
 }
 
 
@@ -81,16 +80,13 @@ def figure_of(name: str, demo: SimpleNamespace) -> Any:
 
 def draw(name: str) -> None:
     """Run a demo in a temporary folder, and save its picture."""
-    from PIL import Image
-
     sys.argv, sys.path[0] = [name, *ARGUMENTS.get(name, "").split()], str(DEMOS)
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         demo = SimpleNamespace(**runpy.run_path(str(DEMOS / f"{name}.py"), run_name="__main__"))
         figure = figure_of(name, demo)
-        figure.savefig("picture.png", dpi=min(90, 1200 / figure.get_figwidth()))
         PICTURES.mkdir(exist_ok=True)
-        small = Image.open("picture.png").convert("RGB").quantize(256)
-        small.save(PICTURES / f"{name}.png", optimize=True)
+        dpi = min(90, 1200 / figure.get_figwidth())
+        figure.savefig(PICTURES / f"{name}.png", dpi=dpi, pil_kwargs={"optimize": True})
 
 
 def on_files(files: Any, config: Any) -> None:
