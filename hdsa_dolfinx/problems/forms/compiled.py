@@ -138,6 +138,10 @@ class MatrixForm(CompiledForm):
         _latest[self._key] = self._last
         return self._last.matrix
 
+    def assemble_once(self) -> LinearMap:
+        """Return the matrix and keep no copy, for one that is seldom needed again. Collective."""
+        return self._assemble()
+
     @cached_property
     def _key(self) -> Hashable:
         """What two forms share if equal values give them the same matrix."""

@@ -10,7 +10,7 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from hdsa_dolfinx.linalg.blocks import Array, global_sum
-from hdsa_dolfinx.linalg.sparse import SparseMatrix, owned_rows
+from hdsa_dolfinx.linalg.sparse import SparseMatrix, SplitRows, owned_rows
 from hdsa_dolfinx.problems.forms.variables import Variable
 from hdsa_dolfinx.spaces.base import Space
 from hdsa_dolfinx.spaces.finite import FiniteSpace
@@ -37,7 +37,11 @@ class FieldMap(SparseMatrix):
 
     @cached_property
     def _transpose(self) -> SparseMatrix:
-        return SparseMatrix(self.mat.transpose(PETSc.Mat()))
+        transpose = SparseMatrix(self.mat.transpose(PETSc.Mat()))
+        # Products need only the rows, which are a copy.
+        transpose.rows, transpose.kernels = SplitRows(transpose.mat), transpose.kernels
+        transpose.mat.destroy()
+        return transpose
 
 
 class FiniteMap:

@@ -160,7 +160,7 @@ class _Derivative:
         terms, total = self._terms, np.zeros((self._rows.space.size, directions.shape[1]))
         plain = np.array(terms._factors(directions, lambda time: float(time.value)))
         if plain.any() and not all(form.empty() for form in self._plain):
-            total += cast(FiniteMap, self._by_number.assemble()).rows @ plain
+            total += cast(FiniteMap, self._by_number.assemble_once()).rows @ plain
         for index, (term, part) in enumerate(terms._varying):
             columns = np.flatnonzero(directions[part].any(axis=0))
             if len(columns) and not self._varying[index].empty():
