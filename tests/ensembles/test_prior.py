@@ -33,6 +33,7 @@ def laplacian_covariance(xi, size):
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.serial
 def test_the_stored_results_of_hdsalib(comm):
     V = fem.functionspace(unit_mesh(comm, "interval", 50), ("P", 1))
     u, z, target = (

@@ -46,6 +46,7 @@ def test_it_is_the_derivative_of_the_optimum_within_bounds(comm):
     assert_close((gradient + change)[free], change[free], 1e-6)
 
 
+@pytest.mark.serial
 def test_the_stored_result_of_hdsalib_for_an_ensemble(comm):
     V = fem.functionspace(unit_mesh(comm, "interval", 50), ("P", 1))
     u, z, v = fem.Function(V), field(V, lambda x: 1 + x[0]), ufl.TestFunction(V)
