@@ -126,6 +126,8 @@ for wanted in project["dependencies"] + project["optional-dependencies"]["explor
     print(wanted.replace(">=", "=="))
 PY
     "$venv/bin/python" -m pip install --quiet --no-compile --requirement "$venv/oldest.txt"
+    # JupyterLab looks for the widgets' front end under this prefix alone.
+    "$venv/bin/python" -m pip install --quiet --no-deps --ignore-installed jupyterlab_widgets
     "$venv/bin/python" -m pip install --quiet --no-deps --editable .
 }
 
