@@ -28,7 +28,8 @@ def test_the_linter_finds_an_import_against_the_layers_inside_a_function(tmp_pat
     shutil.copy(PACKAGE.parent / "pyproject.toml", tmp_path)
     planted = tmp_path / PACKAGE.name / "io" / "planted.py"
     planted.write_text("def draw():\n    import hdsa_dolfinx.viz.style\n")
-    command = [Path(sys.executable).with_name("lint-imports"), "--no-cache"]
+    linter = "from importlinter.cli import lint_imports_command as run; run()"
+    command = [sys.executable, "-c", linter, "--no-cache"]
     result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=200)
     assert result.returncode == 1
     assert "hdsa_dolfinx.io.planted -> hdsa_dolfinx.viz.style" in result.stdout
