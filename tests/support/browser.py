@@ -29,6 +29,7 @@ _LABEL_FAULTS = """(page) => {
         const lost = Math.max(
             box.width - shared(box, frame, "left", "right"),
             box.height - shared(box, frame, "top", "bottom"),
+            box.right - page.getBoundingClientRect().right,
             label.matches(".name") ? label.scrollHeight - label.clientHeight : 0,
         );
         const covers = ([, other]) =>
