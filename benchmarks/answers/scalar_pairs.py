@@ -283,3 +283,33 @@ def saturating() -> Pair:
     s = Scalar()
     high = (s.diffusion + (2 * s.u - 25 * ufl.tanh(s.z / 25)) * s.v) * dx
     return s.pair(s.poisson, high, s.tracking(5e-4), walls)
+
+
+@pair()
+def boundary_value() -> Pair:
+    """The true wall is warm in its middle, and the conductivity grows with the temperature."""
+    s = Scalar()
+    J = s.tracking(2e-4)
+    warm = clamped(s.V, side(1, 0.0), lambda x: 0.3 * np.sin(np.pi * x[0]))
+    high = s.poisson + (0.8 * s.u * s.diffusion + 2 * s.u.dx(0) * s.v) * dx
+    return Pair(
+        s.problem(s.poisson, J, side(1, 0.0)), hdsa.SteadyProblem(high, J, s.u, s.z, [warm])
+    )
+
+
+@pair()
+def one_wall() -> Pair:
+    """One wall of the true plate is cooled, where the model has it insulated."""
+    s = Scalar()
+    cooled = ufl.conditional(s.x[0] > 1 - 1e-9, 5.0, 0.0)
+    return s.pair(
+        s.poisson, s.poisson + cooled * (s.u + 0.2) * s.v * ds, s.tracking(2e-4), side(1, 0.0)
+    )
+
+
+@pair()
+def obstacle() -> Pair:
+    """A membrane that in truth meets a soft stop."""
+    s = Scalar()
+    stop = 150 * 0.05 * ufl.ln(1 + exp((s.u - 0.5) / 0.05))
+    return s.pair(s.poisson, s.poisson + stop * s.v * dx(degree=3), s.tracking(2e-4), walls)

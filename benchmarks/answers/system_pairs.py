@@ -106,3 +106,33 @@ def tide() -> Pair:
     current = (0.5 + 1.5 * sin(2 * pi * time)) * s.u.dx(0) * s.v * dx
     bcs = [clamped(s.V, walls)]
     return in_time(s, old, (low, low + current), s.tracking(2e-3), time=time, bcs=bcs)
+
+
+@pair(system=True)
+def laminate() -> Pair:
+    """An isotropic plate against one with stiff fibres at 30 degrees."""
+    domain = mesh.create_rectangle(COMM, [[0, 0], [2, 1]], [14, 7])
+    V = fem.functionspace(domain, ("Lagrange", 1, (2,)))
+    u, z, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    strain, change, a = sym(grad(u)), sym(grad(v)), ufl.as_vector([0.866, 0.5])
+    low = (2 * inner(strain, change) + tr(strain) * tr(change) - inner(z, v)) * dx
+    high = low + 5 * inner(a, strain * a) * inner(a, change * a) * dx
+    target = interpolated(V, lambda x: [0.05 * x[0] * x[1], 0.04 * x[0] ** 2])
+    J = (inner(u - target, u - target) + 0.02 * inner(z, z)) / 2 * dx
+    bcs = [clamped(V, side(0, 0.0))]
+    return Pair(*(hdsa.SteadyProblem(R, J, u, z, bcs) for R in (low, high)))
+
+
+@pair(system=True)
+def rotating() -> Pair:
+    """Stokes against a flow in a rotating frame, with a porous patch."""
+    domain = mesh.create_unit_square(COMM, 7, 7)
+    W, Z = mixed(domain, (2, (2,)), (1, ())), fem.functionspace(domain, ("Lagrange", 1, (2,)))
+    state, z, x = fem.Function(W), fem.Function(Z), ufl.SpatialCoordinate(domain)
+    (u, p), (v, q) = ufl.split(state), ufl.TestFunctions(W)
+    low = (0.05 * inner(grad(u), grad(v)) - p * div(v) - q * div(u) - inner(z, v)) * dx
+    high = low + (3 * (u[0] * v[1] - u[1] * v[0]) + 2 * x[0] * inner(u, v)) * dx
+    bcs = [clamped(W.sub(0), lambda x: np.isclose(x[1], 0) | np.isclose(x[0], 0))]
+    target = interpolated(Z, lambda x: [x[0] * x[1] * (1 - 2 * x[1]), x[0] * x[1] ** 2])
+    J = (inner(u - target, u - target) + 0.02 * inner(z, z)) / 2 * dx
+    return Pair(*(hdsa.SteadyProblem(R, J, state, z, bcs) for R in (low, high)))
