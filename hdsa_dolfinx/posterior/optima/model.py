@@ -29,7 +29,7 @@ def drawn_model(update: OptimumUpdate, stream_id: Keys) -> tuple[Problem, Discre
     prior, model = copy.copy(plain.prior), plain.model if isinstance(plain, Remainder) else None
     assert isinstance(prior, ResponsePrior)
     runs, problem, controls = prior.runs, update.problem, prior.data.controls.array
-    directions = np.empty((0, 0)) if model is None else model._directions()
+    directions = np.empty((0, 0)) if model is None else model.fit.choice.deviations
     keys = scramble(np.arange(1 + directions.shape[1]))
     weights = standard_normal(keys, derive(stream_id, "model"))[:, 0]
     states = runs.states - runs.data.discrepancies.array

@@ -242,7 +242,8 @@ class _Field:
             ):
                 limit = FACTOR_LIMIT if shape == "step" else np.inf
                 name, law = f"{shape} in the {kind} {where}", f"law of the {kind}"
-                yield Candidate(name, formula, form, limit, law, basis=law)
+                side = "flux" if kind == "flux" else ""
+                yield Candidate(name, formula, form, limit, law, scales=side, basis=law)
 
     def _of_a_vector(self) -> Iterator[Candidate]:
         u, v, dx = self.u, self._v, self._dx

@@ -28,6 +28,8 @@ _STEP_LENGTHS = (1.0, 0.5, 0.25, 0.1)
 _SMALL_STEP, _NEGLIGIBLE_STEP = 0.2, 3e-3
 # A step to a more cautious fit raises the misfit, by about what the regression predicts.
 _SLACK = 1.5
+# An earlier step's fit is preferred if its held-out error is below this share of the last one's.
+_BETTER = 0.7
 
 
 @dataclass(frozen=True)
@@ -90,7 +92,17 @@ class _GaussNewton:
         self._relative = partial(_relative_size, self._metric, self._selector)
 
     def solve(self) -> TermFit:
-        """Step until the coefficients settle. The last step is left to the caller to check."""
+        """Return the last fit, or one on the way that the model bore out and that predicts better.
+
+        The last one is left to the caller to check.
+        """
+        borne_out: list[TermFit] = []
+        last = self._iterate(borne_out)
+        best = min(borne_out, key=lambda fit: fit.ratio or 0.0, default=last)
+        return best if (best.ratio or 0.0) < _BETTER * (last.ratio or 0.0) else last
+
+    def _iterate(self, borne_out: list[TermFit]) -> TermFit:
+        """Step until the coefficients settle."""
         selector, units = self._selector, None
         accepted: TermFit | None = None
         for step in range(_MOST_STEPS):
@@ -99,8 +111,10 @@ class _GaussNewton:
             products = self._products(blocks)
             gram = selector.weighted(products)[:-1, :-1]
             units = self._units(np.diag(gram)) if units is None else units
+            # The first step would be rewarded for cancelling the flux.
+            allowed = units if step else units * ~self._library.can_cancel
             like = accepted.choice if accepted and step >= _FREE_STEPS else None
-            choice = on_root(self._comm, partial(selector.choose, products, units, like))
+            choice = on_root(self._comm, partial(selector.choose, products, allowed, like))
             errors = self._errors(blocks, choice)
             fit = TermFit(self._library, choice, self._runs, errors, self._relative)
             del blocks
@@ -111,10 +125,12 @@ class _GaussNewton:
                 return fit
             if step >= _HOPELESS_FROM and (fit.ratio or 0.0) > _HOPELESS and self._prune:
                 return fit
-            if self._search(change, max(misfit, _SLACK * choice.unexplained)):
-                accepted = fit
-            elif step > 0:
+            taken = self._search(change, max(misfit, _SLACK * choice.unexplained))
+            if not taken and step > 0:
                 break
+            accepted = fit if taken else accepted
+            if step and taken == 1 and self._relative(self._misfits) <= _SLACK * choice.unexplained:
+                borne_out.append(fit)
         return accepted or fit
 
     def _linearized(self, run: int, first: bool) -> Array:
@@ -151,8 +167,8 @@ class _GaussNewton:
         return np.minimum(units, [each.limit**2 for each in candidates])
 
     @giving_up_after(_NEWTON_ITERATIONS)
-    def _search(self, change: Array, allowed: float) -> bool:
-        """Take the longest step at which the model can be solved and fits well enough."""
+    def _search(self, change: Array, allowed: float) -> float:
+        """Take the longest step at which the model fits well enough, and return its length."""
         for length in _STEP_LENGTHS:
             self._terms.load(self._values + length * change)
             try:
@@ -161,8 +177,8 @@ class _GaussNewton:
                 continue
             if self._relative(misfits) <= allowed:
                 self._values, self._misfits = self._values + length * change, misfits
-                return True
-        return False
+                return length
+        return 0.0
 
     def _errors(self, blocks: list[Array], choice: Choice) -> Array:
         errors = np.empty((len(self._runs.states), len(choice.held_out)))

@@ -187,7 +187,7 @@ def _judged(
 def _described(fit: TermFit, entry: Entry) -> LearntTerm:
     name, formula = entry.candidate.name, entry.candidate.formula
     values = fit.choice.coefficients[entry.columns]
-    covariance = fit.choice.covariance_of_used[entry.columns, entry.columns]
+    covariance = fit.choice.covariance[entry.columns, entry.columns]
     if isinstance(entry.term, TimedTerm):
         rms = float(np.linalg.norm(values))
         std = float(np.sqrt(abs(values @ covariance @ values))) / rms

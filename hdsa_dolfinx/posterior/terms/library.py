@@ -122,6 +122,12 @@ class Library:
         return [mask | (left & (self._kinds == kind)) for kind in kinds]
 
     @property
+    def can_cancel(self) -> Mask:
+        """Which coefficients belong to a basis of factors on the whole flux."""
+        candidates = [entry.candidate for entry in self.entries]
+        return np.array([bool(each.basis and each.scales) for each in candidates])[self.owners]
+
+    @property
     def sides(self) -> npt.NDArray[np.str_]:
         """For each coefficient, the side of its equation that it scales uniformly, if any."""
         sides = np.array([entry.candidate.scales for entry in self.entries])[self.owners]

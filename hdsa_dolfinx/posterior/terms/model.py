@@ -3,8 +3,7 @@
 import numpy as np
 
 from hdsa_dolfinx._core.collective import ConvergenceError
-from hdsa_dolfinx.linalg.blocks import Array, inner, symmetric_root
-from hdsa_dolfinx.linalg.noise import make_stream_ids, scramble, standard_normal
+from hdsa_dolfinx.linalg.blocks import Array, inner
 from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior
 from hdsa_dolfinx.posterior.terms.fit import TermFit
 from hdsa_dolfinx.posterior.terms.training import states_near
@@ -13,11 +12,12 @@ from hdsa_dolfinx.problems.forms.weak_form import FormLinearization, FormProblem
 from hdsa_dolfinx.problems.linearization import Linearization
 from hdsa_dolfinx.problems.optimization.lagrangian import Lagrangian
 
-_MOST_DIRECTIONS = 24
 # Validation has chosen the best of many fits, so its errors understate those of a new run.
 _SELECTION_BIAS = 2.0
 # The model's true misfit may exceed its linearisation's by this factor, or reach this share.
 _SLACK, _SMALL_MISFIT = 2.0, 0.02
+# A smaller misfit says no more of the optimum, which is only found to about this accuracy.
+_SOLVER_ERROR = 1e-6
 # The least unexplained slope, relative to the discrepancy, with validation and without.
 _LEAST_SLOPE, _UNVALIDATED_SLOPE = 1e-8, 0.02
 
@@ -50,12 +50,14 @@ class LearntModel:
         if not left <= max(_SLACK * fit.choice.unexplained, _SMALL_MISFIT):
             raise ConvergenceError(f"The fitted model still misses {left:.0%} of the discrepancy")
         space = runs.data.state_space
-        floor = _LEAST_SLOPE if fit.errors.shape[1] else _UNVALIDATED_SLOPE
+        floor = _UNVALIDATED_SLOPE if fit.ratio is None else _LEAST_SLOPE
         self.least_slopes = (floor * space.component_norms(training.discrepancies)[:, 0]) ** 2
-        if fit.errors.shape[1]:
+        if fit.ratio is not None:
             squares = space.component_norms(fit.errors) ** 2
             typical = np.prod(squares ** (1 / squares.shape[1]), axis=1)
-            self.least_slopes = np.maximum(self.least_slopes, _SELECTION_BIAS * typical)
+            # Beyond the misfit, a held-out error is that of c, which has its own part in the band.
+            share = min(max(left, _SOLVER_ERROR) / fit.ratio, 1.0)
+            self.least_slopes = np.maximum(self.least_slopes, _SELECTION_BIAS * share**2 * typical)
 
     def gradient_changes(
         self, point: Linearization, posterior: DiscrepancyPosterior
@@ -66,7 +68,7 @@ class LearntModel:
         constraints' shifts, by row, come with it.
         """
         comm, terms = posterior.space.comm, self.fit.library.perturbation
-        directions, slopes = self._directions(), posterior.weight_gradients
+        directions, slopes = self.fit.choice.deviations, posterior.weight_gradients
         terms.load(self.fit.choice.coefficients)
         plain = self.problem.linearize(point.control, posterior.expected(point.control))
         model: Linearization = plain
@@ -89,17 +91,3 @@ class LearntModel:
         moved = states + offsets
         shifts = [inner(comm, each.point.state_gradient, moved)[0] for each in point.constraints]
         return changes + point.coupling_transpose(offsets), np.reshape(shifts, (-1, moved.shape[1]))
-
-    def _directions(self) -> Array:
-        """Return a factor of Cov(c), or random combinations of its columns if there are many."""
-        covariance = self.fit.choice.covariance
-        std = np.sqrt(np.abs(np.diag(covariance)))
-        varied = np.flatnonzero(std)
-        correlation = covariance[np.ix_(varied, varied)] / np.outer(std[varied], std[varied])
-        factor = np.zeros((len(std), len(varied)))
-        factor[varied] = std[varied, None] * symmetric_root(correlation)
-        if len(varied) > _MOST_DIRECTIONS:
-            stream_ids = make_stream_ids(0, "coefficients", _MOST_DIRECTIONS)
-            mixing = standard_normal(scramble(varied), stream_ids)
-            factor = factor @ mixing / np.sqrt(_MOST_DIRECTIONS)
-        return factor

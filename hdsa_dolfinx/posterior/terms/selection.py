@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.linalg.blocks import Array, symmetric_root
 from hdsa_dolfinx.posterior.terms.library import Library, Mask
 from hdsa_dolfinx.posterior.terms.regression import (
     NOISE_LEVELS,
@@ -57,8 +57,8 @@ class Choice:
 
     Attributes:
         coefficients: c, with zeros for the terms that are not significant.
-        covariance: That of c, those terms included.
-        covariance_of_used: That of c, if those terms are known to be absent.
+        covariance: That of c, if those terms are known to be absent.
+        deviations: A factor of the covariance that the band takes for c, those terms included.
         unexplained: The share of the runs that c should leave.
         held_out: For each fold, the c that the other runs give.
         ratios: For each fold, the error with the terms over the error without.
@@ -68,7 +68,7 @@ class Choice:
 
     coefficients: Array
     covariance: Array
-    covariance_of_used: Array
+    deviations: Array
     unexplained: float
     held_out: list[Array]
     ratios: Array
@@ -120,12 +120,15 @@ class Selector:
             mean = regression.pruned(variances, NOISE_LEVELS[level], noise, self._owners[mask])
         unexplained = regression.unexplained(mean)
         noise = max(unexplained, _LEAST_RATIO if self.folds else NOISE_LEVELS[level])
-        whole, of_used = np.zeros((2, len(mask), len(mask)))
-        whole[np.ix_(mask, mask)] = regression.covariance(variances, noise)
-        of_used[np.ix_(mask, mask)] = regression.covariance(variances * (mean != 0), noise)
-        return Choice(
-            _spread(mean, mask), whole, of_used, unexplained, held_out, ratios, mask, level
-        )
+        covariance, coefficients = np.zeros((len(mask), len(mask))), _spread(mean, mask)
+        covariance[np.ix_(mask, mask)] = regression.covariance(variances * (mean != 0), noise)
+        # The jackknife also sees the choice between terms, of which the covariance knows nothing.
+        deviations = [(fit - coefficients) / np.sqrt(len(held_out)) for fit in held_out]
+        if not self._prune:
+            # A named term that no run feels is the same in every fold.
+            deviations += list(_factor(covariance).T)
+        factor = np.reshape(deviations, (-1, len(mask))).T
+        return Choice(coefficients, covariance, factor, unexplained, held_out, ratios, mask, level)
 
     def _validate(self, products: Array, units: Array, like: Choice | None) -> list[_Option]:
         """Return each subset and level with its held-out fits and ratios, the best first."""
@@ -186,6 +189,13 @@ def _fold(states: Array, run: int) -> Fold:
     weights = -precision @ kernel[run]
     weights[run] = 1.0
     return Fold(precision, weights, float(weights @ kernel @ weights))
+
+
+def _factor(covariance: Array) -> Array:
+    """Return a root that does not depend on the coefficients' units."""
+    std = np.sqrt(np.abs(np.diag(covariance)))
+    scale = np.where(std > 0, std, 1.0)
+    return std[:, None] * symmetric_root(covariance / np.outer(scale, scale))
 
 
 def _contracted(weights: Array, products: Array) -> Array:
