@@ -82,6 +82,8 @@ class _Field:
         # Such as a pressure, whose equation constrains another field.
         self.is_multiplier = equation.flux.empty() and "storage" not in equation.sources
         self._drive = next((kind for kind in ("control", "load") if kind in equation.sources), "")
+        if not self._drive and equation.drives(equation.boundaries):
+            self._drive = "boundary"
         # A uniform source may be all of the fixed one, and then it is a factor on that side.
         self._like_load = "source" if self._drive == "load" and not equation.flux.empty() else ""
         self._rise, self._rise_text = self.u, self._symbol
@@ -173,7 +175,8 @@ class _Field:
         parts = _by_subdomain(equation.boundaries)
         for subdomain, part in parts:
             name = f"factor on the term on {_boundary(subdomain)}"
-            yield Candidate(name, "that term", part, FACTOR_LIMIT)
+            drives = self._drive == "boundary" and equation.drives(part)
+            yield Candidate(name, "that term", part, FACTOR_LIMIT, scales="source" * drives)
         for subdomain in dict.fromkeys(["everywhere", *(tag for tag, _ in parts[:2])]):
             ds, where = equation.measure("exterior_facet", subdomain), _boundary(subdomain)
             varies = "boundary" if subdomain == "everywhere" else ""
@@ -197,7 +200,8 @@ class _Field:
     def _powers(self, name: str, measure: ufl.Measure) -> Iterator[Candidate]:
         v = self._v
         inside = measure.integral_type() == "cell"
-        side, varies = self._like_load * inside, "source" * inside
+        side = self._like_load if inside else "source" * (self._drive == "boundary")
+        varies = "source" * inside
         yield Candidate(f"uniform {name}", "v", v * measure, varies=varies, scales=side)
         yield Candidate(f"quadratic {name}", f"{self.w_text}² v", self.w**2 * v * measure)
         yield Candidate(f"cubic {name}", f"{self.w_text}³ v", self.w**3 * v * measure)

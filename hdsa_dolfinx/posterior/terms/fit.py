@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from operator import itemgetter
 
 import numpy as np
 
@@ -28,6 +29,8 @@ _STEP_LENGTHS = (1.0, 0.5, 0.25, 0.1)
 _SMALL_STEP, _NEGLIGIBLE_STEP = 0.2, 3e-3
 # A step to a more cautious fit raises the misfit, by about what the regression predicts.
 _SLACK = 1.5
+# The model's true misfit may exceed its linearisation's by this factor, or reach this share.
+_NONLINEARITY, _SMALL_MISFIT = 2.0, 0.02
 # An earlier step's fit is preferred if its held-out error is below this share of the last one's.
 _BETTER = 0.7
 
@@ -55,6 +58,10 @@ class TermFit:
         """The geometric mean of the held-out errors with the terms over those without."""
         ratios = self.choice.ratios
         return float(np.exp(np.log(ratios).mean())) if len(ratios) else None
+
+    def is_borne_out(self, misfit: float) -> bool:
+        """Whether the model's own relative misfit is about what its linearisation promised."""
+        return misfit <= max(_NONLINEARITY * self.choice.unexplained, _SMALL_MISFIT)
 
 
 @event("FitTerms")
@@ -96,12 +103,12 @@ class _GaussNewton:
 
         The last one is left to the caller to check.
         """
-        borne_out: list[TermFit] = []
+        borne_out: list[tuple[float, TermFit]] = []
         last = self._iterate(borne_out)
-        best = min(borne_out, key=lambda fit: fit.ratio or 0.0, default=last)
-        return best if (best.ratio or 0.0) < _BETTER * (last.ratio or 0.0) else last
+        error, best = min(borne_out, key=itemgetter(0), default=(np.inf, last))
+        return best if error < _BETTER * (last.ratio or 0.0) else last
 
-    def _iterate(self, borne_out: list[TermFit]) -> TermFit:
+    def _iterate(self, borne_out: list[tuple[float, TermFit]]) -> TermFit:
         """Step until the coefficients settle."""
         selector, units = self._selector, None
         accepted: TermFit | None = None
@@ -129,8 +136,8 @@ class _GaussNewton:
             if not taken and step > 0:
                 break
             accepted = fit if taken else accepted
-            if step and taken == 1 and self._relative(self._misfits) <= _SLACK * choice.unexplained:
-                borne_out.append(fit)
+            if taken == 1 and fit.is_borne_out(left := self._relative(self._misfits)):
+                borne_out.append((max(fit.ratio or 0.0, left), fit))
         return accepted or fit
 
     def _linearized(self, run: int, first: bool) -> Array:

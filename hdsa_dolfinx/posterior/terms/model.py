@@ -14,8 +14,6 @@ from hdsa_dolfinx.problems.optimization.lagrangian import Lagrangian
 
 # Validation has chosen the best of many fits, so its errors understate those of a new run.
 _SELECTION_BIAS = 2.0
-# The model's true misfit may exceed its linearisation's by this factor, or reach this share.
-_SLACK, _SMALL_MISFIT = 2.0, 0.02
 # A smaller misfit says no more of the optimum, which is only found to about this accuracy.
 _SOLVER_ERROR = 1e-6
 # The least unexplained slope, relative to the discrepancy, with validation and without.
@@ -47,7 +45,7 @@ class LearntModel:
             left = fit.relative(self.runs.data.discrepancies.array[:, training.indices])
         else:
             left = fit.relative(training.misfits(training.models(model)))
-        if not left <= max(_SLACK * fit.choice.unexplained, _SMALL_MISFIT):
+        if not fit.is_borne_out(left):
             raise ConvergenceError(f"The fitted model still misses {left:.0%} of the discrepancy")
         space = runs.data.state_space
         floor = _UNVALIDATED_SLOPE if fit.ratio is None else _LEAST_SLOPE

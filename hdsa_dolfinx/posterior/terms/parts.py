@@ -85,6 +85,12 @@ class FieldEquation:
             sources["storage"] -= ufl.replace(sources["storage"], steady)
         return sources
 
+    def drives(self, form: ufl.Form) -> bool:
+        """Whether a part of the equation holds a control, or a load that is free of the state."""
+        weak, integrals = self._weak, [ufl.Form([each]) for each in form.integrals()]
+        controlled = any(depends_on(form, control) for control in weak.controls)
+        return controlled or not all(depends_on(each, weak.state) for each in integrals)
+
     def lag(self) -> ufl.Form:
         """Return the change of an implicit flux if it is taken at the start of the step."""
         olds = self._weak.old_states
