@@ -118,7 +118,7 @@ class _GaussNewton:
             products = self._products(blocks)
             gram = selector.weighted(products)[:-1, :-1]
             units = self._units(np.diag(gram)) if units is None else units
-            # The first step would be rewarded for cancelling the flux.
+            # The first step would be rewarded for cancelling the equation.
             allowed = units if step else units * ~self._library.can_cancel
             like = accepted.choice if accepted and step >= _FREE_STEPS else None
             choice = on_root(self._comm, partial(selector.choose, products, allowed, like))

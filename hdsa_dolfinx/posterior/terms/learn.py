@@ -120,7 +120,7 @@ def _fits(problem: FormProblem, training: TrainingRuns) -> list[TermFit]:
     weak, runs = problem.weak_form, training.runs
     candidates = candidates_of(weak, runs.metric.scales, _rest(runs), runs.data.state_names)
     control = StateMetric(runs.data.control_space, runs.data.controls.array[:, runs.order])
-    candidates += control_candidates(weak, control.scales, runs.data.control_names[0])
+    candidates += control_candidates(weak, control.scales, runs.data.control_names)
     if not any(each.uniform for each in candidates):
         raise ValueError("No candidate term can be made from this residual")
     uniform = fit_terms(problem, training, Library(weak, candidates), prune=True)

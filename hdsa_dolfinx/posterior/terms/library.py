@@ -123,7 +123,7 @@ class Library:
 
     @property
     def can_cancel(self) -> Mask:
-        """Which coefficients belong to a basis of factors on the whole flux."""
+        """Which coefficients belong to a basis that can cancel one side of an equation."""
         candidates = [entry.candidate for entry in self.entries]
         return np.array([bool(each.basis and each.scales) for each in candidates])[self.owners]
 

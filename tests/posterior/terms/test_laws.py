@@ -52,6 +52,24 @@ def test_a_sink_that_sets_in_at_a_threshold(comm):
     assert abs(gap_left(rod, update)) < 1e-3
 
 
+def test_each_heater_has_its_own_gain(comm):
+    rod = Rod(comm)
+    powers, gains = fem.Constant(rod.V.mesh, np.zeros(3)), [-0.4, 0.3, 0.1]
+    shapes = [field(rod.V, lambda x, a=a: np.exp(-60 * (x[0] - a) ** 2)) for a in (0.2, 0.5, 0.8)]
+    misfit = rod.u - field(rod.V, lambda x: np.sin(2 * x[0]) ** 2)
+    objective = (misfit**2 + 1e-3 * ufl.inner(powers, powers)) * dx
+
+    def problem(errors):
+        source = sum((1 + errors[k]) * powers[k] * shapes[k] for k in range(3))
+        residual = (rod.u.dx(0) * rod.v.dx(0) - source * rod.v) * dx
+        return hdsa.SteadyProblem(residual, objective, rod.u, powers, rod.bcs)
+
+    pair = SimpleNamespace(low=problem([0.0] * 3), high=problem(gains))
+    update = corrected(pair, 3)
+    assert any(name.startswith("gain on z[") for name in coefficients(update))
+    assert update.mean == pytest.approx(pair.high.optimize(), rel=1e-3)
+
+
 def test_a_flow_that_varies_in_time_from_another_initial_state(comm):
     V = fem.functionspace(unit_mesh(comm, "interval", 12), ("Lagrange", 1))
     u, old, z, v = fem.Function(V), fem.Function(V), fem.Function(V), ufl.TestFunction(V)
