@@ -11,6 +11,8 @@ import warnings
 from functools import partial
 
 import held_out_pairs  # noqa: F401
+import held_out_scalars  # noqa: F401
+import held_out_systems  # noqa: F401
 import numpy as np
 import rivals
 import scalar_pairs  # noqa: F401
