@@ -13,7 +13,7 @@ from hdsa_dolfinx.linalg.accuracy import inexactly
 from hdsa_dolfinx.linalg.blocks import Array, inner, symmetric_root, unit_columns
 from hdsa_dolfinx.linalg.noise import Keys, derive, scramble, standard_normal
 from hdsa_dolfinx.linalg.panels import panels, recycling
-from hdsa_dolfinx.linalg.spectral.variance import TwoLevelVariance
+from hdsa_dolfinx.linalg.spectral.variance import TwoLevelVariance, mostly
 from hdsa_dolfinx.posterior.hessian import FreeHessian, FullInverse, ProjectedInverse
 from hdsa_dolfinx.posterior.sensitivity import GradientChange
 from hdsa_dolfinx.problems.bounds import Bounds
@@ -22,7 +22,9 @@ _EXACT_UP_TO = 512
 # Rough samples pay from this many, and need the second number of exact ones to correct them.
 _TWO_LEVELS_FROM, _LEAST_PAIRS = 64, 32
 # The solves of a rough sample add less to its error than the sketch does.
-_ROUGH_ERROR = 2e-2
+_ROUGH_ERROR = 4e-2
+# The sketch's error in this share of the model's variance is below 1% of the whole.
+_ROUGH_SHARE = 0.1
 
 
 class Spread(ABC):
@@ -90,11 +92,7 @@ class FullSpread(Spread):
     @recycling()
     def _two_level_variance(self, stream_ids: Keys) -> Array:
         """Solve for the model's few directions, and sample the rest mostly by the sketch."""
-        change, inverse, samples = self._change, self._inverse, len(stream_ids)
-        model = self._lift @ change.model_shifts
-        with inverse.estimating():
-            for part in self._batches(model.shape[1]):
-                model[:, part] += inverse.solve(change.of_model[:, part])
+        change, samples, model = self._change, len(stream_ids), self._model_steps()
         rows = [part.rows for part in self.space.components]
         variance = TwoLevelVariance(self.space.comm, np.sum(model**2, axis=1), rows)
         if self._pilot is not None and not self._lift.shape[1]:
@@ -110,6 +108,25 @@ class FullSpread(Spread):
             drawn = stream_ids[part]
             variance.add(self._rough_steps(drawn), self._steps(drawn) if paired else None)
         return variance.estimate
+
+    def _model_steps(self) -> Array:
+        """Return minus the optimum's answer to each of the model's directions.
+
+        They are solved for in the order of their energy, until the sketch will do for the rest.
+        """
+        comm, inverse, duals = self.space.comm, self._inverse, self._change.of_model
+        if not duals.shape[1]:
+            return np.zeros(duals.shape)
+        steps = inverse.approximate(duals)
+        rotation = comm.bcast(np.linalg.eigh(inner(comm, steps, duals))[1][:, ::-1])
+        duals, steps = duals @ rotation, steps @ rotation
+        for part in self._batches(duals.shape[1]):
+            solved, left = (np.sum(each**2, axis=1) for each in np.hsplit(steps, [part.start]))
+            if part.start and mostly(comm, left <= _ROUGH_SHARE * solved):
+                break
+            with inverse.estimating():
+                steps[:, part] = inverse.solve(duals[:, part])
+        return steps @ rotation.T + self._lift @ self._change.model_shifts
 
     def _steps(self, stream_ids: Keys) -> Array:
         """Return minus the samples, without the model's part."""

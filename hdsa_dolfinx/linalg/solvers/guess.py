@@ -38,7 +38,8 @@ class Guesses:
     def solve(self, rhs: Array) -> Array:
         """Solve for every column, and say in ``used`` whether from a guess. Collective."""
         sizes, self.used = self._norms(rhs), False
-        if not np.all((sizes > 1e-100) & (sizes < 1e100)):
+        # The squares of other sizes leave the range of double precision.
+        if not (sizes.max(initial=0.0) > 1e-100 and np.all(sizes < 1e100)):
             return self._solve(rhs, 0.0)
         new, guess = self._split(rhs)
         guess *= self._norms(new) < _KNOWN * sizes
@@ -46,11 +47,11 @@ class Guesses:
         if beside.any():
             solution = guess + self._solve(rhs - self._multiply(guess), beside / _MARGIN)
             # A guess that is far too large has set too loose a tolerance.
-            self.used = bool(np.all(beside < 2 * self._norms(solution)))
+            self.used = bool(np.all(beside <= 2 * self._norms(solution)))
         if not self.used:
             solution = self._solve(rhs, 0.0)
-        for column, size in enumerate(sizes):
-            self._keep(rhs[:, [column]] / size, solution[:, [column]] / size)
+        for column in np.flatnonzero(sizes > 1e-100):
+            self._keep(rhs[:, [column]] / sizes[column], solution[:, [column]] / sizes[column])
         return solution
 
     def _split(self, rhs: Array) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+import numpy.typing as npt
 
 from hdsa_dolfinx.linalg.blocks import Array, global_sum
 
@@ -80,9 +81,14 @@ class TwoLevelVariance:
         for rows in self._components:
             total, count = global_sum(self._comm, [scales[rows].sum(), len(scales[rows])])
             scales[rows] = np.maximum(scales[rows], _NEGLIGIBLE * total / max(count, 1))
-        above = errors * _ratio(self._sampled, scales, 0.0) ** 2 > limit
-        missed, rows = global_sum(self._comm, [above.sum(), np.count_nonzero(self._exact)])
-        return bool(missed > _OUTLIERS * rows)
+        within = errors * _ratio(self._sampled, scales, 0.0) ** 2 <= limit
+        return not mostly(self._comm, within[self._exact > 0])
+
+
+def mostly(comm: MPI.Intracomm, holds: npt.NDArray[np.bool_]) -> bool:
+    """Whether something holds in all rows but a few. Collective."""
+    missed, rows = global_sum(comm, [np.count_nonzero(~holds), len(holds)])
+    return bool(missed <= _OUTLIERS * rows)
 
 
 def _row_dots(left: Array, right: Array) -> Array:
