@@ -113,8 +113,7 @@ class GeneralSolver:
             solution, guessed = guesses.solve(rhs), guesses.used
         else:
             solution = solve(rhs)
-        if not guessed:
-            self._review(solver)
+        self._review(solver, guessed)
         return solution
 
     def _attempt[T](self, task: Callable[[_Solver], T]) -> T:
@@ -136,14 +135,19 @@ class GeneralSolver:
         self.release()
         self._route = self._later.pop(0)
 
-    def _review(self, solver: BlockedSolver) -> None:
+    def _review(self, solver: BlockedSolver, guessed: bool) -> None:
         """Give up a borrowed hierarchy once it has wasted what a new one costs."""
         family, digits = self._family, -math.log10(relaxed(PDE_TOLERANCE))
         if self._route == "borrowed":
             self._wasted += max(solver.iterations - 1 - family.cycles_per_digit * digits, 0.0)
             if self._wasted > _CYCLES_PER_SET_UP:
                 self._move_on()
-        elif family.multigrid and family.multigrid[1] is solver.hierarchy and digits > 8:
+        elif (
+            family.multigrid
+            and family.multigrid[1] is solver.hierarchy
+            and digits > 8
+            and not guessed
+        ):
             family.cycles_per_digit = solver.iterations / digits
 
     @event("SolverSetUp")

@@ -85,7 +85,9 @@ def test_a_hierarchy_is_borrowed_only_while_it_serves(comm):
     assert max(case.error("solve"), case.error("solve_transpose")) < 1e-9
     assert case.solver.hierarchy is first
     speed.value = 15.0
-    assert max(case.error() for _ in range(8)) < 1e-9
+    for seed in range(1, 9):
+        case.rhs = case.space.white_noise(make_stream_ids(seed, "rhs", 3)) * [1.0, 0.0, 1.0]
+        assert case.error() < 1e-9
     second = case.solver.hierarchy
     assert second is not first
     conductivity.value = 5.0
