@@ -41,6 +41,10 @@ class BlockedBiCGStab(BlockedSolver):
         self._transposed_rows = SplitRows(symmetric.mat)
         try:
             symmetric.mat.axpy(1.0, matrix.mat)
+            if self._drop_zeros:
+                # Advection cancels here, and aggregates should not follow what it leaves.
+                whole, symmetric = symmetric, symmetric.without_zeros()
+                whole.mat.destroy()
             coarsening = Coarsening(symmetric, prefix, modes, self._aggressive)
         finally:
             symmetric.mat.destroy()

@@ -65,6 +65,7 @@ class BlockedSolver(ABC):
         self._tolerance, self.max_iterations, self.iterations = tolerance, MAX_ITERATIONS, 0
         if self.comm.allreduce(int(np.count_nonzero(~(matrix.diagonal() > 0)))):
             raise ConvergenceError(f"{what} is not positive definite: see its diagonal")
+        self._drop_zeros = drop_zeros
         self._aggressive = matrix.entries > _SPARSE_ROW * matrix.mat.getSize()[0]
         mat = matrix.without_zeros().mat if drop_zeros else matrix.mat
         self.ordering = borrowed[0] if borrowed else Ordering.banded(mat, matrix.kernels)
