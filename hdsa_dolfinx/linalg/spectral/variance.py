@@ -87,7 +87,7 @@ class TwoLevelVariance:
 
 def mostly(comm: MPI.Intracomm, holds: npt.NDArray[np.bool_]) -> bool:
     """Whether something holds in all rows but a few. Collective."""
-    missed, rows = global_sum(comm, [np.count_nonzero(~holds), len(holds)])
+    missed, rows = global_sum(comm, [int(np.sum(~holds)), len(holds)])
     return bool(missed <= _OUTLIERS * rows)
 
 
