@@ -10,6 +10,8 @@ import ufl
 FACTOR_LIMIT = 2.0
 # The basis in which each direction of a flux has a law of its own.
 BY_DIRECTION = "law by direction"
+# How names and formulas write the powers from 1 on.
+POWERS = {"": "", " squared": "²", " cubed": "³"}
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from hdsa_dolfinx.posterior.terms.candidate import BY_DIRECTION, FACTOR_LIMIT, Candidate
+from hdsa_dolfinx.posterior.terms.candidate import BY_DIRECTION, FACTOR_LIMIT, POWERS, Candidate
 from hdsa_dolfinx.posterior.terms.of_solids import solid_candidates
 from hdsa_dolfinx.posterior.terms.parts import FieldEquation, field_equations
 from hdsa_dolfinx.prior.metric import FieldScale, extent
@@ -225,6 +225,18 @@ class _Field:
             yield Candidate(name, formula, scaled(form, self.w), self.w_limit, basis=BY_DIRECTION)
         if self._scale.spread:
             yield from self._thresholds()
+            yield from self._laws_of_the_parts()
+
+    def _laws_of_the_parts(self) -> Iterator[Candidate]:
+        """Yield the residual's own terms times powers of the field, as for a rate that saturates."""
+        equation = self._equation
+        parts = {_SOURCES[k]: form for k, form in equation.sources.items() if k != "storage"}
+        for part, form in (parts | {"the boundary's terms": equation.boundaries}).items():
+            for power, (words, sign) in enumerate(POWERS.items(), 1):
+                name = f"factor on {part} that depends on {self._symbol}{words}"
+                term, formula = scaled(form, self.w**power), f"{self.w_text}{sign} × that term"
+                limit = FACTOR_LIMIT * (self.w_limit / FACTOR_LIMIT) ** power
+                yield Candidate(name, formula, term, limit, basis="law of the parts")
 
     def _thresholds(self) -> Iterator[Candidate]:
         """Yield smooth steps across the field's range, for laws such as melting and contact."""

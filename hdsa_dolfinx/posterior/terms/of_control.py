@@ -6,7 +6,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
-from hdsa_dolfinx.posterior.terms.candidate import BY_DIRECTION, FACTOR_LIMIT, Candidate
+from hdsa_dolfinx.posterior.terms.candidate import BY_DIRECTION, FACTOR_LIMIT, POWERS, Candidate
 from hdsa_dolfinx.posterior.terms.parts import field_equations
 from hdsa_dolfinx.prior.metric import FieldScale
 from hdsa_dolfinx.problems.forms.symbolic import depends_on, scaled
@@ -16,7 +16,6 @@ from hdsa_dolfinx.problems.forms.weak_form import WeakForm
 _FAR_FROM_ZERO = 3.0
 # A control with more entries has no gain for each.
 _MOST_ENTRIES = 16
-_POWERS = {"": "", " squared": "²", " cubed": "³"}
 
 
 def control_candidates(
@@ -34,7 +33,7 @@ def _of_each_entry(weak: WeakForm, size: float) -> Iterator[Candidate]:
     """Yield the residual's change as one entry of the control grows by a power of itself."""
     z = weak.controls[0].function
     for k in range(len(z)):
-        for power, (words, sign) in enumerate(_POWERS.items(), 1):
+        for power, (words, sign) in enumerate(POWERS.items(), 1):
             change = ufl.as_vector([z[k] ** power if j == k else 0 for j in range(len(z))])
             form = expand_derivatives(ufl.derivative(weak.residual, z, change))
             name, formula = f"gain on z[{k}]{words}", f"z[{k}]{sign} ∂R/∂z[{k}]"
@@ -62,7 +61,7 @@ def _of_a_scalar(weak: WeakForm, scale: FieldScale, name: str) -> Iterator[Candi
             parts.append((f"{part},", f"({formula})", form, BY_DIRECTION))
         for part, formula, form, basis in parts:
             form = ufl.Form([i for i in form.integrals() if depends_on(ufl.Form([i]), control)])
-            for power, (words, sign) in enumerate({} if form.empty() else _POWERS.items(), 1):
+            for power, (words, sign) in enumerate({} if form.empty() else POWERS.items(), 1):
                 label = f"{part} that depends on {name}{words}{where}"
                 limit = FACTOR_LIMIT / typical**power
                 term = scaled(form, rise**power)

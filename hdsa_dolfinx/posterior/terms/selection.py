@@ -113,11 +113,11 @@ class Selector:
         for mask, level, held_out, ratios in self._validate(products, units, like)[:_MOST_TRIES]:  # noqa: B007
             regression = self._regression(self.weighted(products), self.precision, units, mask)
             mean, variances = next(islice(regression.path(), level, None))
+            if self._prune:
+                noise = max(NOISE_LEVELS[level], regression.unexplained(mean))
+                mean = regression.pruned(variances, NOISE_LEVELS[level], noise, self._owners[mask])
             if not self._shrinks([_spread(mean, mask)]):
                 break
-        if self._prune:
-            noise = max(NOISE_LEVELS[level], regression.unexplained(mean))
-            mean = regression.pruned(variances, NOISE_LEVELS[level], noise, self._owners[mask])
         unexplained = regression.unexplained(mean)
         noise = max(unexplained, _LEAST_RATIO if self.folds else NOISE_LEVELS[level])
         covariance, coefficients = np.zeros((len(mask), len(mask))), _spread(mean, mask)
