@@ -1,11 +1,9 @@
 """Scalar pairs that were written without sight of ``correct_optimum``, or of its results."""
 
-from collections.abc import Callable
-
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from pair import COMM, Pair, Scalar, clamped, interpolated, pair, side, walls
+from pair import COMM, Pair, Scalar, clamped, faces, interpolated, pair, side, walls
 from ufl import dx, exp, grad, inner
 
 import hdsa_dolfinx as hdsa
@@ -17,13 +15,6 @@ def box(x: ufl.SpatialCoordinate, *ranges: tuple[float, float]) -> ufl.core.expr
     for axis, (start, end) in enumerate(ranges):
         inside *= ufl.conditional(abs(x[axis] - (start + end) / 2) < (end - start) / 2, 1.0, 0.0)
     return inside
-
-
-def faces(domain: mesh.Mesh, where: Callable) -> ufl.Measure:
-    """Return the measure of a part of the boundary."""
-    dimension = domain.topology.dim - 1
-    facets = mesh.locate_entities_boundary(domain, dimension, where)
-    return ufl.Measure("ds", domain, 1, subdomain_data=mesh.meshtags(domain, dimension, facets, 1))
 
 
 @pair(held_out=True)
@@ -89,23 +80,6 @@ def hyperthermia() -> Pair:
     objective = (tumour * (T - 7) ** 2 + 0.1 * (1 - tumour) * T**2 + 2e-10 * z**2) * dx
     bcs = [clamped(V, side(2, 0.0))]
     return Pair(*(hdsa.SteadyProblem(F, objective, T, z, bcs) for F in (low, high)), (0.0, 1e5))
-
-
-@pair(held_out=True)
-def catalyst() -> Pair:
-    """The control is a catalyst's loading. The cheap kinetics lack inhibition by adsorption."""
-    domain = mesh.create_rectangle(COMM, [[0, 0], [2, 1]], [24, 12])
-    V = fem.functionspace(domain, ("Lagrange", 1))
-    c, z, v = (*(interpolated(V, lambda x: 1 + 0 * x[0]) for _ in range(2)), ufl.TestFunction(V))
-    y = ufl.SpatialCoordinate(domain)[1]
-    speed = 1.5 * (1 - y**2)
-    transport = 0.06 * inner(grad(c), grad(v)) + speed * c.dx(0) * v
-    rates = (c, 2.25 * c / (1 + 1.5 * c) ** 2)  # They agree at a third of the feed.
-    slip = speed * c**2 * faces(domain, side(0, 2.0))
-    objective = slip + (0.01 * z**2 + 1e-3 * inner(grad(z), grad(z))) * dx
-    bcs = [clamped(V, side(0, 0.0), lambda x: 1 + 0 * x[0])]
-    residuals = [(transport + z * rate * v) * dx(degree=4) for rate in rates]
-    return Pair(*(hdsa.SteadyProblem(F, objective, c, z, bcs) for F in residuals), (0.0, 3.0))
 
 
 @pair(held_out=True)

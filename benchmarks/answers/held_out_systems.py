@@ -3,8 +3,8 @@
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from held_out_scalars import box, faces
-from pair import COMM, Pair, Scalar, clamped, interpolated, pair, side, walls
+from held_out_scalars import box
+from pair import COMM, Pair, Scalar, clamped, faces, interpolated, pair, side, walls
 from system_pairs import mixed
 from ufl import ds, dx, exp, grad, inner, pi, sin, sym, tr
 

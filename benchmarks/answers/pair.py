@@ -66,6 +66,13 @@ def clamped(V: fem.FunctionSpace, where: Callable, value: Callable | None = None
     return fem.dirichletbc(data, dofs, V)
 
 
+def faces(domain: mesh.Mesh, where: Callable) -> ufl.Measure:
+    """Return the measure of a part of the boundary."""
+    dimension = domain.topology.dim - 1
+    facets = mesh.locate_entities_boundary(domain, dimension, where)
+    return ufl.Measure("ds", domain, 1, subdomain_data=mesh.meshtags(domain, dimension, facets, 1))
+
+
 def side(axis: int, position: float) -> Callable:
     """Return the test for one face of a box."""
     return lambda x: np.isclose(x[axis], position)

@@ -3,7 +3,19 @@
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from pair import COMM, Pair, Scalar, bump, clamped, interpolated, linear_twin, pair, side, walls
+from pair import (
+    COMM,
+    Pair,
+    Scalar,
+    bump,
+    clamped,
+    faces,
+    interpolated,
+    linear_twin,
+    pair,
+    side,
+    walls,
+)
 from ufl import cos, ds, dx, exp, grad, inner, pi, sin
 
 import hdsa_dolfinx as hdsa
@@ -313,3 +325,20 @@ def obstacle() -> Pair:
     s = Scalar()
     stop = 150 * 0.05 * ufl.ln(1 + exp((s.u - 0.5) / 0.05))
     return s.pair(s.poisson, s.poisson + stop * s.v * dx(degree=3), s.tracking(2e-4), walls)
+
+
+@pair()
+def catalyst() -> Pair:
+    """The control is a catalyst's loading. The cheap kinetics lack inhibition by adsorption."""
+    domain = mesh.create_rectangle(COMM, [[0, 0], [2, 1]], [24, 12])
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    c, z, v = (*(interpolated(V, lambda x: 1 + 0 * x[0]) for _ in range(2)), ufl.TestFunction(V))
+    y = ufl.SpatialCoordinate(domain)[1]
+    speed = 1.5 * (1 - y**2)
+    transport = 0.06 * inner(grad(c), grad(v)) + speed * c.dx(0) * v
+    rates = (c, 2.25 * c / (1 + 1.5 * c) ** 2)  # They agree at a third of the feed.
+    slip = speed * c**2 * faces(domain, side(0, 2.0))
+    objective = slip + (0.01 * z**2 + 1e-3 * inner(grad(z), grad(z))) * dx
+    bcs = [clamped(V, side(0, 0.0), lambda x: 1 + 0 * x[0])]
+    residuals = [(transport + z * rate * v) * dx(degree=4) for rate in rates]
+    return Pair(*(hdsa.SteadyProblem(F, objective, c, z, bcs) for F in residuals), (0.0, 3.0))

@@ -228,7 +228,7 @@ class _Field:
             yield from self._laws_of_the_parts()
 
     def _laws_of_the_parts(self) -> Iterator[Candidate]:
-        """Yield the residual's own terms times powers of the field, as for a rate that saturates."""
+        """Yield the residual's own terms times powers of the field, as if a rate saturated."""
         equation = self._equation
         parts = {_SOURCES[k]: form for k, form in equation.sources.items() if k != "storage"}
         for part, form in (parts | {"the boundary's terms": equation.boundaries}).items():
