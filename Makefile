@@ -31,7 +31,8 @@ test-openmpi: export OMPI_ALLOW_RUN_AS_ROOT := 1
 test-openmpi: export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 
 QUICK_TESTS := tests/test_package.py tests/linalg tests/spaces tests/prior/test_response.py \
-	tests/problems/test_steady.py tests/posterior/test_brute_force.py tests/posterior/test_correction.py
+	tests/problems/test_steady.py tests/posterior/test_brute_force.py \
+	tests/posterior/test_correction.py::test_two_runs_find_the_missing_terms_and_the_true_optimum
 
 .PHONY: env demo test quick test-openmpi test-oldest lint docs bench lock
 
