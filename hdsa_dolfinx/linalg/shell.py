@@ -14,10 +14,17 @@ class Shell:
     def __init__(self, operator: Operator, columns: int = 1) -> None:
         self._operator = operator
         self._columns = columns
+        self.added = 0.0
 
     def mult(self, _: PETSc.Object, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set ``y`` to the operator applied to ``x``."""
         y.array_w[:] = self._operator(x.array_r.reshape(-1, self._columns)).ravel()
+        if self.added:
+            y.axpy(self.added, x)
+
+    def shift(self, _: PETSc.Mat, multiple: float) -> None:
+        """Add a multiple of the identity, as TAO's line searches do to an indefinite Hessian."""
+        self.added += multiple
 
     def destroy(self, _: PETSc.Object) -> None:
         """Keep the PETSc objects that the operator holds from being lost. PETSc calls it."""

@@ -153,6 +153,15 @@ def test_other_tao_methods(line, method):
     assert newton_error(problem, problem.optimize(petsc_options={"tao_type": method})) < 1e-9
 
 
+@pytest.mark.parametrize(("method", "bounds"), [("nls", None), ("bnls", (0.0, 2.0))])
+def test_a_line_search_from_where_the_hessian_is_indefinite(line, method, bounds):
+    V = fem.functionspace(line, ("Lagrange", 1))
+    u, z, v = fem.Function(V), field(V, lambda x: 0.1 + 0.2 * x[0]), ufl.TestFunction(V)
+    problem = SteadyProblem((u - z) * v * ufl.dx, (u**2 - 1) ** 2 * ufl.dx, u, z)
+    found = problem.optimize(bounds=bounds, petsc_options={"tao_type": method})
+    assert np.abs(whole(problem.control_space, found) - 1).max() < 1e-6
+
+
 @pytest.mark.serial
 def test_a_tao_tolerance_stops_it_early(line):
     problem = rod(line, nonlinear=True).problem

@@ -129,8 +129,9 @@ class TrustRegion:
         gradient.array_w[:] = (point.gradient * self._length)[:, 0] / self._height
         return point.value / self._height
 
-    def _move_hessian(self, _: PETSc.TAO, x: PETSc.Vec, *__: PETSc.Mat) -> None:
+    def _move_hessian(self, _: PETSc.TAO, x: PETSc.Vec, hessian: PETSc.Mat, __: PETSc.Mat) -> None:
         self._centre = self._iterate_at(x)
+        hessian.getPythonContext().added = 0.0
         self._rows = slice(None)
 
     def _monitor(self, tao: PETSc.TAO) -> None:
