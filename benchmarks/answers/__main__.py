@@ -10,14 +10,9 @@ import argparse
 import warnings
 from functools import partial
 
-import held_out_pairs  # noqa: F401
-import held_out_scalars  # noqa: F401
-import held_out_systems  # noqa: F401
 import numpy as np
 import rivals
-import scalar_pairs  # noqa: F401
-import system_pairs  # noqa: F401
-from pair import PAIRS
+from all_pairs import PAIRS
 from study import RUNS, Study
 
 RIVALS = {

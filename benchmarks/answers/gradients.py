@@ -10,12 +10,10 @@ that of the best control that was really run. docs/gradients.md has the results.
 import argparse
 import warnings
 
-import held_out_pairs  # noqa: F401
 import numpy as np
 import rivals
-import scalar_pairs  # noqa: F401
-import system_pairs  # noqa: F401
-from pair import PAIRS, Pair
+from all_pairs import PAIRS
+from pair import Pair
 
 import hdsa_dolfinx as hdsa
 
