@@ -114,6 +114,8 @@ class _Field:
             yield from self._of_a_vector()
             if not has_pressure:
                 yield from solid_candidates(self._equation)
+        if not has_pressure:
+            yield from self._of_the_cross_flux(others)
         for other in others:
             if not other.is_multiplier:
                 yield from self._couplings(other)
@@ -164,6 +166,14 @@ class _Field:
             ):
                 name = f"flux that depends on the gradient{power}"
                 yield Candidate(name, f"{formula} q·∇v", scaled(flux, weight), FACTOR_LIMIT)
+
+    def _of_the_cross_flux(self, others: list["_Field"]) -> Iterator[Candidate]:
+        form, name = self._equation.cross_flux, "factor on the flux that other fields drive"
+        yield Candidate(name, "that term", form, FACTOR_LIMIT, varies="cross flux")
+        for field in (self, *others):
+            if field.is_scalar:
+                label, formula = f"{name}, times {field.name}", f"{field.w_text} × that term"
+                yield Candidate(label, formula, scaled(form, field.w), field.w_limit)
 
     def _reaction(self) -> Candidate:
         form = ufl.inner(self._rise, self._v) * self._dx

@@ -29,7 +29,7 @@ _JOINT_DEGREE = 3
 _LAYER_DETAIL = 3
 # The most entries in one run's sensitivities, by the dimension. In 3D each costs much more.
 _BUDGETS = {1: 3e7, 2: 3e7, 3: 4e6}
-_POSITIVE_KINDS = ("flux", "storage", "gain")
+_POSITIVE_KINDS = ("flux", "cross flux", "storage", "gain")
 _TIMED_KINDS = ("flux", "gain", "advection", "reaction", "source", "boundary")
 
 

@@ -58,6 +58,19 @@ class FieldEquation:
             return whole
 
     @cached_property
+    def cross_flux(self) -> ufl.Form:
+        """The part that ``flux`` leaves out, such as a thermal stress or a flow of mass."""
+        whole = self.retested(self._integrals("cell"), gradient=lambda dv: dv)
+        if self._offset is None:
+            return ufl.Form([])
+        if self.flux.empty():
+            return whole
+        try:
+            return self.with_gradient(whole, 0 * ufl.grad(self.u))
+        except (ValueError, ZeroDivisionError):
+            return ufl.Form([])
+
+    @cached_property
     def penalties(self) -> ufl.Form:
         """The integrals over interior facets, which belong to the flux of a discontinuous field."""
         return self.retested(self._integrals("interior_facet"), lambda v: v, lambda dv: dv)
