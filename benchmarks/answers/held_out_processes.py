@@ -3,8 +3,7 @@
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from held_out_scalars import faces
-from pair import COMM, Pair, Scalar, clamped, interpolated, pair, side, walls
+from pair import COMM, Pair, Scalar, clamped, faces, interpolated, pair, side, walls
 from system_pairs import mixed
 from ufl import div, ds, dx, exp, grad, inner, sym
 

@@ -136,3 +136,32 @@ def rotating() -> Pair:
     target = interpolated(Z, lambda x: [x[0] * x[1] * (1 - 2 * x[1]), x[0] * x[1] ** 2])
     J = (inner(u - target, u - target) + 0.02 * inner(z, z)) / 2 * dx
     return Pair(*(hdsa.SteadyProblem(R, J, state, z, bcs) for R in (low, high)))
+
+
+@pair(system=True)
+def canal() -> Pair:
+    """Inflows raise a wave in a canal. The cheap one lacks a shoal, friction and finite heights."""
+    s = Scalar(30, 1)
+    W, x, z = mixed(s.mesh, (1, ()), (2, ())), s.x[0], s.z
+    state, old, time = fem.Function(W), fem.Function(W), fem.Constant(s.mesh, 0.0)
+    (level, u), (level_old, u_old) = ufl.split(state), ufl.split(old)
+    (w, v), times = ufl.TestFunctions(W), np.linspace(0, 1.2, 13)
+    height, speed = 0.6 * level + 0.4 * level_old, 0.6 * u + 0.4 * u_old
+    mass = (10 * (level - level_old) - z) * w - speed * w.dx(0)
+    low = mass + (10 * (u - u_old) + height.dx(0)) * v + 5e-3 * speed.dx(0) * v.dx(0)
+    bed = 0.4 * exp(-25 * (x - 0.6) ** 2)
+    friction = 1.5 * speed * ufl.sqrt(1e-3 + speed**2) / (1 + height - bed)
+    high = low - (height - bed) * speed * w.dx(0) + (speed * speed.dx(0) + friction) * v
+    wave = 0.25 * sin(pi * time / 2.4) * exp(-15 * (x - 0.7 * time) ** 2)
+    shared = {
+        "state": state,
+        "old_state": old,
+        "control": z,
+        "time": time,
+        "running_cost": ((level - wave) ** 2 + 0.05 * z**2) * dx(degree=4),
+        "bcs": [clamped(W.sub(1), walls)],
+        "control_varies": True,
+    }
+    return Pair(
+        *(hdsa.TransientProblem(R * dx(degree=5), times=times, **shared) for R in (low, high))
+    )
