@@ -1,4 +1,6 @@
+import functools
 import gc
+import importlib.metadata
 import logging
 import sys
 
@@ -15,6 +17,8 @@ from support.communicators import free_communicators
 matplotlib.use("Agg")
 # A test's own fem.form may have to wait while another worker compiles the same form.
 dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (60, "")
+# setuptools reads every package's entry points six times per form, a fifth of a small one's time.
+importlib.metadata.entry_points = functools.cache(importlib.metadata.entry_points)
 
 # Every rank must try the same examples.
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=15)
