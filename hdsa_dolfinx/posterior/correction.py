@@ -48,6 +48,8 @@ _BAND_ERROR = 1e-7
 _ROUGH_PREDICTION, _ROUGH_FIT = 0.1, 0.05
 # Such terms must bring the expected gap below this share of that without them.
 _WORTH_THE_RISK = 0.5
+# Without the terms, their optimum may look worse by this many expected gaps.
+_PLAUSIBLE = 2.0
 # The most modes of the error in members that were not run.
 _MEMBER_ERRORS = 16
 
@@ -244,8 +246,17 @@ def corrected(
         return update
     plain = alone(too_rough(terms))
     surer = update.expected_gap <= _WORTH_THE_RISK * plain.expected_gap
-    plausible = update.expected_gain <= plain.expected_gain + plain.expected_gap
-    return update if surer and (plausible or not fits_roughly) else plain
+    return update if surer and (not fits_roughly or _allows(plain, update.center)) else plain
+
+
+def _allows(update: CorrectedOptimum, control: Array) -> bool:
+    """Whether a control could be the optimum, for all that an update knows. Collective."""
+    model = CorrectedProblem(update.problem, update.posterior)
+    try:
+        there, here = (model.linearize(z).value for z in (control, update.center))
+    except ConvergenceError:
+        return False
+    return there - here <= _PLAUSIBLE * update.expected_gap
 
 
 def cautious_update(

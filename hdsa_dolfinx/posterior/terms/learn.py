@@ -110,7 +110,7 @@ def too_rough(terms: LearntTerms) -> LearntTerms:
     """Return the report for terms that passed validation, but give no better optimum."""
     verdict = (
         "No terms are used. They predict the runs only roughly, and either leave the optimum as "
-        f"uncertain as before or promise a larger gain than the runs leave room for. {_ALONE}"
+        f"uncertain as before or move it further than the runs leave room for. {_ALONE}"
     )
     return LearntTerms(verdict, (), terms.used, terms.held_out)
 
