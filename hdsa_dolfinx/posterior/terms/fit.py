@@ -27,6 +27,8 @@ _NEWTON_ITERATIONS = 12
 _STEP_LENGTHS = (1.0, 0.5, 0.25, 0.1)
 # The fit ends with a step below this share of the misfit, or of the discrepancies.
 _SMALL_STEP, _NEGLIGIBLE_STEP = 0.2, 3e-3
+# With a smaller held-out error, the terms of the first step leave the runs no residual.
+_EXACT = 1e-5
 # A step to a more cautious fit raises the misfit, by about what the regression predicts.
 _SLACK = 1.5
 # The model's true misfit may exceed its linearisation's by this factor, or reach this share.
@@ -128,6 +130,8 @@ class _GaussNewton:
             change, misfit = choice.coefficients - self._values, self._relative(self._misfits)
             length = np.sqrt(abs(change @ gram @ change) / selector.size)
             logger.debug("Terms leave %.3g, and %.3g after a step", misfit, choice.unexplained)
+            if step == 0 and (fit.ratio or 1.0) < _EXACT:
+                return fit
             if step > 0 and length < max(_SMALL_STEP * misfit, _NEGLIGIBLE_STEP):
                 return fit
             if step >= _HOPELESS_FROM and (fit.ratio or 0.0) > _HOPELESS and self._prune:
