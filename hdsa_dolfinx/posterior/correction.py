@@ -253,7 +253,7 @@ def _allows(update: CorrectedOptimum, control: Array) -> bool:
     """Whether a control could be the optimum, for all that an update knows. Collective."""
     model = CorrectedProblem(update.problem, update.posterior)
     try:
-        there, here = (model.linearize(z).value for z in (control, update.center))
+        there, here = (model.cost(model.forward(z), z) for z in (control, update.center))
     except ConvergenceError:
         return False
     return there - here <= _PLAUSIBLE * update.expected_gap

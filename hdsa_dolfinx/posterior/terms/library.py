@@ -80,7 +80,7 @@ class Library:
     def __init__(self, weak: WeakForm, candidates: Sequence[Candidate], degree: int = 0) -> None:
         self._weak = weak
         self.entries: list[Entry] = []
-        self._degrees: list[int] = []
+        self.degrees = np.empty(0, dtype=int)
         for each in candidates:
             if each.uniform and (degree or not each.basis):
                 self._add(each, each.form, [int(bool(each.basis))])
@@ -88,7 +88,6 @@ class Library:
             varying = [each for each in candidates if each.varies]
             self._add_in_time(varying, degree)
             self._add_in_space(varying, degree)
-        self.degrees = np.array(self._degrees, dtype=int)
         counts = [entry.columns.stop - entry.columns.start for entry in self.entries]
         self.owners = np.repeat(np.arange(len(counts)), counts)
         self._kinds = np.array([entry.kind for entry in self.entries])[self.owners]
@@ -160,9 +159,9 @@ class Library:
         degrees: Sequence[int],
         along: str = "",
     ) -> None:
-        start = len(self._degrees)
+        start = len(self.degrees)
         self.entries.append(Entry(candidate, slice(start, start + len(degrees)), term, along))
-        self._degrees += degrees
+        self.degrees = np.append(self.degrees, np.array(degrees, dtype=int))
 
     def _add_in_time(self, candidates: list[Candidate], degree: int) -> None:
         if (clock := self._weak.clock) is None:

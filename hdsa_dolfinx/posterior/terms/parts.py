@@ -42,33 +42,30 @@ class FieldEquation:
         self.u, self.v = self._part_of(self._state), self._part_of(self._test)
         self.degree: int = V.ufl_element().embedded_superdegree
 
-    @cached_property
+    @property
     def flux(self) -> ufl.Form:
         """∫ q · ∇v, less any part that is free of ∇u, such as a pressure's."""
-        whole = self.retested(self._integrals("cell"), gradient=lambda dv: dv)
-        if self._offset is None:
-            return whole
-        marker = fem.Constant(self._weak.state.mesh, 1.0)
-        if marker not in self.with_gradient(whole, marker * ufl.grad(self.u)).constants():
-            return ufl.Form([])
-        try:
-            return whole - self.with_gradient(whole, 0 * ufl.grad(self.u))
-        except (ValueError, ZeroDivisionError):
-            # The flux is singular at a zero gradient.
-            return whole
+        return self._fluxes[0]
 
-    @cached_property
+    @property
     def cross_flux(self) -> ufl.Form:
         """The part that ``flux`` leaves out, such as a thermal stress or a flow of mass."""
-        whole = self.retested(self._integrals("cell"), gradient=lambda dv: dv)
+        return self._fluxes[1]
+
+    @cached_property
+    def _fluxes(self) -> tuple[ufl.Form, ufl.Form]:
+        whole, none = self.retested(self._integrals("cell"), gradient=lambda dv: dv), ufl.Form([])
         if self._offset is None:
-            return ufl.Form([])
-        if self.flux.empty():
-            return whole
+            return whole, none
+        marker = fem.Constant(self._weak.state.mesh, 1.0)
+        if marker not in self.with_gradient(whole, marker * ufl.grad(self.u)).constants():
+            return none, whole
         try:
-            return self.with_gradient(whole, 0 * ufl.grad(self.u))
+            cross = self.with_gradient(whole, 0 * ufl.grad(self.u))
+            return whole - cross, cross
         except (ValueError, ZeroDivisionError):
-            return ufl.Form([])
+            # The flux is singular at a zero gradient.
+            return whole, none
 
     @cached_property
     def penalties(self) -> ufl.Form:

@@ -46,16 +46,15 @@ class TrainingRuns:
 
     def models(self, problem: FormProblem) -> list[FormProblem]:
         """Return a problem as it is to be solved for each run."""
-        models = []
-        for run, absent in enumerate(self.kriging.missing.T):
-            own = problem if self.shifts is None else problem.shifted(self.shifts[:, [run]])
-            models.append(own.skipping(absent))
-        return models
+        absent = enumerate(self.kriging.missing.T)
+        return [self._shifted(problem, run).skipping(members) for run, members in absent]
 
     def as_at_best(self, problem: FormProblem) -> FormProblem:
         """Return a problem with the best run's shifts, and with its state as the first guess."""
-        own = problem if self.shifts is None else problem.shifted(self.shifts[:, :1])
-        return own.starting_at(self.states[:, :1])
+        return self._shifted(problem, 0).starting_at(self.states[:, :1])
+
+    def _shifted(self, problem: FormProblem, run: int) -> FormProblem:
+        return problem if self.shifts is None else problem.shifted(self.shifts[:, [run]])
 
     def misfits(self, models: list[FormProblem]) -> Array:
         """Solve each run's model, and return what it misses. Collective."""
