@@ -15,7 +15,7 @@ from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.interpolation.locate import Locator
 from hdsa_dolfinx.interpolation.patches import Source, bounds, patches_near
 from hdsa_dolfinx.interpolation.sides import probes_of
-from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.linalg.blocks import Array, everywhere
 from hdsa_dolfinx.linalg.halo import Halo
 from hdsa_dolfinx.spaces.cells import CellMaps, runs, sparse_sum
 from hdsa_dolfinx.spaces.field import FieldSpace
@@ -66,7 +66,7 @@ class Remap:
             tolerance = _STRAIGHT_TOLERANCE if straight else _CURVED_TOLERANCE
         tolerance = positive_number("tolerance", tolerance, or_zero=True)
         width = comm.allreduce(source.size)
-        continuous = comm.allreduce(source.continuous, op=MPI.LAND)
+        continuous = everywhere(comm, source.continuous)
         rule = _quadrature(source, target) if self._project else None
         points = _points(target, rule)
         probes = probes_of(target, points) if rule is None else None

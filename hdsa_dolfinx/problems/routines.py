@@ -4,14 +4,12 @@ import numbers
 from collections.abc import Callable
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 from dolfinx import la
 from petsc4py import PETSc
 
 from hdsa_dolfinx._core.collective import ConvergenceError, collective_errors, require
-from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.linalg.blocks import Array, everywhere
 from hdsa_dolfinx.problems.user_code import UserCode
 from hdsa_dolfinx.spaces.base import Space, Value
 
@@ -62,7 +60,7 @@ class Routines:
     def linearized(self, name: str, u: Array, z: Array, column: Array) -> Array:
         """Call ``adjoint``, ``tangent`` or ``hessian``, after ``solve`` if that was elsewhere."""
         here = self._solved_at is not None and np.array_equal(self._solved_at, z)
-        if not self._comm.allreduce(here, op=MPI.LAND):
+        if not everywhere(self._comm, here):
             self.solve(z)
         argument = self._state(column) if name == "adjoint" else self._control(column)
         result = self._code[name](self._state(u), self._control(z), argument)

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx.linalg.accuracy import inexactly, relaxed
-from hdsa_dolfinx.linalg.blocks import Array, Operator, column_dots, global_sum
+from hdsa_dolfinx.linalg.blocks import Array, Operator, column_dots, everywhere, global_sum
 from hdsa_dolfinx.linalg.failures import IndefiniteOperatorError
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.linalg.shell import shell_matrix
@@ -99,7 +99,7 @@ def krylov_solve(
         nonlocal first
         block = residual.reshape(rows, columns)
         # PETSc starts with the right-hand side, whose image is known.
-        if first is not None and comm.allreduce(np.array_equal(block, first[0]), op=MPI.LAND):
+        if first is not None and everywhere(comm, np.array_equal(block, first[0])):
             image = first[1]
         else:
             image = preconditioner(block) / unit

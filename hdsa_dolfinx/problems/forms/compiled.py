@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from weakref import WeakValueDictionary
 
-from mpi4py import MPI
-
 import dolfinx.fem.petsc
 import numpy as np
 import ufl
@@ -131,7 +129,7 @@ class MatrixForm(CompiledForm):
         for known in (self._last, _latest.get(self._key)):
             same = known is not None and all(map(np.array_equal, inputs, known.inputs))
             # Ranks collect garbage at different times, so one may have lost what another has.
-            if self._rows.space.comm.allreduce(same, op=MPI.LAND) and known is not None:
+            if everywhere(self._rows.space.comm, same) and known is not None:
                 self._last = known
                 return known.matrix
         self._last = _Assembled(self._assemble(), [array.copy() for array in inputs], self.form)

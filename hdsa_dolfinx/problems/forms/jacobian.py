@@ -4,15 +4,13 @@ from functools import cached_property, partial
 from itertools import combinations
 from weakref import WeakKeyDictionary
 
-from mpi4py import MPI
-
 import numpy as np
 import numpy.typing as npt
 from petsc4py import PETSc
 
 from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx.linalg.accuracy import exactly
-from hdsa_dolfinx.linalg.blocks import Array, column_dots, global_sum, inner
+from hdsa_dolfinx.linalg.blocks import Array, column_dots, everywhere, global_sum, inner
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.linalg.solvers.general import Family, GeneralSolver
 from hdsa_dolfinx.problems.forms.conditions import SINGULAR_ADVICE, Conditions
@@ -98,7 +96,7 @@ class Jacobian:
             solution = self._solve(rhs, transpose=False)
             solution += self._solve(rhs - matrix @ solution, transpose=False)
             met = ~free | (np.abs(matrix @ solution - rhs) <= 1e-3 * rhs)
-            if matrix.comm.allreduce(bool(met.all()), op=MPI.LAND):
+            if everywhere(matrix.comm, met):
                 return
         raise ConvergenceError(f"The PDE is singular. {SINGULAR_ADVICE}")
 
