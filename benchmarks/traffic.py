@@ -21,12 +21,12 @@ _SINGLE_ROW, _DOUBLE_ROW = 16 * 4, 16 * 8
 
 def _bytes_per_iteration(hierarchy: Hierarchy) -> int:
     """Count each array once for each kernel that reads it, and once for each that writes it."""
-    finest = hierarchy.levels[0].matrix
+    finest = hierarchy.levels[0]
     # curvature, advance and turn
-    total = 12 * finest.entries + finest.shape[0] * (5 * _SINGLE_ROW + 6 * _DOUBLE_ROW)
+    total = 12 * finest.entries + finest.size * (5 * _SINGLE_ROW + 6 * _DOUBLE_ROW)
     for level in hierarchy.levels:
         # The two sweeps share the matrix between them, and each reads the whole coupling.
-        total += 8 * level.matrix.entries + 5 * _SINGLE_ROW * level.matrix.shape[0]
+        total += 8 * level.entries + 5 * _SINGLE_ROW * level.size
         if level.coupling:
             total += 16 * level.coupling.entries + 3 * _SINGLE_ROW * level.coupling.shape[1]
     return total

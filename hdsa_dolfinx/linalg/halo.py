@@ -1,8 +1,6 @@
 """Fetch rows of a block from the ranks that own them."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import cached_property
+from functools import cache, cached_property
 
 from mpi4py import MPI
 
@@ -35,9 +33,9 @@ class Halo:
         block = np.ascontiguousarray(block)
         rows = np.empty((self.size, block.shape[1]), dtype=block.dtype)
         if block.shape[1] > 0 and not self._idle:
-            with _row_type(block) as unit:
-                self._forest.bcastBegin(unit, block, rows, MPI.REPLACE)
-                self._forest.bcastEnd(unit, block, rows, MPI.REPLACE)
+            unit = _row_type(block.dtype.char, block.shape[1])
+            self._forest.bcastBegin(unit, block, rows, MPI.REPLACE)
+            self._forest.bcastEnd(unit, block, rows, MPI.REPLACE)
         return rows
 
     def add_to_owners[T: np.floating](self, rows: npt.NDArray[T], block: npt.NDArray[T]) -> None:
@@ -47,9 +45,9 @@ class Halo:
         # PETSc moves rows of any type, but cannot add them.
         owned, starts, count = self._arrivals
         arrived = np.empty((count, block.shape[1]), dtype=block.dtype)
-        with _row_type(block) as unit:
-            self._forest.gatherBegin(unit, rows, arrived)
-            self._forest.gatherEnd(unit, rows, arrived)
+        unit = _row_type(block.dtype.char, block.shape[1])
+        self._forest.gatherBegin(unit, rows, arrived)
+        self._forest.gatherEnd(unit, rows, arrived)
         block[owned] += np.add.reduceat(arrived, starts)
 
     @cached_property
@@ -60,10 +58,7 @@ class Halo:
         return owned, (np.cumsum(copies) - copies)[owned], int(copies.sum())
 
 
-@contextmanager
-def _row_type(block: npt.NDArray[np.floating]) -> Iterator[MPI.Datatype]:
-    unit = MPI.Datatype.fromcode(block.dtype.char).Create_contiguous(block.shape[1]).Commit()
-    try:
-        yield unit
-    finally:
-        unit.Free()
+@cache
+def _row_type(code: str, width: int) -> MPI.Datatype:
+    """Return a type that is never freed, because PETSc is quicker to recognise the same one."""
+    return MPI.Datatype.fromcode(code).Create_contiguous(width).Commit()

@@ -19,7 +19,7 @@ from hdsa_dolfinx._core.checks import whole_number
 from hdsa_dolfinx._core.memory import require_memory
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.native.kernels import Kernels
-from hdsa_dolfinx.linalg.panels import new_panel
+from hdsa_dolfinx.linalg.panels import WIDTHS, new_panel
 
 type Keys = npt.NDArray[np.uint64]
 
@@ -60,7 +60,8 @@ def standard_normal(
     noise = new_panel(len(keys), len(stream_ids))
     if kernels is not None:
         keys, stream_ids = np.ascontiguousarray(keys), np.ascontiguousarray(stream_ids)
-        kernels[1].standard_normal(*noise.shape, keys, stream_ids, _quantile_table(), noise)
+        widest = kernels[WIDTHS[0]]
+        widest.standard_normal(*noise.shape, keys, stream_ids, _quantile_table(), noise)
         return noise
     step = max(_ENTRIES_IN_CACHE // max(len(stream_ids), 1), 1)
     for start in range(0, len(keys), step):

@@ -28,7 +28,7 @@ _TUNINGS = (
 
 
 def load_library[T](source: Path, definitions: Sequence[str], load: Callable[[str], T]) -> T:
-    """Return ``load`` of the library built from ``source``, which may include its own ``.h``.
+    """Return ``load`` of the library built from ``source``, which may include its neighbours.
 
     A library is named by a hash of all that went into it, the CPU's instruction sets included, and
     appears in the cache by an atomic rename. So any number of processes, on any mix of nodes, may
@@ -39,7 +39,7 @@ def load_library[T](source: Path, definitions: Sequence[str], load: Callable[[st
     """
     command, target = _compiler(os.environ.get("CC", ""))
     command = (*command, *_FLAGS, *definitions)
-    texts = [source.read_text("utf-8"), source.with_suffix(".h").read_text("utf-8")]
+    texts = [each.read_text("utf-8") for each in sorted(source.parent.glob("*.[ch]"))]
     digest = hashlib.sha256(repr((command, target, texts)).encode()).hexdigest()
     name = f"{source.stem}-{digest[:24]}.so"
     try:

@@ -13,10 +13,12 @@ typedef struct {
   Csr local, remote;
 } Matrix;
 
-/* Gauss-Seidel: where each row's diagonal entry is in `local`, and what the row is divided by. */
+/* Gauss-Seidel: a rank's rows without their diagonal entries, the inverse of each row's pivot, and
+ * 2 - diagonal / pivot. */
 typedef struct {
-  const int32_t *diagonal;
-  const float *pivots;
+  int64_t rows;
+  Csr lower, upper, remote;
+  const float *inverses, *kept;
 } Smoother;
 
 /* A matrix whose rows are sorted within each chunk. `order` has the place of each in its chunk. */
@@ -37,13 +39,15 @@ void leave(int64_t rows, const int32_t *order, int64_t stride, int64_t first, in
 void multiply(const Matrix *A, const double *x, const double *halo, double *y, int64_t stride,
               int64_t first, int64_t last);
 
-void substitute(int64_t rows, const Csr *upper, const double *pivots, double *x);
+void find_groups(int64_t rows, const Csr *upper, uint8_t *grouped);
+void substitute(int64_t rows, const Csr *upper, const uint8_t *grouped, const double *pivots,
+                double *x);
 
 void clenshaw_rows(const Matrix *A, int64_t count, const int32_t *rows, const double *step,
-                   const double *x, const double *halo, const double *current, double *previous);
+                   const Stored *x, const Stored *halo, const Stored *current, Stored *previous);
 void clenshaw_wave(const Matrix *A, int count, const double *steps, int64_t bandwidth,
-                   const uint8_t *distances, const double *x, const double *halo, double *even,
-                   double *odd);
+                   const uint8_t *distances, const Stored *x, const Stored *halo, Stored *even,
+                   Stored *odd);
 
 void curvature(const Matrix *A, const float *p, const float *halo, Stored *q, double *pq);
 void advance(int64_t rows, const double *step, const Stored *q, Stored *r, float *rounded);
@@ -64,7 +68,7 @@ void complex_turn(int64_t rows, const double *step, const double *keep, const fl
                   double *x);
 void complex_cross(int64_t rows, const float *r, const float *z, double *rz);
 
-void sweep_down(const Matrix *A, const Smoother *S, const Coupling *C, const float *b, float *x,
-                float *coarse, float *coarse_halo);
-void sweep_up(const Matrix *A, const Smoother *S, const Coupling *C, const float *b, float *x,
-              const float *halo, const float *coarse, const float *coarse_halo, double *dots);
+void sweep_down(const Smoother *S, const Coupling *C, const float *b, float *x, float *coarse,
+                float *coarse_halo);
+void sweep_up(const Smoother *S, const Coupling *C, const float *b, float *x, const float *halo,
+              const float *coarse, const float *coarse_halo, double *dots);

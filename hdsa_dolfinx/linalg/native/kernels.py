@@ -47,7 +47,12 @@ class Kernels:
 
     def __getattr__(self, name: str) -> Callable[..., None]:
         function = getattr(self._library, name)
-        return lambda *arguments: function(*map(_to_c, arguments))
+
+        def call(*arguments: Any) -> None:
+            function(*map(_to_c, arguments))
+
+        setattr(self, name, call)
+        return call
 
 
 class Struct:
@@ -96,11 +101,16 @@ def _interface() -> cffi.FFI:
     return interface
 
 
+@functools.cache
+def _array_type(dtype: np.dtype[Any]) -> Any:
+    return _interface().typeof(_C_TYPES[dtype.type])
+
+
 def _to_c(value: Any) -> Any:
     if isinstance(value, np.ndarray):
-        return _interface().from_buffer(_C_TYPES[value.dtype.type], value)
-    if value is None:
-        return _interface().NULL
+        return _interface().from_buffer(_array_type(value.dtype), value)
+    if isinstance(value, Struct):
+        return value.pointer
     if isinstance(value, tuple):
         return tuple(map(_to_c, value))
-    return value.pointer if isinstance(value, Struct) else value
+    return _interface().NULL if value is None else value

@@ -1,8 +1,10 @@
 """A sparse Cholesky factor whose substitutions work on sixteen columns at a time."""
 
 import numpy as np
+import numpy.typing as npt
 import scipy.sparse.linalg
 from petsc4py import PETSc
+from scipy.sparse.csgraph import depth_first_order
 
 from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx._core.events import event
@@ -38,9 +40,15 @@ class PanelCholesky:
         lower, self._pivots = factors.L, factors.U.diagonal()
         if not (np.all(self._pivots > 0) and np.array_equal(factors.perm_r, factors.perm_c)):
             raise ConvergenceError(f"The factorisation of {what} failed: not positive definite")
+        rows = np.argsort(factors.perm_c)
+        del factors
         lower.sort_indices()
+        order, lower = _postordered(lower)
+        self._pivots = self._pivots[order]
         self._columns = Struct("Csr", lower.indptr, lower.indices, lower.data)
-        self._ordering = Ordering(np.argsort(factors.perm_c), kernels)
+        self._grouped = np.empty(len(self._pivots), np.uint8)
+        kernels[1].find_groups(len(self._grouped), self._columns, self._grouped)
+        self._ordering = Ordering(rows[order], kernels)
         self._kernels = kernels
 
     @event("Substitution")
@@ -50,8 +58,29 @@ class PanelCholesky:
         rhs, solution = np.ascontiguousarray(rhs, dtype=np.float64), new_panel(*rhs.shape)
         for columns, width in panels(rhs.shape[1]):
             panel = self._ordering.enter(rhs, columns, width)
-            self._kernels[width].substitute(len(panel), self._columns, self._pivots, panel)
+            factor = self._columns, self._grouped, self._pivots
+            self._kernels[width].substitute(len(panel), *factor, panel)
             self._ordering.leave(panel, solution, columns)
         return solution
 
     precondition = solve
+
+
+def _postordered(
+    lower: scipy.sparse.csc_array,
+) -> tuple[npt.NDArray[np.integer], scipy.sparse.csc_array]:
+    """Renumber a factor so that each subtree of its elimination tree is a run of columns.
+
+    The minimum degree order jumps about the mesh, so that nearly every row would miss the cache.
+    """
+    size, starts = lower.shape[0], lower.indptr
+    # A root's parent is an extra node, which joins the trees of a mesh in several pieces.
+    parents = np.where(np.diff(starts) > 1, lower.indices.take(starts[:-1] + 1, mode="clip"), size)
+    edges = np.ones(size), (parents, np.arange(size, dtype=parents.dtype))
+    tree = scipy.sparse.csr_array(edges, shape=(size + 1, size + 1))
+    order = depth_first_order(tree, size, return_predecessors=False)[:0:-1]
+    columns = lower[:, order]
+    indices = np.argsort(order).astype(lower.indices.dtype)[columns.indices]
+    ordered = scipy.sparse.csc_array((columns.data, indices, columns.indptr), lower.shape)
+    # SciPy drops entries that underflow, so the first one of a column may not be its parent.
+    return (order, ordered) if ordered.has_sorted_indices else (np.arange(size), lower)

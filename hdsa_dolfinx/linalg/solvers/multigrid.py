@@ -12,6 +12,7 @@ symmetric, the backward sweep takes its upper triangle, and the way down takes t
 
 import copy
 from collections.abc import Sequence
+from functools import partial
 
 from mpi4py import MPI
 
@@ -40,28 +41,22 @@ _DENSE_ROWS = 400
 _CHUNK = 256
 
 
-class SingleMatrix:
-    """A matrix divided by ``unit`` and rounded to single precision."""
-
-    def __init__(self, rows: SplitRows, unit: float) -> None:
-        def rounded(values: Array) -> Panel:
-            return np.divide(values, unit, out=np.empty(len(values), np.float32))
-
-        self.struct = rows.as_struct(rounded)
-        self.halo: Halo = rows.halo
-        self.shape: tuple[int, int] = rows.local.shape
-        self.entries: int = rows.local.nnz + rows.remote.nnz
+def _rounded(values: Array, unit: float) -> Panel:
+    return np.divide(values, unit, out=np.empty(len(values), np.float32))
 
 
-class Coupling(SingleMatrix):
-    """The case whose rows are sorted by length within each chunk, as the sweeps take C."""
+class Coupling:
+    """C divided by ``unit``, in single precision, with the rows of each chunk sorted by length."""
 
     def __init__(self, rows: SplitRows, unit: float) -> None:
         lengths, ordered = np.diff(rows.local.indptr), copy.copy(rows)
         order = np.lexsort((lengths, np.arange(len(lengths)) // _CHUNK))
         ordered.local, ordered.remote = rows.local[order], rows.remote[order]
-        super().__init__(ordered, unit)
-        self.struct = Struct("Coupling", self.struct, (order % _CHUNK).astype(np.uint8))
+        matrix = ordered.as_struct(partial(_rounded, unit=unit))
+        self.struct = Struct("Coupling", matrix, (order % _CHUNK).astype(np.uint8))
+        self.halo: Halo = rows.halo
+        self.shape: tuple[int, int] = rows.local.shape
+        self.entries: int = rows.local.nnz + rows.remote.nnz
 
 
 class Level:
@@ -95,22 +90,35 @@ class Level:
         pivots = np.maximum(diagonal / _RELAXATION, 0.6 * (diagonal + remote_sums))
         if transposed is not None:
             pivots += _SKEW_WEIGHT * abs(local - transposed.local).sum(axis=1)
-        self.matrix = SingleMatrix(rows, unit)
-        self.smoother = Struct("Smoother", positions, (pivots / unit).astype(np.float32))
+        self.halo: Halo = rows.halo
+        self.size: int = local.shape[0]
+        self.entries: int = local.nnz + rows.remote.nnz
+        # Each sweep reads one triangle, and would fetch the other with it if they shared an array.
+        lower = _selected(local, local.indices < row_of_entry, positions - local.indptr[:-1])
+        upper = _selected(local, local.indices > row_of_entry, local.indptr[1:] - positions - 1)
+        parts = [(m.indptr, m.indices, _rounded(m.data, unit)) for m in (lower, upper, rows.remote)]
+        factors = (unit / pivots).astype(np.float32), (2 - diagonal / pivots).astype(np.float32)
+        self.smoother = Struct("Smoother", self.size, *parts, *factors)
         self.coupling: Coupling | None = None
         if interpolation is not None:
-            is_lower = local.indices <= row_of_entry
-            starts = np.append(0, np.cumsum(positions + 1 - local.indptr[:-1]))
-            values = local.data[is_lower]
-            values[starts[1:] - 1] -= pivots
-            lower = (values, local.indices[is_lower], starts)
+            del upper
+            lower += scipy.sparse.dia_array((diagonal - pivots, 0), local.shape)
             self.coupling = Coupling(_times(lower, rows, interpolation), unit)
 
 
-def _times(local: tuple[Array, Indices, Indices], rows: SplitRows, right: PETSc.Mat) -> SplitRows:
+def _selected(
+    matrix: scipy.sparse.csr_array, chosen: npt.NDArray[np.bool_], counts: Indices
+) -> scipy.sparse.csr_array:
+    """Return some of the entries, given how many of them each row has."""
+    starts = np.append(0, np.cumsum(counts)).astype(matrix.indptr.dtype)
+    parts = matrix.data[chosen], matrix.indices[chosen], starts
+    return scipy.sparse.csr_array(parts, matrix.shape)
+
+
+def _times(local: scipy.sparse.csr_array, rows: SplitRows, right: PETSc.Mat) -> SplitRows:
     """Multiply ``right`` by a matrix with other local entries than ``rows``. Collective."""
     changed = copy.copy(rows)
-    changed.local = scipy.sparse.csr_array(local, rows.local.shape)
+    changed.local = local
     left = changed.as_mat(right.comm.tompi4py(), right.getOwnershipRange()[0], right.getSize()[0])
     product = left.matMult(right)
     try:
@@ -193,7 +201,7 @@ class VCycle:
 
     def __init__(self, hierarchy: Hierarchy, kernels: Kernels, width: int) -> None:
         self._hierarchy, self._kernels = hierarchy, kernels
-        sizes = [level.matrix.shape[0] for level in hierarchy.levels]
+        sizes = [level.size for level in hierarchy.levels]
         if last := hierarchy.levels[-1].coupling:
             sizes.append(last.shape[1])
         self._rhs = [new_panel(size, width, np.float32) for size in sizes]
@@ -214,18 +222,17 @@ class VCycle:
             x[:] = hierarchy.solve_coarsest(b.astype(np.float64))
             return
         level = hierarchy.levels[depth]
-        system = (level.matrix.struct, level.smoother)
         down, up = hierarchy._mirrored[depth].coupling, level.coupling
         if down is None or up is None:
-            kernels.sweep_down(*system, None, b, x, None, None)
+            kernels.sweep_down(level.smoother, None, b, x, None, None)
             correction: tuple[Panel | None, ...] = (None, None)
         else:
             residual, coarse = self._rhs[depth + 1], self._solutions[depth + 1]
             of_others = np.zeros((down.halo.size, b.shape[1]), np.float32)
             residual.fill(0.0)
-            kernels.sweep_down(*system, down.struct, b, x, residual, of_others)
+            kernels.sweep_down(level.smoother, down.struct, b, x, residual, of_others)
             down.halo.add_to_owners(of_others, residual)
             self._visit(depth + 1)
             correction = (coarse, up.halo.fetch(coarse))
-        halo = level.matrix.halo.fetch(x)
-        kernels.sweep_up(*system, up and up.struct, b, x, halo, *correction, self._dots)
+        halo = level.halo.fetch(x)
+        kernels.sweep_up(level.smoother, up and up.struct, b, x, halo, *correction, self._dots)

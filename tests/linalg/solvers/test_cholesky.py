@@ -30,6 +30,15 @@ def test_matches_a_dense_solve_whatever_the_scales_of_the_rows(columns, spread):
     np.testing.assert_allclose(scales * solution, np.linalg.solve(matrix, rhs), atol=1e-12)
 
 
+@pytest.mark.parametrize("coupling", [0.25, 1e-120])
+@pytest.mark.parametrize("columns", [1, 16])
+def test_a_grid_in_two_pieces_whose_fill_may_underflow(columns, coupling):
+    line = np.eye(20, k=1) + np.eye(20, k=-1)
+    grid = np.eye(400) - coupling * (np.kron(line, np.eye(20)) + np.kron(np.eye(20), line))
+    matrix, rhs = np.kron(np.diag([1, 3]), grid), np.random.default_rng(0).random((800, columns))
+    np.testing.assert_allclose(factor(matrix).solve(rhs), np.linalg.solve(matrix, rhs), rtol=1e-12)
+
+
 @pytest.mark.parametrize(
     "matrix", [[[1, 1], [1, 1]], [[1, 2], [2, 1]], [[0, 1], [1, 0]], [[1, 0], [0, np.nan]]]
 )

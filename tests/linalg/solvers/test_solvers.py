@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 import hdsa_dolfinx as hdsa
 from hdsa_dolfinx.linalg import polynomial, sparse
+from hdsa_dolfinx.linalg.accuracy import inexactly
 from hdsa_dolfinx.linalg.mass import MassMatrix
 from hdsa_dolfinx.linalg.noise import make_stream_ids
 from hdsa_dolfinx.linalg.options import SolverOptions
@@ -78,6 +79,24 @@ def test_compiled_mass_functions_match_numpy(comm, monkeypatch, shape, n, degree
         assert_close(gather(space, getattr(fast, name)(block)), values, 1e-13)
     product = fast.root(fast.root_transpose(block))
     assert_close(gather(space, product), gather(space, plain @ block), 1e-10)
+
+
+@pytest.mark.parametrize("error", [0.0, 1e-3])
+@pytest.mark.parametrize("unit", [1e-40, 1.0, 1e40])
+def test_single_precision_steps_keep_each_columns_accuracy(comm, compiled, unit, error):
+    space, _ = system(unit_mesh(comm, "tetrahedron", 5))
+    mass = MassMatrix(SparseMatrix(space.mass_matrix.matrix.mat * unit), space.keys)
+    # The first panel fits single precision once it is scaled, and the second does not.
+    scales = np.concatenate([np.logspace(-50, 50, 16), [0.0, 1e-170, 1e170], np.ones(8)])
+    white, dense = noise(space, len(scales)), whole(mass.matrix).toarray()
+    roots = np.sqrt(np.diag(dense))[:, None]
+    values, vectors = np.linalg.eigh(dense / roots / roots.T)
+    expected = roots * (vectors * np.sqrt(values)) @ vectors.T @ gather(space, white)
+    with inexactly(error):
+        found = gather(space, mass.root(white * scales))
+    assert not found[:, scales == 0].any()
+    gaps = (found[:, scales > 0] / scales[scales > 0] - expected[:, scales > 0]) / roots
+    assert np.sqrt(np.mean(gaps**2, axis=0)).max() < max(error, 1e-11)
 
 
 @pytest.mark.parametrize(
