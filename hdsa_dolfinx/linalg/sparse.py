@@ -22,6 +22,8 @@ from hdsa_dolfinx.linalg.panels import WIDTHS, new_panel
 # factorises a matrix whole.
 SMALL_ROWS = 5000
 _ROUNDING = 1e-15
+# Entries this small beside the diagonal are lumped, if they are this share of all.
+_WEAK, _WORTH_LUMPING = 5e-3, 0.25
 
 
 def kernels_for(comm: MPI.Intracomm, rows: int) -> dict[int, Kernels] | None:
@@ -185,15 +187,37 @@ class SparseMatrix:
 
         They are half of a Laplacian's on the right-angled cells of a box.
         """
-        rows, roots = owned_rows(self.mat), self.mat.getDiagonal()
-        roots.sqrtabs()
-        roots.reciprocal()
-        scaled = self.mat.copy()
-        scaled.diagonalScale(roots, roots)
-        rows.data[np.abs(scaled.getValuesCSR()[2]) < _ROUNDING] = 0.0
-        scaled.destroy()
+        rows = owned_rows(self.mat)
+        rows.data[np.abs(self._relative_entries()) < _ROUNDING] = 0.0
         rows.eliminate_zeros()
         return SparseMatrix(_square_mat(rows, self.comm))
+
+    def lumped(self) -> "SparseMatrix":
+        """Move small positive entries to the diagonal, or return itself if few are. Collective.
+
+        They are the mass matrix's, where a Laplacian has zeros. A symmetric matrix keeps its row
+        sums and can only grow, so the result is definite and preconditions it.
+        """
+        relative = self._relative_entries()
+        weak = (relative >= 0) & (relative < _WEAK)
+        if self.comm.allreduce(int(weak.sum())) < _WORTH_LUMPING * self.entries:
+            return self
+        rows, sums = owned_rows(self.mat), self.mat.getRowSum()
+        rows.data[weak] = 0.0
+        rows.eliminate_zeros()
+        mat = _square_mat(rows, self.comm)
+        mat.setDiagonal(sums - mat.getRowSum(), PETSc.InsertMode.ADD_VALUES)
+        return SparseMatrix(mat)
+
+    def _relative_entries(self) -> Array:
+        """Return each stored entry over the geometric mean of its two diagonal entries."""
+        roots, scaled = self.mat.getDiagonal(), self.mat.copy()
+        roots.sqrtabs()
+        roots.reciprocal()
+        scaled.diagonalScale(roots, roots)
+        entries = scaled.getValuesCSR()[2]
+        scaled.destroy()
+        return entries
 
     def decoupled(self, fixed: npt.NDArray[np.bool_]) -> "SparseMatrix":
         """Return a copy that keeps only the diagonal in the fixed rows and columns. Collective."""

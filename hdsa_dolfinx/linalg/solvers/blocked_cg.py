@@ -28,8 +28,15 @@ class BlockedCG(BlockedSolver):
         del self.rows, self.coarsening
 
     def _coarsen(self, matrix: SparseMatrix, prefix: str, modes: Array | None) -> Hierarchy:
-        self.coarsening = coarse = Coarsening(matrix, prefix, modes, self._aggressive)
-        return Hierarchy(self.comm, self.rows, coarse.matrices, coarse.interpolations, self._what)
+        # GAMG needs the blocks of a vector field whole.
+        lumped = matrix.lumped() if matrix.mat.getBlockSize() == 1 else matrix
+        try:
+            self.coarsening = coarse = Coarsening(lumped, prefix, modes, self._aggressive)
+            rows = lumped.rows
+        finally:
+            if lumped is not matrix:
+                lumped.mat.destroy()
+        return Hierarchy(self.comm, rows, coarse.matrices, coarse.interpolations, self._what)
 
     def _iterate(self, r: Array, least: Array) -> Array:
         recurrence = _RealRecurrence(self, r)
