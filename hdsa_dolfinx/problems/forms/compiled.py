@@ -16,6 +16,7 @@ from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx._core.jit import EntityMaps, compile_form
 from hdsa_dolfinx.linalg import sparse
 from hdsa_dolfinx.linalg.blocks import Array, everywhere
+from hdsa_dolfinx.linalg.panels import copy_in_tiles
 from hdsa_dolfinx.problems.forms.blocked import blocks_of, joined
 from hdsa_dolfinx.problems.forms.maps import (
     Blocks,
@@ -211,13 +212,23 @@ class MatrixForm(CompiledForm):
 
 def _dense_sum_of(parts: list[fem.Form]) -> Array:
     """Return this rank's rows. PETSc adds to a dense matrix without searching each row."""
-    layout = dolfinx.fem.petsc.create_matrix(parts[0])
-    mat = PETSc.Mat().createDense(layout.getSizes(), layout.getBlockSizes(), comm=layout.comm)
-    mat.setLGMap(*layout.getLGMap())
-    layout.destroy()
-    rows = np.array(_filled(mat, parts).getDenseArray(readonly=True))
+    dofmap, count = parts[0].function_spaces[0].dofmap, parts[0].function_spaces[1].dofmap.bs
+    index_map, block = dofmap.index_map, dofmap.index_map_bs
+    nodes = index_map.size_local + index_map.num_ghosts
+    # A parallel matrix would look up its local part for each row of each cell.
+    mat = PETSc.Mat().createDense((block * nodes, count), (block, count), comm=PETSc.COMM_SELF)
+    maps = [
+        PETSc.LGMap().create(np.arange(length, dtype=PETSc.IntType), size, PETSc.COMM_SELF)
+        for length, size in ((nodes, block), (1, count))
+    ]
+    mat.setLGMap(*maps)
+    total = la.vector(index_map, block * count)
+    rows = copy_in_tiles(
+        _filled(mat, parts).getDenseArray(readonly=True), total.array.reshape(-1, count)
+    )
     mat.destroy()
-    return rows
+    total.scatter_reverse(la.InsertMode.add)
+    return rows[: block * index_map.size_local].copy()
 
 
 def _filled(mat: PETSc.Mat, parts: list[fem.Form]) -> PETSc.Mat:
