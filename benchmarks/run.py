@@ -134,10 +134,13 @@ _CUBES = [{"name": "poisson", "cells": cells} for cells in (46, 99)]
 _SERIES = [{"name": "poisson", "cells": 16, "steps": count} for count in (50, 500)]
 
 
-# What each measure runs, by the number of ranks.
 def members() -> None:
-    """Report 10 against 100 members of an ensemble, in CPU time."""
-    few, many = (launch(1, "ensembles.members", count=count, cells=48) for count in (10, 100))
+    """Report 10 against 100 members of an ensemble in CPU time, three times in turn."""
+    runs = [launch(1, "ensembles.members", count=count, cells=48) for count in (10, 100) * 3]
+    few, many = (
+        typical(same) | {"cpu": np.median([run["cpu"] for run in same], 0)}
+        for same in (runs[::2], runs[1::2])
+    )
     for stage, old, new in zip(few["stages"], few["cpu"], many["cpu"], strict=True):
         show(f"{stage}: {old:.2f} to {new:.2f} s", new / old)
         old, new = (1024 * run["stages"][stage][1] for run in (few, many))
@@ -146,6 +149,7 @@ def members() -> None:
     show("all stages", growth, "≤ 11", growth <= 11)
 
 
+# What each measure runs, by the number of ranks.
 MEASURES: dict[str, dict[int, Callable[[], None]]] = {
     "poisson": _job("poisson", 36),
     "advection": _job("advection", 36),

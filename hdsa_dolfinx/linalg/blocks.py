@@ -61,8 +61,12 @@ def batches(count: int, rows_per_rank: int) -> Iterator[slice]:
     """
     width = round(_BATCH_ENTRIES / max(rows_per_rank, 1) / _MIN_BATCH) * _MIN_BATCH
     width = min(max(width, _MIN_BATCH), _MAX_BATCH)
-    for start in range(0, count, width):
-        yield slice(start, min(start + width, count))
+    return runs_of(width, count)
+
+
+def runs_of(width: int, count: int) -> Iterator[slice]:
+    """Split ``count`` columns into runs of one width, and a last that may be narrower."""
+    return (slice(start, min(start + width, count)) for start in range(0, count, width))
 
 
 def in_batches(operator: Operator, block: Array, parts: Iterable[slice], out: Array) -> Array:

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
+from weakref import WeakValueDictionary
 
 from mpi4py import MPI
 
@@ -24,6 +25,8 @@ SMALL_ROWS = 5000
 _ROUNDING = 1e-15
 # Entries this small beside the diagonal are lumped, if they are this share of all.
 _WEAK, _WORTH_LUMPING = 5e-3, 0.25
+
+_indices: WeakValueDictionary[tuple[int, bytes], npt.NDArray[Any]] = WeakValueDictionary()
 
 
 def kernels_for(comm: MPI.Intracomm, rows: int) -> dict[int, Kernels] | None:
@@ -104,8 +107,15 @@ def _csr(
 ) -> scipy.sparse.csr_array:
     # The kernels take 32-bit indices, and cffi refuses any others.
     index = np.int32 if len(values) < 2**31 else np.int64
-    parts = (values, columns.astype(index, copy=False), starts.astype(index))
+    parts = (values, _shared(columns.astype(index, copy=False)), _shared(starts.astype(index)))
     return scipy.sparse.csr_array(parts, shape=shape)
+
+
+def _shared(indices: npt.NDArray[Any]) -> npt.NDArray[Any]:
+    """Return an equal array that is in use, if any. Most matrices on a mesh have one pattern."""
+    key = len(indices), indices[:: len(indices) // 64 + 1].tobytes()
+    known = _indices.setdefault(key, indices)
+    return known if np.array_equal(known, indices) else indices
 
 
 class SparseMatrix:

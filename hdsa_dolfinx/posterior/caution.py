@@ -5,17 +5,15 @@ import copy
 import numpy as np
 
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, inner
-from hdsa_dolfinx.linalg.noise import make_stream_ids
-from hdsa_dolfinx.linalg.spectral.trace import for_statistics
 from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior
 from hdsa_dolfinx.posterior.corrected import CorrectedProblem
 from hdsa_dolfinx.prior.metric import StateMetric
+from hdsa_dolfinx.prior.response import sampled_traces
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.linearization import DelegatingLinearization, Linearization
 
 # The share of the expected rise of the objective that is added to it.
 _CAUTION = 0.25
-_SAMPLES = 16
 # Below this squared ratio of δ's slope to the state's, the penalty is not worth its solves.
 _NEGLIGIBLE = 1e-5
 
@@ -73,9 +71,6 @@ def caution_weight(
 
     The expected objective exceeds that of the mean δ by ½ Tr(J_uu C_u) (z - z₁)ᵀ Γ⊥ (z - z₁).
     """
-    comm = posterior.space.comm
-    with for_statistics(posterior.space.global_size):
-        drawn = posterior.state_covariance.draw(make_stream_ids(0, "caution", _SAMPLES))
-    if alpha * column_dots(comm, drawn, metric @ drawn).mean() < _NEGLIGIBLE:
-        return 0.0
-    return _CAUTION * max(float(column_dots(comm, drawn, point.state_hessian(drawn)).mean()), 0.0)
+    operators = metric.__matmul__, point.state_hessian
+    slope, rise = sampled_traces(posterior.state_covariance, "caution", *operators).tolist()
+    return 0.0 if alpha * slope < _NEGLIGIBLE else _CAUTION * max(rise, 0.0)

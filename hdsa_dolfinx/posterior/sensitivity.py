@@ -95,9 +95,19 @@ class GradientChange:
 
     def draw_discrepancy(self, stream_ids: Keys) -> tuple[Array, Array]:
         """Return samples and shifts without the model's part."""
+        # The results are controls, of which more fit in a batch than of an ensemble's states.
+        parts = list(self._discrepancy.space.batches(len(stream_ids)))
+        if len(parts) < 2:
+            return self._draw_batch(stream_ids)
+        changes, shifts = zip(*(self._draw_batch(stream_ids[part]) for part in parts), strict=True)
+        return np.hstack(changes), np.hstack(shifts)
+
+    def _draw_batch(self, stream_ids: Keys) -> tuple[Array, Array]:
         delta = self._discrepancy
         white = delta.feature_space.white_noise(derive(stream_ids, "unexplored"))
-        change = self._slope_scale * delta.features_transpose(self._remaining(white))
+        white = self._remaining(white)
+        change = self._slope_scale * delta.features_transpose(white)
+        del white
         at_control, slopes = self._draw_sources(stream_ids)
         change += np.hstack([source.weight_gradient for source in self._sources]) @ slopes
         change += self._point.coupling_transpose(at_control)

@@ -66,7 +66,7 @@ class FullSpread(Spread):
 
     def draw(self, stream_ids: Keys) -> Array:
         """Return samples. Collective."""
-        parts = self._change.batches(len(stream_ids))
+        parts = self._batches(len(stream_ids))
         return np.hstack([self.draw_with_gradients(stream_ids[part])[1] for part in parts])
 
     def variance(self, stream_ids: Keys) -> Array:

@@ -13,8 +13,10 @@ from hdsa_dolfinx.covariance.base import Covariance
 from hdsa_dolfinx.covariance.block import BlockCovariance
 from hdsa_dolfinx.covariance.factory import inverse_mass, unit_covariance
 from hdsa_dolfinx.covariance.scaled import ScaledCovariance
-from hdsa_dolfinx.linalg.blocks import Array, inner
+from hdsa_dolfinx.linalg.blocks import Array, Operator, column_dots, inner
+from hdsa_dolfinx.linalg.noise import make_stream_ids
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
+from hdsa_dolfinx.linalg.spectral.trace import for_statistics
 from hdsa_dolfinx.prior.conservation import conserving, conserving_part
 from hdsa_dolfinx.prior.custom.substitution import GivenCovariance, substituted
 from hdsa_dolfinx.prior.data import DiscrepancyData
@@ -27,6 +29,7 @@ from hdsa_dolfinx.problems.base import Problem
 
 # The least variance of δ's slope, relative to that of its value, and the other way round.
 _LEAST_RATIO = 1e-6
+_TRACE_SAMPLES = 16
 
 
 @documented(
@@ -135,6 +138,17 @@ def response_prior(runs: Runs, least: Array | float, options: SolverOptions) -> 
     prior = ResponsePrior.__new__(ResponsePrior)
     prior._set_up(runs, least, options)
     return prior
+
+
+def sampled_traces(covariance: Covariance, purpose: str, *operators: Operator) -> Array:
+    """Return Tr(A C) for each symmetric operator A, roughly, from a few samples. Collective."""
+    space, stream_ids = covariance.space, make_stream_ids(0, purpose, _TRACE_SAMPLES)
+    totals = np.zeros(len(operators))
+    for part in space.batches(_TRACE_SAMPLES):
+        with for_statistics(space.global_size):
+            drawn = covariance.draw(stream_ids[part])
+        totals += [column_dots(space.comm, drawn, each(drawn)).sum() for each in operators]
+    return totals / _TRACE_SAMPLES
 
 
 def _quietly() -> warnings.catch_warnings:

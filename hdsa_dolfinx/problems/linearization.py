@@ -5,7 +5,7 @@ state. The linear update needs the derivatives of Φ at w = 0, and continuation 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -13,8 +13,9 @@ import numpy as np
 import numpy.typing as npt
 
 from hdsa_dolfinx.linalg.accuracy import inexactly
-from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.linalg.blocks import Array, runs_of
 from hdsa_dolfinx.linalg.noise import make_stream_ids
+from hdsa_dolfinx.linalg.panels import WIDTHS
 from hdsa_dolfinx.spaces.base import Space
 
 
@@ -73,6 +74,10 @@ class Linearization(ABC):
     def precondition(self, dual: Array) -> Array:
         """Apply a fixed symmetric positive definite stand-in for H⁻¹, of any scale."""
 
+    def batches(self, count: int) -> Iterator[slice]:
+        """Split columns into runs whose states are formed at once."""
+        return runs_of(WIDTHS[0], count)
+
 
 class DelegatingLinearization(Linearization):
     """A point that takes from another all that a subclass does not change."""
@@ -109,6 +114,10 @@ class DelegatingLinearization(Linearization):
     def precondition(self, dual: Array) -> Array:
         """Apply the stand-in for H⁻¹. Collective."""
         return self._point.precondition(dual)
+
+    def batches(self, count: int) -> Iterator[slice]:
+        """Split columns as the other point does."""
+        return self._point.batches(count)
 
 
 @dataclass(frozen=True)

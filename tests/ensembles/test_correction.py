@@ -1,5 +1,7 @@
 """`correct_optimum`, the loop, files and pictures for an ensemble, with members not run."""
 
+import weakref
+
 from mpi4py import MPI
 
 import numpy as np
@@ -8,7 +10,7 @@ import ufl
 from dolfinx import fem
 
 import hdsa_dolfinx as hdsa
-from support.dense import assert_close, whole
+from support.dense import assert_close, gather, whole
 from support.ensembles import Rod, data_of, discrepancies, gap_left, paper_update
 
 SPEEDS = [-2.0, -1.0, 0.0, 1.0, 2.0, 3.0]
@@ -46,6 +48,37 @@ def test_terms_from_two_members_hold_for_all(rod):
     assert gap_left(high, controls[0], update.mean) < 1e-4
     predicted, space = update.data.discrepancies[0][5], low.problems[5].state_space
     assert_close(whole(space, predicted), whole(space, runs[0][5]), 1e-3)
+
+
+def test_narrow_batches_change_neither_the_optimum_nor_its_samples(rod, monkeypatch):
+    # The control must have more unknowns than the sketch has modes.
+    rod = Rod(rod.V.mesh.comm, 60)
+    low, high = rod.pair(SPEEDS[:3])
+    data, space = data_of(low, high, rod.controls(low.optimize())), low.control_space
+
+    def answer():
+        update = hdsa.correct_optimum(low, data, None)
+        return (
+            whole(space, update.mean),
+            update.expected_gap,
+            gather(space, update.sample(18).array),
+        )
+
+    wide = answer()
+    monkeypatch.setattr("hdsa_dolfinx.spaces.ensemble.space._BATCH_ENTRIES", 0)
+    assert [part.stop for part in low.state_space.batches(10)] == [4, 8, 10]
+    for found, expected in zip(answer(), wide, strict=True):
+        assert_close(found, expected, 1e-7)
+
+
+def test_a_member_with_terms_takes_the_place_of_its_solver(rod):
+    low, high = rod.pair(SPEEDS[:2])
+    controls, space = rod.controls(low.optimize()), low.state_space
+    data, before = data_of(low, high, controls), whole(space, low.solve(controls[1]))
+    jacobians = [weakref.ref(member._equation._last_jacobian) for member in low.problems]
+    update = hdsa.correct_optimum(low, data, [rod.u * rod.v * ufl.dx])
+    assert update.terms.used and [each() for each in jacobians] == [None, None]
+    assert_close(whole(space, low.solve(controls[1])), before, 1e-12)
 
 
 @pytest.mark.serial

@@ -12,6 +12,7 @@ from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.native.kernels import Kernels, Struct
 from hdsa_dolfinx.linalg.ordering import Ordering
 from hdsa_dolfinx.linalg.panels import new_panel, panels, recycling
+from hdsa_dolfinx.linalg.solvers.replicated import SYMMETRIC
 from hdsa_dolfinx.linalg.sparse import owned_rows
 
 # SuperLU counts its work space in 32 bits, and reserves thirty times the matrix.
@@ -28,12 +29,7 @@ class PanelCholesky:
     def __init__(self, mat: PETSc.Mat, kernels: dict[int, Kernels], what: str) -> None:
         try:
             factors = scipy.sparse.linalg.splu(
-                owned_rows(mat).T,
-                permc_spec="MMD_AT_PLUS_A",
-                diag_pivot_thresh=0.0,
-                relax=1,
-                panel_size=4,
-                options={"SymmetricMode": True},
+                owned_rows(mat).T, diag_pivot_thresh=0.0, **SYMMETRIC
             )
         except RuntimeError as error:
             raise ConvergenceError(f"The factorisation of {what} failed: {error}") from None

@@ -15,7 +15,11 @@ from hdsa_dolfinx.prior.process import DiscrepancyProcess
 from hdsa_dolfinx.prior.response import ResponsePrior
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.forms.weak_form import FormProblem
-from hdsa_dolfinx.problems.linearization import Linearization, wrapped_constraints
+from hdsa_dolfinx.problems.linearization import (
+    DelegatingLinearization,
+    Linearization,
+    wrapped_constraints,
+)
 
 
 def drawn_model(update: OptimumUpdate, stream_id: Keys) -> tuple[Problem, DiscrepancyProcess]:
@@ -90,11 +94,11 @@ class _Amplified(Problem):
         return _AmplifiedLinearization(point, added, self._response)
 
 
-class _AmplifiedLinearization(Linearization):
+class _AmplifiedLinearization(DelegatingLinearization):
     def __init__(self, point: Linearization, added: Array, response: _Response) -> None:
-        self._point, self._slope, self._transpose = point, response.slope, response.slope_transpose
-        self.control, self.state, self.value = point.control, point.state + added, point.value
-        self.state_gradient, self.blocked = point.state_gradient, point.blocked
+        super().__init__(point)
+        self._slope, self._transpose = response.slope, response.slope_transpose
+        self.state = point.state + added
         self.gradient = point.gradient + self._transpose(point.state_gradient)
         self.constraints = wrapped_constraints(
             point, lambda each: _AmplifiedLinearization(each, added, response)
@@ -102,6 +106,9 @@ class _AmplifiedLinearization(Linearization):
 
     def tangent(self, directions: Array) -> Array:
         return self._point.tangent(directions) + self._slope(directions)
+
+    def tangent_transpose(self, dual: Array) -> Array:
+        return self._point.tangent_transpose(dual) + self._transpose(dual)
 
     def hessian(self, directions: Array) -> Array:
         point, moved = self._point, self._slope(directions)
@@ -113,9 +120,3 @@ class _AmplifiedLinearization(Linearization):
 
     def coupling_transpose(self, states: Array) -> Array:
         return self._point.coupling_transpose(states) + self._transpose(self.state_hessian(states))
-
-    def state_hessian(self, states: Array) -> Array:
-        return self._point.state_hessian(states)
-
-    def precondition(self, dual: Array) -> Array:
-        return self._point.precondition(dual)

@@ -2,26 +2,21 @@
 
 import numpy as np
 
-from hdsa_dolfinx.linalg.blocks import Array, column_dots, inner
-from hdsa_dolfinx.linalg.noise import make_stream_ids
-from hdsa_dolfinx.linalg.spectral.trace import for_statistics
+from hdsa_dolfinx.linalg.blocks import Array, inner
 from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior
-from hdsa_dolfinx.prior.response import ResponsePrior
+from hdsa_dolfinx.prior.response import ResponsePrior, sampled_traces
 from hdsa_dolfinx.problems.linearization import Linearization
 
 # The factor's variance, as a share of that of δ's slope relative to the state's.
 _SHARE = 0.5
-_SAMPLES = 16
 
 
 def factor_std(posterior: DiscrepancyPosterior) -> float:
     """Return the factor's standard deviation. Collective."""
-    prior, comm = posterior.prior, posterior.space.comm
+    prior = posterior.prior
     assert isinstance(prior, ResponsePrior)
-    with for_statistics(posterior.space.global_size):
-        drawn = posterior.state_covariance.draw(make_stream_ids(0, "factor", _SAMPLES))
-    variance = prior.alpha * column_dots(comm, drawn, prior.runs.metric.mass(drawn)).mean()
-    return float(np.sqrt(_SHARE * min(variance, 1.0)))
+    (trace,) = sampled_traces(posterior.state_covariance, "factor", prior.runs.metric.mass)
+    return float(np.sqrt(_SHARE * min(prior.alpha * trace, 1.0)))
 
 
 def factor_changes(point: Linearization, posterior: DiscrepancyPosterior) -> tuple[Array, Array]:

@@ -1,11 +1,12 @@
 """The derivatives of a weighted sum over the members."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import cast
 
 import numpy as np
 
-from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.linalg.blocks import Array, runs_of
+from hdsa_dolfinx.linalg.panels import WIDTHS
 from hdsa_dolfinx.problems.ensemble.sharing import Sharing
 from hdsa_dolfinx.problems.ensemble.terms import MemberSymbols
 from hdsa_dolfinx.problems.forms.perturbation import Perturbation
@@ -79,6 +80,11 @@ class EnsembleLinearization(FormLinearization):
         """Apply the preconditioner of the member with the most weight."""
         heaviest = [int(np.argmax(self._weights))]
         return self._sharing.total(lambda s: self._points[s].precondition(dual), dual, heaviest)
+
+    def batches(self, count: int) -> Iterator[slice]:
+        """Split columns as the space does, into no more than a panel each."""
+        first = next(self._space.batches(WIDTHS[0]))
+        return runs_of(first.stop, count)
 
     def perturbed(self, terms: Perturbation, directions: Array) -> tuple[Array, Array]:
         """Return the changes of the states and of the gradient, as each column of c is added.

@@ -159,9 +159,13 @@ class _FormEnsemble(EnsembleProblem, FormProblem):
 
     def with_terms(self, terms: ufl.Form) -> Self:
         """Return the ensemble with the terms in each residual. Collective."""
-        return self._with_members(
-            lambda s: self._form(s).with_terms(self._symbols(s).translate(terms))
-        )
+
+        def member(s: int) -> Problem:
+            # The solvers take most of an ensemble's memory, and the new one serves from now on.
+            self._form(s)._equation.release()
+            return self._form(s).with_terms(self._symbols(s).translate(terms))
+
+        return self._with_members(member)
 
     def starting_at(self, state: Array) -> Self:
         """Return the ensemble with a first guess for each member."""

@@ -137,6 +137,10 @@ class MatrixForm(CompiledForm):
         _latest[self._key] = self._last
         return self._last.matrix
 
+    def forget(self) -> None:
+        """Keep the last matrix no longer."""
+        self._last = None
+
     def assemble_once(self) -> LinearMap:
         """Return the matrix and keep no copy, for one that is seldom needed again. Collective."""
         return self._assemble()

@@ -122,6 +122,11 @@ class Equation:
         residual, maps = self._residual.form + terms, self._residual.entity_maps
         return Equation(residual, self._state, self._inputs, self._conditions, self._options, maps)
 
+    def release(self) -> None:
+        """Give up the Jacobian and its solver until the next solve. Collective."""
+        self._last_jacobian = None
+        self._jacobian_form.forget()
+
     @event("Forward")
     @exactly()
     def solve(self, inputs: Blocks, guesses: Array, shift: Array | float = 0.0) -> Array:

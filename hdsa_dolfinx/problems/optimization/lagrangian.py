@@ -7,14 +7,14 @@ import scipy.optimize
 
 from hdsa_dolfinx.linalg.blocks import Array, column_maxima, inner, symmetric_root
 from hdsa_dolfinx.problems.bounds import Bounds
-from hdsa_dolfinx.problems.linearization import Linearization
+from hdsa_dolfinx.problems.linearization import DelegatingLinearization, Linearization
 from hdsa_dolfinx.spaces.base import Space
 
 # Another optimiser may stop this far from an active bound or constraint, relative to its range.
 _NEARLY_ACTIVE = 1e-3
 
 
-class Lagrangian(Linearization):
+class Lagrangian(DelegatingLinearization):
     """The derivatives of Φ + Σ μ_j c_j. Its value is Φ alone.
 
     Attributes:
@@ -23,9 +23,8 @@ class Lagrangian(Linearization):
     """
 
     def __init__(self, objective: Linearization, multipliers: Array) -> None:
+        super().__init__(objective)
         self.objective, self.multipliers = objective, multipliers
-        self.control, self.state, self.value = objective.control, objective.state, objective.value
-        self.constraints, self.blocked = objective.constraints, objective.blocked
         self.gradient = self.combined(lambda point: point.gradient)
         self.state_gradient = self.combined(lambda point: point.state_gradient)
 
@@ -36,14 +35,6 @@ class Lagrangian(Linearization):
             if multiplier:
                 total = total + multiplier * derivative(constraint.point)
         return total
-
-    def tangent(self, directions: Array) -> Array:
-        """Apply S̃_z."""
-        return self.objective.tangent(directions)
-
-    def tangent_transpose(self, dual: Array) -> Array:
-        """Apply S̃_zᵀ."""
-        return self.objective.tangent_transpose(dual)
 
     def hessian(self, directions: Array) -> Array:
         """Apply the Lagrangian's H."""
@@ -60,10 +51,6 @@ class Lagrangian(Linearization):
     def state_hessian(self, states: Array) -> Array:
         """Apply its second derivative in the state."""
         return self.combined(lambda point: point.state_hessian(states))
-
-    def precondition(self, dual: Array) -> Array:
-        """Apply the objective's preconditioner."""
-        return self.objective.precondition(dual)
 
 
 class AugmentedLagrangian(Lagrangian):

@@ -1,6 +1,7 @@
 """A preconditioner for the reduced Hessian that inverts it on a randomised sketch of its range."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -45,6 +46,10 @@ _latest: WeakKeyDictionary[Space, _Modes] = WeakKeyDictionary()
 def is_large(space: Space, point: Linearization) -> bool:
     """Whether the solves are so costly that it pays to sketch, and to be inexact. Collective."""
     return point.blocked and space.comm.allreduce(len(point.state)) > SMALL_ROWS
+
+
+def _gauss_newton(point: Linearization, directions: Array) -> Array:
+    return point.coupling_transpose(point.tangent(directions))
 
 
 class HessianSketch:
@@ -131,7 +136,8 @@ class HessianSketch:
         space = self._space
         noise = space.white_noise(make_stream_ids(0, "sketch", modes))
         if space.global_size > modes:
-            duals = self._by_batch(lambda z: point.coupling_transpose(point.tangent(z)), noise)
+            parts = point.batches(modes)
+            duals = in_batches(partial(_gauss_newton, point), noise, parts, out=noise)
         else:
             duals = space.mass(noise)
         primals = self._by_batch(self._precondition, duals)

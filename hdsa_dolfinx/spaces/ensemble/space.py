@@ -1,16 +1,20 @@
 """The space of an ensemble's states. The functions take any space as an ensemble of one."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
 import numpy.typing as npt
 
 from hdsa_dolfinx._core.collective import collective_errors
-from hdsa_dolfinx.linalg.blocks import Array, Operator, global_max
+from hdsa_dolfinx.linalg.blocks import Array, Operator, global_max, runs_of
 from hdsa_dolfinx.linalg.noise import Keys, derive
+from hdsa_dolfinx.linalg.panels import WIDTHS
+from hdsa_dolfinx.linalg.sparse import SMALL_ROWS
 from hdsa_dolfinx.spaces.base import Component, Space, Value
 from hdsa_dolfinx.spaces.ensemble.members import MemberCovariance
+
+_BATCH_ENTRIES, _LEAST_BATCH = 2**19, 4
 
 
 class EnsembleSpace(Space):
@@ -61,6 +65,16 @@ class EnsembleSpace(Space):
             )
             for part in self.member.components
         )
+
+    def batches(self, count: int) -> Iterator[slice]:
+        """Split columns into runs that hold fewer states of each member, the more there are.
+
+        A small member's factor solves for one column after another, so it loses little by that.
+        """
+        width = _BATCH_ENTRIES // (self.global_size // self.comm.size + 1)
+        if self.spatial.global_size > SMALL_ROWS or width >= WIDTHS[0]:
+            return super().batches(count)
+        return runs_of(max(width, _LEAST_BATCH), count)
 
     def by_member(self, block: Array) -> Array:
         """View a block with the axes (member's row, member, column)."""

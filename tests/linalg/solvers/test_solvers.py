@@ -2,6 +2,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 import ufl
@@ -119,6 +120,26 @@ def test_blocked_cg_matches_a_factorisation(comm, compiled, shape, n, element, b
     baseline = KspSolver(E.mat, CG_WITH_GAMG, SolverOptions(), "E")
     baseline.solve(rhs[:, :1])
     assert solver.iterations <= 1.5 * baseline.ksp.getIterationNumber() + 5
+
+
+def test_the_mass_entries_that_a_laplacian_lacks_are_lumped(comm):
+    space, E = system(unit_mesh(comm, "tetrahedron", 6), beta=0.5)
+    exact, lumped = whole(E).toarray(), whole(E.lumped()).toarray()
+    assert np.array_equal(lumped != 0, np.abs(whole(space.stiffness()).toarray()) > 1e-12)
+    assert_close(lumped.sum(axis=1), exact.sum(axis=1), 1e-11)
+    ratios = scipy.linalg.eigvalsh(lumped, exact)
+    assert ratios[0] > 1 - 1e-10 and ratios[-1] < 1.05
+    mass = space.mass_matrix.matrix
+    assert mass.lumped() is mass
+
+
+def test_matrices_share_their_indices_only_if_those_are_equal(comm):
+    space, E = system(unit_mesh(comm, "triangle", 20))
+    indices = E.rows.local.indices
+    assert np.shares_memory(indices, space.mass_matrix.matrix.rows.local.indices)
+    other = indices.copy()
+    other[1] += 1
+    assert sparse._shared(other) is other
 
 
 def test_blocked_cg_on_a_vector_field(comm, compiled):
