@@ -21,6 +21,8 @@ from typing import Any
 import numpy as np
 
 _ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+# A shared machine's speed changes within a run, and the few plain solves may miss that.
+_REPEATS = 5
 
 
 def launch(ranks: int, case: str, **arguments: Any) -> dict[str, Any]:
@@ -47,12 +49,15 @@ def show_all(figures: dict[str, float]) -> None:
 
 
 def whole_job(name: str, cells: int, ranks: int) -> None:
-    """Report the whole job, and each of its steps, in plain solves."""
-    run = launch(ranks, "job.whole_job", name=name, cells=cells)
+    """Report the whole job and its steps in plain solves, for the middle one of a few runs."""
+    runs = [launch(ranks, "job.whole_job", name=name, cells=cells) for _ in range(_REPEATS)]
+    totals = [sum(run["seconds"].values()) / run["solve"] for run in runs]
+    run = runs[np.argsort(totals)[_REPEATS // 2]]
     solves = {step: seconds / run["solve"] for step, seconds in run["seconds"].items()}
     total = sum(solves.values())
     print(f"  {run['size']:,} dofs on {ranks} rank(s), terms: {', '.join(run['terms'])}")
     show("plain solves", total, "≤ 400", total <= 400)
+    show_all({"the best run": min(totals), "the worst run": max(totals)})
     if name == "poisson":
         alone = solves.pop("optimize")
         show("optimize", alone, "≤ 60", alone <= 60)

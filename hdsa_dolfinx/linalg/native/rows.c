@@ -42,12 +42,10 @@ static inline void prefetch(const void *array, int64_t offset, int bytes) {
 
 #define PREFETCH_ROW(x, i) prefetch(x, (i) * (int64_t)(WIDTH * sizeof *(x)), WIDTH * sizeof *(x))
 
-/* `count` entries from entry k on. Narrow panels never wait for them. */
-#define PREFETCH_FROM(type, csr, k, count)                                           \
-  if (WIDTH >= 8) {                                                                  \
-    prefetch((csr).columns, (k) * (int64_t)sizeof(int32_t), count * sizeof(int32_t)); \
-    prefetch((csr).values, (k) * (int64_t)sizeof(type), count * sizeof(type));       \
-  }
+/* `count` entries from entry k on */
+#define PREFETCH_FROM(type, csr, k, count)                                          \
+  prefetch((csr).columns, (k) * (int64_t)sizeof(int32_t), count * sizeof(int32_t)); \
+  prefetch((csr).values, (k) * (int64_t)sizeof(type), count * sizeof(type));
 
 /* About a row's worth of entries, some way `ahead` of row i */
 #define PREFETCH_ENTRIES(type, csr, i, ahead) \
