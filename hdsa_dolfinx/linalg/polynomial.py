@@ -17,7 +17,7 @@ from hdsa_dolfinx.linalg.sparse import SparseMatrix, SplitRows
 _CACHE_BYTES = 10 * 2**20
 _MAX_WAVE = 32
 # What single precision may add to the error, as a share of the last coefficient.
-_ROUNDING_SHARE = 0.1
+_ROUNDING_SHARE = 0.02
 
 
 class MatrixPolynomials(Protocol):

@@ -1,7 +1,7 @@
 /* Kernels that take blocks with any number of columns. */
 
 /* ---- Between a panel and `count` columns of a block, whose rows are in another order ----
- * Each entry is multiplied by a factor for its column, and one for its row unless those are null. */
+ * Each entry is multiplied by a factor for its column, and by one for its row if given. */
 
 void enter(int64_t rows, const int32_t *order, int64_t stride, int64_t first, int count,
            const double *by_column, const double *by_row, const double *block, Stored *panel) {

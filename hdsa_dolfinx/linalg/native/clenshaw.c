@@ -16,7 +16,8 @@ void clenshaw_rows(const Matrix *A, int64_t count, const int32_t *rows, const do
                    const Stored *x, const Stored *halo, const Stored *current, Stored *previous) {
   const Matrix a = *A;
   const Stored factors[3] = {step[0], step[1], step[2]};
-  for (int64_t k = 0; k < count; k++) clenshaw_row(&a, rows[k], factors, x, halo, current, previous);
+  for (int64_t k = 0; k < count; k++)
+    clenshaw_row(&a, rows[k], factors, x, halo, current, previous);
 }
 
 /* `count` steps, each `bandwidth` rows behind the last, and with `even` and `odd` swapped.

@@ -28,8 +28,8 @@ typedef struct {
   const uint8_t *order;
 } Coupling;
 
-void standard_normal(int64_t rows, int64_t columns, const uint64_t *keys, const uint64_t *stream_ids,
-                     const double *quantiles, double *noise);
+void standard_normal(int64_t rows, int64_t columns, const uint64_t *keys,
+                     const uint64_t *stream_ids, const double *quantiles, double *noise);
 
 void enter(int64_t rows, const int32_t *order, int64_t stride, int64_t first, int count,
            const double *by_column, const double *by_row, const double *block, Stored *panel);

@@ -1,6 +1,6 @@
 /* Substitution with U, each of whose rows starts with its unit diagonal entry.
- * Most entries are in supernodes: runs of rows that have the same columns beyond the run. GROUP such
- * rows share each pass over those columns. Their values must fit in the registers. */
+ * Most entries are in supernodes: runs of rows that have the same columns beyond the run. GROUP
+ * such rows share each pass over those columns. Their values must fit in the registers. */
 
 #ifdef __AVX512F__
 #define GROUP 4
