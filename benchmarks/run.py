@@ -66,12 +66,15 @@ def whole_job(name: str, cells: int, ranks: int) -> None:
 
 def job_growth(ranks: int, small: dict[str, Any], large: dict[str, Any], goal: float) -> None:
     """Report how the whole job grows, scaled to a factor of exactly ten in size."""
-    runs = [launch(ranks, "job.whole_job", baseline=False, **sizes) for sizes in (small, large)]
+    # The small job is short, so it runs before and after.
+    order = (small, small, large, small)
+    runs = [launch(ranks, "job.whole_job", baseline=False, **sizes) for sizes in order]
     for run in runs:
         memory = max(gib for _, gib in run["stages"].values())
         run["stages"] = {"whole job": (sum(run["seconds"].values()), memory)}
-    growth(*runs, goals=(goal, 11))
-    show("peak memory in GiB", runs[1]["peak"], "≤ 12", runs[1]["peak"] <= 12)
+    largest = runs.pop(2)
+    growth(typical(runs), largest, goals=(goal, 11))
+    show("peak memory in GiB", largest["peak"], "≤ 12", largest["peak"] <= 12)
 
 
 def speed_up(goals: dict[int, float], case: str, ranks: int, **arguments: Any) -> None:

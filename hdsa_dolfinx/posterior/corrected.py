@@ -6,6 +6,7 @@ import numpy as np
 
 from hdsa_dolfinx.linalg.accuracy import exactly
 from hdsa_dolfinx.linalg.blocks import Array, inner
+from hdsa_dolfinx.linalg.panels import new_panel
 from hdsa_dolfinx.prior.process import DiscrepancyProcess
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.linearization import (
@@ -71,8 +72,9 @@ class _CorrectedLinearization(DelegatingLinearization):
 
     def hessian(self, directions: Array) -> Array:
         left, right = self._hessian_change
-        change = left @ inner(self._comm, right, directions)
-        change += self._point.hessian(directions)
+        product, change = self._point.hessian(directions), new_panel(*directions.shape)
+        np.matmul(left, inner(self._comm, right, directions), out=change)
+        change += product
         return change
 
     def coupling(self, directions: Array) -> Array:

@@ -10,6 +10,7 @@ from hdsa_dolfinx.covariance.block import BlockCovariance
 from hdsa_dolfinx.covariance.factory import Smoothness, unit_covariance
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, global_max, inner
 from hdsa_dolfinx.linalg.options import SolverOptions
+from hdsa_dolfinx.linalg.panels import new_panel
 from hdsa_dolfinx.spaces.base import Space
 from hdsa_dolfinx.spaces.field import FiniteElementSpace
 from hdsa_dolfinx.spaces.functions import FunctionLayout
@@ -60,13 +61,17 @@ class StateMetric:
 
     def __matmul__(self, primal: Array) -> Array:
         """Apply N. Collective."""
-        dual = np.zeros(primal.shape)
+        dual = new_panel(*primal.shape)
+        dual.fill(0.0)
         for index, weight, squared_length in self._weights():
             part = self._space.components[index]
             product = part.space.mass(primal[part.rows])
             if squared_length:
-                product += squared_length * _stiffness_product(part.space, primal[part.rows])
-            dual[part.rows] = weight * product
+                stiff = _stiffness_product(part.space, primal[part.rows])
+                stiff *= squared_length
+                product += stiff
+            product *= weight
+            dual[part.rows] = product
         return dual
 
     def mass(self, primal: Array) -> Array:

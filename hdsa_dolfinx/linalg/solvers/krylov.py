@@ -90,6 +90,7 @@ def krylov_solve(
         operator = _positive_at_first(comm, operator, what)
     relaxation, scaled = _Relaxation(comm, operator), rhs / scale
     first: tuple[Array, Array] | None = scaled, guess / (unit * scale)
+    del guess
     mat = shell_matrix(comm, rows, lambda x: unit * relaxation.apply(x), columns)
     defaults = _TOLERANCES | {"ksp_type": method, "ksp_rtol": rtol, "ksp_max_it": max_iterations}
     if (options.get("ksp_type") or method) == PETSc.KSP.Type.CG:

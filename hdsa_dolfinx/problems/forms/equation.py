@@ -68,7 +68,8 @@ class LinearizedEquation:
         Returns:
             The multipliers λ for which (∂R/∂u)ᵀ λ cancels the gradient in the free rows.
         """
-        multipliers = self.jacobian.solve_transpose(-state_gradient)
+        multipliers = self.jacobian.solve_transpose(state_gradient)
+        multipliers *= -1
         for variable, partial in self.partials.items():
             totals[variable][:] += partial.transpose_times(multipliers)
         if self.boundary.maps:

@@ -12,6 +12,7 @@ from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx.linalg.accuracy import exactly
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, everywhere, global_sum, inner
 from hdsa_dolfinx.linalg.options import SolverOptions
+from hdsa_dolfinx.linalg.panels import new_panel
 from hdsa_dolfinx.linalg.solvers.general import Family, GeneralSolver
 from hdsa_dolfinx.problems.forms.conditions import SINGULAR_ADVICE, Conditions
 from hdsa_dolfinx.problems.forms.maps import FieldMap
@@ -122,10 +123,11 @@ class Jacobian:
         self._solver.release()
 
     def _solve(self, rhs: Array, transpose: bool) -> Array:
-        rhs = rhs.copy()
-        rhs[self._fixed] = 0.0
+        free = new_panel(*rhs.shape)
+        free[:] = rhs
+        free[self._fixed] = 0.0
         try:
-            solution = self._solver.solve(rhs, transpose)
+            solution = self._solver.solve(free, transpose)
         except ConvergenceError as error:
             if "singular" in str(error) or "PC_FAILED" in str(error):
                 raise ConvergenceError(f"{error}. {SINGULAR_ADVICE}") from error

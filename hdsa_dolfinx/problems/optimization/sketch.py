@@ -10,7 +10,7 @@ from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.linalg.accuracy import inexactly
 from hdsa_dolfinx.linalg.blocks import Array, Operator, column_dots, everywhere, in_batches, inner
 from hdsa_dolfinx.linalg.noise import make_stream_ids, scramble, standard_normal
-from hdsa_dolfinx.linalg.panels import panels
+from hdsa_dolfinx.linalg.panels import new_panel, panels
 from hdsa_dolfinx.linalg.sparse import SMALL_ROWS
 from hdsa_dolfinx.problems.linearization import Linearization
 from hdsa_dolfinx.spaces.base import Space
@@ -107,8 +107,10 @@ class HessianSketch:
         if (modes := self._modes) is None:
             return self._precondition(dual)
         coarse = inner(self._space.comm, modes.basis, dual)
-        rest = self._precondition(dual - modes.curved @ coarse)
-        rest += modes.basis @ (modes.level * coarse - inner(self._space.comm, modes.curved, rest))
+        work = np.matmul(modes.curved, coarse, out=new_panel(*dual.shape))
+        rest = self._precondition(np.subtract(dual, work, out=work))
+        weights = modes.level * coarse - inner(self._space.comm, modes.curved, rest)
+        rest += np.matmul(modes.basis, weights, out=new_panel(*dual.shape))
         return rest
 
     def _adopt(self, hessian: Operator, restrict: Operator, mismatch: float) -> bool:
