@@ -15,6 +15,7 @@ _CACHE_LINE = 64
 _TILE = 1024
 # The C library recycles smaller arrays by itself.
 _LARGE = 2**20
+_FAR_LARGER = 4
 
 # Between calls, a caller's pool holds no more than this.
 _KEPT_BYTES = 2**29
@@ -81,8 +82,10 @@ def _take(pool: Pool, size: int) -> npt.NDArray[np.uint8]:
     fitting = [index for index, length in free.items() if size <= length <= 2 * size]
     if fitting:
         return pool.pop(min(fitting, key=free.__getitem__))[0]
-    # Idle buffers go before the pool grows, so that it adds nothing to the peak.
-    pool[:] = [entry for index, entry in enumerate(pool) if index not in free]
+    # Idle buffers go before the pool grows, so that it adds little to the peak. Far larger ones
+    # stay, or a coarse level and a fine one would throw out each other's in every solve.
+    dropped = {index for index, length in free.items() if length <= _FAR_LARGER * size}
+    pool[:] = [entry for index, entry in enumerate(pool) if index not in dropped]
     return _aligned(size)
 
 

@@ -28,3 +28,11 @@ def test_a_large_pool_is_not_kept(monkeypatch):
             held = [new_panel(ROWS, 16) for _ in range(count)]
         del held
         assert len(kept) == expected
+
+
+def test_an_idle_buffer_gives_way_unless_it_is_far_larger():
+    kept = []
+    for width, lengths in ((64, [64]), (8, [64, 8]), (20, [20])):
+        with recycling(kept):
+            new_panel(ROWS, width)
+        assert [len(memory) // (8 * ROWS) for memory, _ in kept] == lengths
