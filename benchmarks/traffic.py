@@ -13,17 +13,17 @@ from hdsa_dolfinx.linalg.halo import Halo
 from hdsa_dolfinx.linalg.noise import make_stream_ids
 from hdsa_dolfinx.linalg.panels import recycling
 from hdsa_dolfinx.linalg.solvers import blocked_cg
-from hdsa_dolfinx.linalg.solvers.multigrid import Hierarchy
 from hdsa_dolfinx.spaces.factory import wrap_function_space
 
 _SINGLE_ROW, _DOUBLE_ROW = 16 * 4, 16 * 8
 
 
-def _bytes_per_iteration(hierarchy: Hierarchy) -> int:
+def _bytes_per_iteration(solver: blocked_cg.BlockedCG) -> int:
     """Count each array once for each kernel that reads it, and once for each that writes it."""
-    finest = hierarchy.levels[0]
+    rows, hierarchy = solver.rows, solver.hierarchy
     # curvature, advance and turn
-    total = 12 * finest.entries + finest.size * (5 * _SINGLE_ROW + 6 * _DOUBLE_ROW)
+    total = 12 * (rows.local.nnz + rows.remote.nnz)
+    total += rows.local.shape[0] * (5 * _SINGLE_ROW + 6 * _DOUBLE_ROW)
     for level in hierarchy.levels:
         # The two sweeps share the matrix between them, and each reads the whole coupling.
         total += 8 * level.entries + 5 * _SINGLE_ROW * level.size
@@ -67,7 +67,7 @@ def kernel(cells: int) -> dict[str, float]:
     ):
         solver.solve(mass.root(white))
     time = median(seconds(lambda: solver.solve(rhs)) for _ in range(3))
-    rate = COMM.allreduce(_bytes_per_iteration(solver.hierarchy)) * solver.iterations / time
+    rate = COMM.allreduce(_bytes_per_iteration(solver)) * solver.iterations / time
     peak = _stream_rate()
     return {
         "rows on rank 0": space.size,

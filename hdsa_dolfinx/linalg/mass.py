@@ -1,4 +1,4 @@
-"""The square root and the inverse of a mass matrix, to rounding, with no reductions."""
+"""The square root and the inverse of a mass matrix, to rounding, with no inner products."""
 
 from collections.abc import Callable
 from functools import cached_property, lru_cache
