@@ -8,6 +8,7 @@ import scipy.linalg
 
 from hdsa_dolfinx.covariance.base import Covariance
 from hdsa_dolfinx.linalg.blocks import Array, Operator, in_batches
+from hdsa_dolfinx.linalg.panels import new_panel
 from hdsa_dolfinx.linalg.spectral.eigen import Eigenpairs
 from hdsa_dolfinx.linalg.spectral.trace import Estimate
 from hdsa_dolfinx.spaces.series import SeriesSpace
@@ -54,7 +55,7 @@ class KroneckerCovariance(Covariance):
     def _in_space(self, operator: Operator, block: Array) -> Array:
         snapshots = self.space.snapshots(block)
         parts = self.spatial.space.batches(snapshots.shape[1])
-        result = in_batches(operator, snapshots, parts, out=np.empty(snapshots.shape))
+        result = in_batches(operator, snapshots, parts, out=new_panel(*snapshots.shape))
         return result.reshape(block.shape)
 
     def _time_factor(self, white: Array) -> Array:
@@ -73,6 +74,13 @@ class KroneckerCovariance(Covariance):
         """Apply L_tᵀ ⊗ L_sᵀ."""
         white = self._in_space(self.spatial.factor_transpose, dual)
         return self.space.in_time(self._time_factor_transpose, white, in_place=True)
+
+    def apply(self, dual: Array) -> Array:
+        """Apply C_t ⊗ C_s, which needs no root of M."""
+        product = self._in_space(self.spatial.apply, dual)
+        for operator in (self._time_factor_transpose, self._time_factor):
+            product = self.space.in_time(operator, product, in_place=True)
+        return product
 
     def apply_precision(self, primal: Array) -> Array:
         """Apply C_t⁻¹ ⊗ C_s⁻¹."""

@@ -7,8 +7,9 @@ from functools import cached_property, partial
 import numpy as np
 
 from hdsa_dolfinx.linalg.accuracy import exactly
-from hdsa_dolfinx.linalg.blocks import Array, Operator, column_dots, inner
+from hdsa_dolfinx.linalg.blocks import Array, Operator, column_dots, in_batches, inner
 from hdsa_dolfinx.linalg.noise import Keys, derive, scramble, standard_normal
+from hdsa_dolfinx.linalg.panels import new_panel
 from hdsa_dolfinx.prior.process import DiscrepancyProcess
 from hdsa_dolfinx.problems.linearization import Linearization
 
@@ -149,9 +150,11 @@ class GradientChange:
             of_model += self.model_shifts.T @ weights
         for source in self._sources:
             slopes = inner(self._comm, source.weight_gradient, directions)
-            dual = source.weight * coupled + self._point.state_gradient * slopes
+            dual, image = (new_panel(*coupled.shape) for _ in range(2))
+            np.multiply(self._point.state_gradient, slopes, out=dual)
+            dual += np.multiply(source.weight, coupled, out=image)
             parts = delta.space.batches(dual.shape[1])
-            yield dual, np.hstack([source.apply_covariance(dual[:, part]) for part in parts])
+            yield dual, in_batches(source.apply_covariance, dual, parts, image)
         features = self._slope_scale * self._remaining(delta.features(directions))
         yield features, features
         yield of_model, of_model / self._comm.size

@@ -69,6 +69,7 @@ class FullSpread(Spread):
         parts = self._batches(len(stream_ids))
         return np.hstack([self.draw_with_gradients(stream_ids[part])[1] for part in parts])
 
+    @recycling()
     def variance(self, stream_ids: Keys) -> Array:
         """Return the variance of each row. Collective.
 
@@ -83,13 +84,12 @@ class FullSpread(Spread):
             return variance
         if self._large and len(stream_ids) >= _TWO_LEVELS_FROM:
             return self._two_level_variance(stream_ids)
-        with self._inverse.estimating(), recycling():
+        with self._inverse.estimating():
             for batch in self._batches(len(stream_ids)):
                 samples = self.draw(stream_ids[batch])
                 variance += np.einsum("ij,ij->i", samples, samples)
         return variance / len(stream_ids)
 
-    @recycling()
     def _two_level_variance(self, stream_ids: Keys) -> Array:
         """Solve for the model's few directions, and sample the rest mostly by the sketch."""
         change, samples, model = self._change, len(stream_ids), self._model_steps()
