@@ -179,3 +179,18 @@ def test_bad_bounds(line):
     ]:
         with pytest.raises(ValueError, match=message):
             m.problem.optimize(bounds=bounds)
+
+
+@pytest.mark.serial
+def test_a_start_at_zero_whose_gradient_is_rounding_is_the_optimum(line):
+    """With both ends fixed, the slope has zero mean, so no source brings it nearer a constant."""
+    V = fem.functionspace(line, ("P", 1))
+    u, z, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    ends = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0] * (1 - x[0]), 0))
+    target, bcs = fem.Constant(line, 1.0), [fem.dirichletbc(0.0, ends, V)]
+    objective = ((u.dx(0) - target) ** 2 + 1e-3 * z**2) * ufl.dx
+    problem = SteadyProblem((u.dx(0) * v.dx(0) - z * v) * ufl.dx, objective, u, z, bcs)
+    for target.value in np.linspace(0.1, 3.0, 30):
+        # No step of TAO could lower the objective by more than its rounding.
+        optimum = problem.optimize(petsc_options={"tao_max_it": 1})
+        assert np.abs(optimum.x.array).max() < 1e-10

@@ -146,7 +146,13 @@ class Iterate:
     @property
     def rounding(self) -> float:
         """A change of the objective that the rounding of the state can explain. Collective."""
-        return 1e-14 * self.dot(np.abs(self.point.state_gradient), np.abs(self.point.state))
+        of_state = self.dot(np.abs(self.point.state_gradient), np.abs(self.point.state))
+        return max(1e-14 * of_state, self.least_gain)
+
+    @property
+    def least_gain(self) -> float:
+        """What a gradient that is only rounding may promise, even at a state of zero."""
+        return 1e-20 * abs(self.point.value)
 
     def newton_step(self, rtol: float, options: SolverOptions) -> Array:
         """Return the Newton step in the free dofs, or raise ``ConvergenceError``. Collective."""

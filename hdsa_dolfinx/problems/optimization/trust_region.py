@@ -56,7 +56,8 @@ class TrustRegion:
         direction, slope = start.descent / reach, start.slope / reach
         curvature = start.dot(direction, start.hessian(direction, _FORCING))
         step = slope / abs(curvature) if curvature else size or abs(start.point.value) / slope or 1
-        if curvature > 0 and step <= 1e-3 * _SMALL_STEP * size:
+        negligible = step <= 1e-3 * _SMALL_STEP * size or slope * step <= start.least_gain
+        if curvature > 0 and negligible:
             return False
         # A power of two keeps a control exactly on its bound.
         self._length = 2.0 ** np.ceil(np.log2(max(size, step))) * start.units.lengths
