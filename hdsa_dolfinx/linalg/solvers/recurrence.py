@@ -16,6 +16,9 @@ from hdsa_dolfinx.linalg.solvers.multigrid import Hierarchy, VCycle
 # One real or complex number for each column.
 type Scalars = npt.NDArray[Any]
 
+# A slower solve has a poorer preconditioner, whose residual understates the error by more.
+_USUAL_CYCLES = 30
+
 
 class StoppingTest:
     """Tells, for each column, when the preconditioned residual has fallen by a tolerance.
@@ -45,7 +48,8 @@ class StoppingTest:
             latest = ratio(squares, before, known) ** (0.5 / (cycles - then))
             overall = ratio(squares, self._first, known) ** (0.5 / cycles)
             self.foreseen = self.reduction * np.maximum(latest, overall) <= self._tolerance
-        return (self.reduction <= self._tolerance) & np.isfinite(self._first)
+        allowed = self._tolerance / max(cycles / _USUAL_CYCLES, 1.0)
+        return (self.reduction <= allowed) & np.isfinite(self._first)
 
 
 class Recurrence(ABC):
