@@ -1,7 +1,8 @@
 """Hyper-differential sensitivity analysis with respect to model discrepancy, on FEniCSx."""
 
 # First, so that a missing or complex DOLFINx gives one clear message.
-import hdsa_dolfinx._stack  # noqa: F401
+import hdsa_dolfinx._stack
+import hdsa_dolfinx.viz.cards  # noqa: F401
 from hdsa_dolfinx import viz
 from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx.covariance.base import Modes

@@ -1,7 +1,8 @@
-"""Checks of scalar arguments. Each names the argument in its error."""
+"""Checks of scalar arguments, each of which names the argument in its error, and of switches."""
 
 import math
 import numbers
+import os
 from typing import Any
 
 
@@ -21,3 +22,8 @@ def positive_number(name: str, value: Any, *, or_zero: bool = False) -> float:
         wanted = "not negative" if or_zero else "positive"
         raise ValueError(f"{name} must be finite and {wanted}, not {number:g}")
     return number
+
+
+def switched_on(variable: str) -> bool:
+    """Whether an environment variable leaves on what is on by default."""
+    return os.environ.get(variable, "").lower() not in ("0", "false", "no", "off")

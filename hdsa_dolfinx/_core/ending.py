@@ -16,6 +16,8 @@ from typing import Any, NoReturn
 
 from mpi4py import MPI
 
+from hdsa_dolfinx._core.checks import switched_on
+
 # Seconds for the other ranks to fail as well, and for an interrupted rank to leave.
 GRACE = 5.0
 _INTERRUPT_DEADLINE = 15.0
@@ -63,8 +65,11 @@ def leave_interrupted() -> None:
 
 
 def install_hooks() -> None:
-    """On several ranks, let an uncaught error, a failing ``sys.exit`` or Ctrl-C end the job."""
-    if not MPI.Is_initialized() or MPI.COMM_WORLD.size == 1:
+    """On several ranks, let an uncaught error, a failing ``sys.exit`` or Ctrl-C end the job.
+
+    A code that ends its own jobs declines with ``HDSA_EXIT_HOOKS=0``.
+    """
+    if not switched_on("HDSA_EXIT_HOOKS") or not MPI.Is_initialized() or MPI.COMM_WORLD.size == 1:
         return
     sys.excepthook = functools.partial(_on_uncaught, sys.excepthook)
     _watch_exit_status()

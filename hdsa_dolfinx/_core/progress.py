@@ -2,7 +2,6 @@
 
 import importlib.util
 import logging
-import os
 import sys
 import threading
 import time
@@ -14,6 +13,8 @@ from typing import Any
 from mpi4py import MPI
 
 from tqdm import tqdm
+
+from hdsa_dolfinx._core.checks import switched_on
 
 logger = logging.getLogger("hdsa_dolfinx")
 # Hears of each step of this thread's work in place of a display, and may raise to stop it.
@@ -27,7 +28,7 @@ _BACKOFF = 4
 
 def is_enabled() -> bool:
     """Whether the user wants progress, which ``HDSA_PROGRESS=0`` silences."""
-    return os.environ.get("HDSA_PROGRESS", "").lower() not in ("0", "false", "no", "off")
+    return switched_on("HDSA_PROGRESS")
 
 
 def in_notebook() -> bool:

@@ -1,15 +1,30 @@
-"""How results show themselves in a notebook."""
+"""How results show themselves, in words and in a notebook.
 
+Tables and figures belong to a higher layer, which registers them in ``viz/cards.py``.
+"""
+
+from functools import singledispatch
+from html import escape
 from typing import Any
+
+
+@singledispatch
+def html_of(result: object) -> str:
+    """Return the HTML of a result."""
+    return f"<pre>{escape(repr(result))}</pre>"
+
+
+@singledispatch
+def figure_of(result: object, *arguments: Any, **options: Any) -> Any:
+    """Return the figure of a result."""
+    raise TypeError(f"There is no figure of a {type(result).__name__}")
 
 
 class Shown:
     """Has a table of its key numbers as its HTML. That takes no solve, and does not communicate."""
 
     def _repr_html_(self) -> str:
-        from hdsa_dolfinx.viz.cards import card
-
-        return card(self)
+        return html_of(self)
 
 
 class ShownUpdate(Shown):
@@ -29,9 +44,7 @@ class ShownUpdate(Shown):
         Returns:
             A matplotlib figure on rank 0, and ``None`` on the other ranks.
         """
-        from hdsa_dolfinx import viz
-
-        return viz.plot_update(self, references, **options)
+        return figure_of(self, references, **options)
 
 
 def brief(value: Any) -> str:

@@ -1,5 +1,8 @@
-"""The HTML of results in a notebook. It reads only numbers that every rank already holds."""
+"""What results show of themselves in a notebook. The package imports this to register it."""
 
+from typing import Any
+
+from hdsa_dolfinx._core.shown import Shown, ShownUpdate, figure_of, html_of
 from hdsa_dolfinx.io.archive.answer import Looped, basis_of, records_of
 from hdsa_dolfinx.io.archive.saved_update import SavedUpdate
 from hdsa_dolfinx.io.archive.study import Study
@@ -13,8 +16,17 @@ from hdsa_dolfinx.viz import tables
 from hdsa_dolfinx.viz.tables import Table
 
 
-def card(result: object) -> str:
-    """Return a result's tables."""
+@figure_of.register(ShownUpdate)
+def _figure(update: Any, references: Any, **options: Any) -> Any:
+    # This loads matplotlib.
+    from hdsa_dolfinx.viz.study import plot_update
+
+    return plot_update(update, references, **options)
+
+
+@html_of.register(Shown)
+def _card(result: object) -> str:
+    """Return a result's tables, from numbers that every rank already holds."""
     # Jupyter would read dollar signs in a user's names as mathematics.
     blocks = "".join(f"<div>{table.html()}</div>" for table in _tables(result))
     return f'<div class="tex2jax_ignore mathjax_ignore">{blocks}</div>'

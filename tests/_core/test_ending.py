@@ -24,10 +24,10 @@ comm, user_code.PATIENCE, ending.GRACE, ending._INTERRUPT_DEADLINE = MPI.COMM_WO
 
 
 @contextmanager
-def job(folder, body, *flags):
+def job(folder, body, *flags, start=START):
     script = folder / "job.py"
     script.write_text(f"import sys; sys.path.insert(0, {str(Path(hdsa.__file__).parents[1])!r})")
-    script.write_text(script.read_text() + START + body)
+    script.write_text(script.read_text() + start + body)
     process = subprocess.Popen(
         ["mpiexec", "-n", "2", sys.executable, *flags, script],
         cwd=folder,
@@ -64,6 +64,25 @@ comm.barrier()
     output, status = outcome(tmp_path, body, *flags)
     assert status != 0 and "lost" in output and "Rank 1 has failed" in output
     assert (tmp_path / "log.txt").read_text() == "so far"
+
+
+@pytest.mark.serial
+def test_a_code_that_imports_the_package_can_decline_the_hooks(tmp_path):
+    body = """
+import os, signal
+def hooks():
+    return sys.excepthook, signal.getsignal(signal.SIGINT), *map(sys.monitoring.get_tool, range(6))
+
+before, os.environ["HDSA_EXIT_HOOKS"] = hooks(), "0"
+from hdsa_dolfinx._core import ending
+assert hooks() == before
+del os.environ["HDSA_EXIT_HOOKS"]
+ending.install_hooks()
+assert sum(new != old for new, old in zip(hooks(), before)) == 3
+"""
+    with job(tmp_path, body, start="") as process:
+        output = process.communicate(timeout=120)[0]
+    assert process.returncode == 0, output
 
 
 @pytest.mark.serial
