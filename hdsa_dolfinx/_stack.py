@@ -37,3 +37,4 @@ if (fault := _fault()) is not None:
     raise (SystemExit if is_command else ImportError)(f"hdsa_dolfinx {fault}. {_ADVICE}")
 
 importlib.import_module("hdsa_dolfinx._core.cache").ensure_cache()
+importlib.import_module("hdsa_dolfinx._core.pipes").ignore_sigpipe()

@@ -18,6 +18,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from hdsa_dolfinx._core.pipes import ignore_sigpipe
+
 _ENVIRONMENT = {
     # Parallel builds of h5py and netCDF4 import mpi4py, but the child is not one of the ranks.
     "MPI4PY_RC_INITIALIZE": "false",
@@ -36,6 +38,7 @@ class _Child:
 
     def ask(self, request: tuple[Any, ...]) -> tuple[Any, Exception | None, list[str]]:
         """Return a result, an error and warnings, or raise ``ChildProcessError``."""
+        ignore_sigpipe()
         with self._lock:
             if self._process is not None:
                 # An earlier file may have corrupted its memory, so a new child gets a second try.

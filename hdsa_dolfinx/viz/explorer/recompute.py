@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
+from hdsa_dolfinx._core.pipes import ignore_sigpipe
 from hdsa_dolfinx._core.progress import listener
 
 
@@ -17,6 +18,8 @@ class Worker:
     """One thread for all solves, because PETSc and the user's problem allow only one."""
 
     def __init__(self) -> None:
+        # A step may be reported while the event loop closes its socket.
+        ignore_sigpipe()
         self._thread = ThreadPoolExecutor(1)
 
     async def run[T](self, work: Callable[[], T], show: Callable[[str], None]) -> T:

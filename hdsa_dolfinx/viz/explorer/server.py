@@ -7,6 +7,7 @@ from concurrent.futures import Future
 
 from trame_server import Server
 
+from hdsa_dolfinx._core.pipes import ignore_sigpipe
 from hdsa_dolfinx.viz.explorer.access import Access, allow_actions_only
 from hdsa_dolfinx.viz.explorer.page import Page
 from hdsa_dolfinx.viz.explorer.session import Session
@@ -22,6 +23,7 @@ class PageServer:
     """
 
     def __init__(self, session: Session, host: str, port: int, with_done_button: bool) -> None:
+        ignore_sigpipe()
         self.access = Access(host)
         self.finished = threading.Event()
         started: Future[int] = Future()
