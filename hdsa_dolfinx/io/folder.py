@@ -1,5 +1,6 @@
 """Fill a folder so that a failure leaves the earlier result as it was."""
 
+import json
 import os
 import tempfile
 from collections.abc import Iterable
@@ -9,6 +10,8 @@ from mpi4py import MPI
 
 from hdsa_dolfinx._core.atomic import commit
 from hdsa_dolfinx._core.collective import collective_errors
+
+SUMMARY, VALUES = "summary.json", "hyperparameters.toml"
 
 
 def require_writable(directory: str | os.PathLike[str], comm: MPI.Intracomm) -> Path:
@@ -34,6 +37,16 @@ def require_writable(directory: str | os.PathLike[str], comm: MPI.Intracomm) -> 
 def files_in(folder: Path) -> list[str]:
     """Return the relative paths of all files under a folder."""
     return sorted(p.relative_to(folder).as_posix() for p in folder.rglob("*") if p.is_file())
+
+
+def listed_files(folder: Path) -> set[str]:
+    """Return the files that were written with the folder's result, if it has one."""
+    try:
+        content = json.loads((folder / SUMMARY).read_text(encoding="utf-8"))
+        names = content["files"] if {"format_version", "hyperparameters"} <= set(content) else []
+        return {name for name in names if isinstance(name, str)}
+    except (OSError, ValueError, LookupError, TypeError):
+        return set()
 
 
 def move_files(names: Iterable[str], source: Path, target: Path) -> None:

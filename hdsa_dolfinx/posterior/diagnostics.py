@@ -11,12 +11,12 @@ from hdsa_dolfinx.linalg.noise import make_stream_ids
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior
 from hdsa_dolfinx.posterior.corrected import CorrectedProblem
-from hdsa_dolfinx.posterior.correction import CorrectedOptimum
 from hdsa_dolfinx.posterior.hessian import FreeHessian, ProjectedInverse
 from hdsa_dolfinx.posterior.report import Diagnosis
 from hdsa_dolfinx.posterior.update import OptimumUpdate
 from hdsa_dolfinx.posterior.validation import Validation
 from hdsa_dolfinx.prior.prior import DiscrepancyPrior
+from hdsa_dolfinx.prior.response import ResponsePrior
 
 # The mean square of a norm is known to 25% from this many samples, even with a single mode.
 _NORM_SAMPLES = 32
@@ -42,7 +42,7 @@ def diagnose(update: OptimumUpdate, samples: int = 200, seed: int = 0) -> Diagno
     needed = 48 * whole_number("samples", samples, 2)
     require_memory(space.comm, needed, f"The gains of {samples:,} samples", "Ask for fewer.")
     gain, gains = _gains(update, samples, seed)
-    low, high = np.quantile(gains, [0.025, 0.975]).tolist()
+    low, median, high = np.quantile(gains, [0.025, 0.5, 0.975]).tolist()
     validation = Validation(posterior.prior, make_stream_ids(seed, "validation", _NORM_SAMPLES))
     errors = ratios = None
     if len(data) > 2:
@@ -64,9 +64,11 @@ def diagnose(update: OptimumUpdate, samples: int = 200, seed: int = 0) -> Diagno
         unexplored_share=_unexplored_share(update) if moved else 0.0,
         projected_share=_projected_share(update),
         linear_share=_linear_share(update, gain) if update.method == "linear" and moved else None,
-        band=_band(update, seed),
+        band=float(space.norms(space.pack([update.std()], "The standard deviation"))[0]),
         basis="paper" if paper else "terms" if posterior.corrected_model else "response",
         gradients=len(data.gradient_columns),
+        median_gain=median,
+        unexplained=_unexplained(posterior),
     )
 
 
@@ -89,12 +91,16 @@ def _gains(update: OptimumUpdate, samples: int, seed: int) -> tuple[float, Array
     return gain(posterior.expected(controls)), np.array(gains)
 
 
-def _band(update: OptimumUpdate, seed: int) -> float:
-    """Return ‖σ‖, the root mean square distance of the samples from the mean."""
-    if isinstance(update, CorrectedOptimum):
-        return float(np.linalg.norm(update.space.norms(update.principal)))
-    deviations = update.spread.draw(make_stream_ids(seed, "band", _NORM_SAMPLES))
-    return float(np.sqrt(np.mean(update.space.norms(deviations) ** 2)))
+def _unexplained(posterior: DiscrepancyPosterior) -> tuple[float, ...] | None:
+    """Return the share of each run's discrepancy that the learnt terms leave."""
+    prior = posterior.prior
+    if not isinstance(prior, ResponsePrior) or prior.corrected_model is None:
+        return None
+    left, whole = (
+        posterior.space.norms(data.discrepancies.array)
+        for data in (posterior.data, prior.runs.given_data)
+    )
+    return tuple((left / np.where(whole > 0, whole, whole.max() or 1.0)).tolist())
 
 
 def _unexplored_share(update: OptimumUpdate) -> float:

@@ -24,11 +24,13 @@ class Diagnosis(Shown):
 
     Attributes:
         gain: The fall of the high-fidelity objective from z̃ to the update, if δ is its mean.
-        gain_interval: The central 95% of that fall over samples of δ.
+        gain_interval: The central 95% of that fall over samples of δ. It need not hold ``gain``:
+            scatter in δ raises a convex objective, and δ is less certain at the update than at z̃.
         size_ratio: The ratio for the first discrepancy.
         slope_ratio: The largest ratio for its change to another run. ``None`` with one run.
         leave_one_out_errors: The error of predicting each run from the others, relative to its
-            norm. ``None`` with fewer than three runs.
+            norm. With learnt terms, both are of what the terms leave. ``None`` with fewer than
+            three runs.
         leave_one_out_ratios: The ratio for each of those errors.
         step: The distance from z̃ to the update.
         reach: The distance from z̃ to the furthest run.
@@ -37,9 +39,14 @@ class Diagnosis(Shown):
             the modes of the projection. ``None`` with the full Hessian.
         linear_share: The share of the corrected model's gain that the linear update reaches, as one
             Newton step estimates it. ``None`` after continuation.
-        band: The norm of the optimum's standard deviation.
+        band: The L² norm of ``update.std()``.
         basis: What the update rests on: ``"paper"``, ``"response"`` or ``"terms"``.
         gradients: The number of runs whose true gradient the update uses.
+        median_gain: The median of the fall over samples of δ, which is printed as the prediction.
+        unexplained: The share of each run's discrepancy that the learnt terms leave, in norm.
+            ``None`` without terms.
+        run_numbers: The number by which a loop calls each run, since it counts failed runs too.
+            ``None`` if they are 1, 2, 3 and so on.
     """
 
     gain: float
@@ -56,6 +63,9 @@ class Diagnosis(Shown):
     band: float | None = None
     basis: str = "paper"
     gradients: int = 0
+    median_gain: float | None = None
+    unexplained: tuple[float, ...] | None = None
+    run_numbers: tuple[int, ...] | None = None
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -63,12 +73,15 @@ class Diagnosis(Shown):
         of_prior = self._prior_warnings() if self.basis == "paper" else self._run_warnings()
         return (*of_prior, *self._band_warnings(), *self._step_warnings())
 
+    def _named(self, index: int) -> str:
+        return named_run(index) if self.run_numbers is None else f"run {self.run_numbers[index]}"
+
     def _run_warnings(self) -> Iterator[str]:
         """The response prior takes its sizes from the runs, so only an odd run can break it."""
         ratios = self.leave_one_out_ratios if self.basis == "response" else None
         if ratios and (worst := max(ratios)) > _TOO_NARROW:
             yield (
-                f"The other runs miss {named_run(ratios.index(worst))} by {worst:.3g} times the "
+                f"The other runs miss {self._named(ratios.index(worst))} by {worst:.3g} times the "
                 "expected error, so the band may be too narrow. Check that run."
             )
 
@@ -102,7 +115,7 @@ class Diagnosis(Shown):
             )
         if (ratios := self.leave_one_out_ratios) and (worst := max(ratios)) > _TOO_NARROW:
             yield (
-                f"The other runs miss {named_run(ratios.index(worst))} by {worst:.3g} "
+                f"The other runs miss {self._named(ratios.index(worst))} by {worst:.3g} "
                 "times the expected error, so the bands are too narrow. Check that run. Then raise "
                 "alpha_z, or alpha_d if the discrepancy is noisy or not affine in the control."
             )
@@ -137,19 +150,23 @@ class Diagnosis(Shown):
 
     def _rows(self) -> Iterator[tuple[str, str]]:
         low, high = self.gain_interval
-        yield "Predicted gain", f"{self.gain:.4g}, with 95% in [{low:.4g}, {high:.4g}]"
+        # Files of version 1 lack the median.
+        median = "" if self.median_gain is None else f"{self.median_gain:.4g}, with "
+        yield "Predicted gain", f"{median}95% in [{low:.4g}, {high:.4g}]"
+        yield "Gain at mean δ", f"{self.gain:.4g}"
         slope = "" if self.slope_ratio is None else f", {self.slope_ratio:.2g} in slope"
         yield "Data over prior", f"{self.size_ratio:.2g} in size{slope}"
         left_out = "needs three runs"
-        if self.leave_one_out_errors and self.leave_one_out_ratios:
+        if self.leave_one_out_ratios:
+            errors, of = left_out_errors(self)
             left_out = (
-                f"errors up to {max(self.leave_one_out_errors):.1%}, and up to "
+                f"errors up to {percent(max(errors))} of {of}, and up to "
                 f"{max(self.leave_one_out_ratios):.2g} times the expected one"
             )
         yield "Leave one out", left_out
         yield "Step", f"{self.step:.4g}, where the runs reach {self.reach:.4g}"
         if self.band is not None:
-            yield "Band", f"{self.band:.4g}, as the norm of the standard deviation"
+            yield "Band", f"{self.band:.4g}, as the L² norm of the standard deviation"
         yield "Unexplored share", f"{self.unexplored_share:.1%}"
         if self.projected_share is not None:
             yield "Projected share", f"{self.projected_share:.1%}"
@@ -166,3 +183,21 @@ class Diagnosis(Shown):
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))
+
+
+def left_out_errors(report: Diagnosis) -> tuple[list[float], str]:
+    """Return the leave-one-out errors as they are shown, and what they are relative to.
+
+    What good terms leave is rounding, and an error relative to that would say nothing.
+    """
+    errors = list(report.leave_one_out_errors or ())
+    if errors and report.unexplained is not None:
+        errors = [error * share for error, share in zip(errors, report.unexplained, strict=True)]
+    elif report.basis == "terms":
+        return errors, "what the terms leave"
+    return errors, "the discrepancy"
+
+
+def percent(share: float) -> str:
+    """Write a share to a tenth of a percent, or in two digits if it is less."""
+    return f"{share:.1%}" if share >= 1e-3 else f"{100 * share:.2g}%"

@@ -1,13 +1,13 @@
 """The pictures in the result folder."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
 
 from mpi4py import MPI
 
 from hdsa_dolfinx._core.collective import collective_errors, warn
-from hdsa_dolfinx.io.archive.history import Record
+from hdsa_dolfinx.io.archive.answer import Answer
 from hdsa_dolfinx.io.archive.saved_update import SavedUpdate
 from hdsa_dolfinx.io.archive.study import Study
 from hdsa_dolfinx.io.formats.paraview import file_suffixes
@@ -31,14 +31,15 @@ def write_pictures(
     update: OptimumUpdate | SavedUpdate | None,
     survey: Survey | None,
     references: Mapping[str, Value],
-    history: Sequence[Record],
+    answer: Answer | None,
 ) -> dict[str, list[Path]]:
     """Write a PNG of each view and component, and return those of each view. Collective.
 
     A warning names any that cannot be drawn.
     """
     comm, written = stages.data.comm, dict[str, list[Path]]()
-    plots = list(_plots(stages, samples, update, survey, references))
+    history, numbers = ((), None) if answer is None else (answer.history, answer.run_numbers)
+    plots = list(_plots(stages, samples, update, survey, references, numbers))
     if history:
         plots.append(("history", "", lambda: draw_on_root(comm, lambda: draw_history(history))))
     missing: dict[str, RenderError] = {}
@@ -69,14 +70,15 @@ def _plots(
     update: OptimumUpdate | SavedUpdate | None,
     survey: Survey | None,
     references: Mapping[str, Value],
+    numbers: study.Numbers,
 ) -> Iterator[tuple[str, str, Plot]]:
     data = stages.data
-    of_state: dict[str, Plot] = {"data": partial(study.plot_data, data)}
+    of_state: dict[str, Plot] = {"data": partial(study.plot_data, data, numbers=numbers)}
     if stages.prior is not None and samples is not None:
         of_state["prior_samples"] = partial(study.plot_prior_samples, stages.prior, samples)
-    of_control: dict[str, Plot] = {"controls": partial(study.plot_controls, data)}
+    of_control: dict[str, Plot] = {"controls": partial(study.plot_controls, data, numbers=numbers)}
     if stages.posterior is not None:
-        of_state["fit"] = partial(study.plot_fit, stages.posterior)
+        of_state["fit"] = partial(study.plot_fit, stages.posterior, numbers=numbers)
     if update is not None:
         of_control["update"] = partial(study.plot_update, update, references)
         if update.rank is not None:

@@ -13,6 +13,7 @@ from petsc4py import PETSc
 from hdsa_dolfinx.io.archive.answer import Answer
 from hdsa_dolfinx.io.archive.study import Study
 from hdsa_dolfinx.prior.prior import DiscrepancyPrior
+from hdsa_dolfinx.prior.survey.survey import Survey
 from hdsa_dolfinx.viz import tables
 from hdsa_dolfinx.viz.tables import Table, as_text
 
@@ -34,7 +35,8 @@ img { display: block; max-width: 100%; margin: 1em 0; }
 .warning { padding: 0.5em 0.8em; background: #fdf0d5; border-radius: 5px; }
 </style>
 """
-_OF_THE_PRIOR = ("prior_samples", "state_view", "control_view", "time_view")
+_OF_THE_SURVEY = ("state_view", "control_view", "time_view")
+_NOT_USED = "These are for the paper's prior, which this result does not use."
 
 
 def write_report(
@@ -42,18 +44,21 @@ def write_report(
     title: str,
     study: Study,
     answer: Answer | None,
+    survey: Survey | None,
     pictures: Mapping[str, Sequence[Path]],
 ) -> None:
     """Write ``report.html`` from one rank, with the pictures of each kind inside it."""
     parts = [f"{_HEAD}<title>{as_text(title)}</title>", f"<h1>{as_text(title)}</h1>"]
-    for table, kinds in _sections(study, answer):
+    for table, kinds in _sections(study, answer, survey):
         images = [_image(path) for kind in kinds for path in pictures.get(kind, ())]
         if images or table.rows or table.note or table.warnings:
             parts += [table.html("h2"), *images]
     (folder / FILE_NAME).write_text("\n".join([*parts, "</html>\n"]), encoding="utf-8")
 
 
-def _sections(study: Study, answer: Answer | None) -> Iterator[tuple[Table, Sequence[str]]]:
+def _sections(
+    study: Study, answer: Answer | None, survey: Survey | None
+) -> Iterator[tuple[Table, Sequence[str]]]:
     if answer is not None:
         yield tables.key_numbers(answer.data, answer.basis, answer.expected_gap), ["update"]
         yield tables.trust_table(answer.diagnosis), []
@@ -61,11 +66,21 @@ def _sections(study: Study, answer: Answer | None) -> Iterator[tuple[Table, Sequ
             yield tables.terms_table(answer.terms), []
         if answer.history:
             yield tables.history_table(answer.history, answer.converged), ["history"]
-        yield tables.held_out_table(answer.terms, answer.diagnosis), []
+        yield tables.held_out_table(answer), []
     yield Table("The fit"), ["fit"]
     yield Table("The runs"), ["controls", "data"]
-    if isinstance(study.prior, DiscrepancyPrior):
-        yield tables.values_table(study.prior.hyperparameters), _OF_THE_PRIOR
+    yield Table("The Hessian"), ["spectrum"]
+    yield Table("The prior"), ["prior_samples"]
+    if (hyper := study.hyperparameters) is not None:
+        used = isinstance(study.prior, DiscrepancyPrior) or (answer and answer.expected_gap is None)
+        yield tables.values_table(hyper, note="" if used else _NOT_USED), []
+    if survey is not None:
+        title, note = "The survey of the paper's prior", "It was made with values of its own."
+        same = survey.hyperparameters == hyper
+        yield (
+            Table(title) if same else tables.values_table(survey.hyperparameters, title, note),
+            _OF_THE_SURVEY,
+        )
     yield _versions(study.data.comm.size), []
 
 

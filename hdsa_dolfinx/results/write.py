@@ -18,7 +18,15 @@ from hdsa_dolfinx.io.archive.answer import Answer, Looped, answer_of, save_answe
 from hdsa_dolfinx.io.archive.saved_update import SavedUpdate
 from hdsa_dolfinx.io.archive.study import Study, save_study, stages_of
 from hdsa_dolfinx.io.archive.survey import save_survey
-from hdsa_dolfinx.io.folder import files_in, move_files, remove_files, require_writable
+from hdsa_dolfinx.io.folder import (
+    SUMMARY,
+    VALUES,
+    files_in,
+    listed_files,
+    move_files,
+    remove_files,
+    require_writable,
+)
 from hdsa_dolfinx.posterior.update import OptimumUpdate
 from hdsa_dolfinx.prior.process import DiscrepancyProcess
 from hdsa_dolfinx.prior.survey.survey import Survey
@@ -27,7 +35,6 @@ from hdsa_dolfinx.results.summary import summarize, summarize_answer
 from hdsa_dolfinx.spaces.base import Value
 from hdsa_dolfinx.spaces.samples import Samples
 
-SUMMARY = "summary.json"
 _SAMPLES_IN_FILES = 5
 
 
@@ -88,20 +95,23 @@ def write_results(
         if update is not None:
             named = {str(name): columns[:, [k]] for k, name in enumerate(references)}
             answer = answer_of(result if isinstance(result, Looped) else update, seed)
-            answer = dataclasses.replace(answer, references=named)
+            answer = dataclasses.replace(
+                answer, references=named, hyperparameters=study.hyperparameters
+            )
             save_answer(draft, answer, write_drawn if pictures else None)
             summary["update"] |= summarize_answer(answer)
+            summary["data"]["run_numbers"] = answer.run_numbers
         if study.hyperparameters is not None:
-            study.hyperparameters.save(draft / "hyperparameters.toml", comm)
+            study.hyperparameters.save(draft / VALUES, comm)
         save_study(draft, update or study.posterior or study.prior or data)
         if survey is not None:
             save_survey(draft, survey)
         _write_fields(draft / "fields", study, drawn, update, references)
-        history, images = answer.history if answer else (), {}
+        images = {}
         if pictures:
-            images = write_pictures(draft, study, drawn, update, survey, references, history)
+            images = write_pictures(draft, study, drawn, update, survey, references, answer)
         title = f"Results: {folder.resolve().name}"
-        on_root(comm, lambda: report.write_report(draft, title, study, answer, images))
+        on_root(comm, lambda: report.write_report(draft, title, study, answer, survey, images))
         on_root(comm, lambda: _publish(draft, folder, summary | dict(extra or {})))
     return folder
 
@@ -153,21 +163,17 @@ def _numbered(name: str, block: np.ndarray, first: int) -> dict[str, np.ndarray]
 
 def _publish(draft: Path, folder: Path, summary: dict[str, Any]) -> None:
     """Move the draft in, the summary last, and remove what only the earlier result had."""
-    names, earlier = files_in(draft), _listed_files(folder / SUMMARY)
+    names, earlier = files_in(draft), listed_files(folder)
     (draft / SUMMARY).write_text(_as_json(summary | {"files": names}), encoding="utf-8")
     move_files([*names, SUMMARY], draft, folder)
-    remove_files(earlier - set(names), folder)
+    remove_files(filter(_is_outdated, earlier - set(names)), folder)
 
 
-def _listed_files(summary: Path) -> set[str]:
-    """Return the pictures, fields and answer of an earlier result, if there is one."""
-    try:
-        content = json.loads(summary.read_text(encoding="utf-8"))
-        names = content["files"] if {"format_version", "hyperparameters"} <= set(content) else []
-        drawn = {name for name in names if name.startswith("fields/") or name.endswith(".png")}
-        return drawn | ({answers.FILE_NAME} & set(names))
-    except (OSError, ValueError, LookupError, TypeError, AttributeError):
-        return set()
+def _is_outdated(name: str) -> bool:
+    """An earlier survey stays, since it is costly, and is of use by itself."""
+    return (
+        name.startswith("fields/") or name.endswith(".png") or name in (answers.FILE_NAME, VALUES)
+    )
 
 
 def _as_json(summary: dict[str, Any]) -> str:

@@ -6,7 +6,8 @@ share these arguments:
 - ``component``: the name or position of the component to draw;
 - ``steps``: the time steps to draw, by default three;
 - ``cut``: how to show a solid: ``"slices"``, ``"surface"``, or a slice across ``"x"``, ``"y"`` or
-  ``"z"``.
+  ``"z"``;
+- ``numbers``: the number of each run, by default 1, 2, 3 and so on. A loop counts failed runs too.
 """
 
 from collections.abc import Mapping, Sequence
@@ -41,28 +42,39 @@ from hdsa_dolfinx.viz.sketch import Axis
 from hdsa_dolfinx.viz.style import BLUE, GREEN, INK, OPTIMUM, PALETTE, RED, literal
 
 type Steps = Sequence[int] | None
+type Numbers = Sequence[int] | None
 
 _MOST_RUNS, _SAMPLES_IN_COLOUR = 6, 3
 
 
 def plot_data(
-    data: DiscrepancyData, *, component: int | str = 0, steps: Steps = None, cut: str = "slices"
+    data: DiscrepancyData,
+    *,
+    component: int | str = 0,
+    steps: Steps = None,
+    cut: str = "slices",
+    numbers: Numbers = None,
 ) -> Figure | None:
     """Draw the discrepancy d_ℓ of each run, up to six."""
     block = data.discrepancies.array[:, :_MOST_RUNS]
     sheet = Sheet(data.state_space, block, data.state_names, component, steps)
     title = "Observed discrepancy: high minus low fidelity"
-    return draw_on_root(data.comm, lambda: compare(sheet, _runs(data), title, cut))
+    return draw_on_root(data.comm, lambda: compare(sheet, _run_titles(data, numbers), title, cut))
 
 
 def plot_controls(
-    data: DiscrepancyData, *, component: int | str = 0, steps: Steps = None, cut: str = "slices"
+    data: DiscrepancyData,
+    *,
+    component: int | str = 0,
+    steps: Steps = None,
+    cut: str = "slices",
+    numbers: Numbers = None,
 ) -> Figure | None:
     """Draw the control z_ℓ of each run, up to six."""
     block = data.controls.array[:, :_MOST_RUNS]
     sheet = Sheet(data.control_space, block, data.control_names, component, steps)
     title = "Controls of the high-fidelity runs"
-    return draw_on_root(data.comm, lambda: compare(sheet, _runs(data), title, cut))
+    return draw_on_root(data.comm, lambda: compare(sheet, _run_titles(data, numbers), title, cut))
 
 
 def plot_prior_samples(
@@ -103,6 +115,7 @@ def plot_fit(
     component: int | str = 0,
     steps: Steps = None,
     cut: str = "slices",
+    numbers: Numbers = None,
 ) -> Figure | None:
     """Draw the data against the posterior's mean at the same controls.
 
@@ -113,15 +126,16 @@ def plot_fit(
     if run is not None and whole_number("run", run) >= len(data):
         raise ValueError(f"There is no run at index {run} among {len(data)}: indices count from 0")
     runs = list(range(len(data)))[:_MOST_RUNS] if run is None else [run]
+    names = _run_names(data, numbers)
     parts = [data.discrepancies.array, predicted] + ([] if explained is None else [explained])
     block = np.hstack([part[:, runs] for part in parts])
     sheet = Sheet(data.state_space, block, data.state_names, component, steps)
 
     def curves(axes: Axes, axis: Axis, values: Array) -> None:
         observed, means, *of_terms = np.hsplit(values, len(parts))
-        for column, (number, colour) in enumerate(zip(runs, PALETTE, strict=False)):
+        for column, (index, colour) in enumerate(zip(runs, PALETTE, strict=False)):
             style = {"color": colour, "linewidth": 5, "alpha": 0.4}
-            draw_curves(axes, axis, observed[:, [column]], f"run {number + 1}", **style)
+            draw_curves(axes, axis, observed[:, [column]], names[index], **style)
         for part in of_terms:
             draw_curves(axes, axis, part, "terms alone", color=INK, linestyle=":", linewidth=2.2)
         draw_curves(axes, axis, means, "fitted", color=INK, linestyle="--", linewidth=1.1)
@@ -129,7 +143,7 @@ def plot_fit(
     def panels(values: Array) -> list[Panel]:
         observed, mean, *of_terms = values[:, :: len(runs)].T
         return [
-            Panel(f"run {runs[0] + 1}", sheet.name, observed),
+            Panel(names[runs[0]], sheet.name, observed),
             *(Panel("terms alone", sheet.name, part) for part in of_terms),
             Panel("fitted", sheet.name, mean),
             Panel("misfit", f"misfit in {sheet.name}", observed - mean),
@@ -204,6 +218,12 @@ def plot_spectrum(update: OptimumUpdate | SavedUpdate, count: int = 30) -> Figur
     return draw_on_root(update.space.comm, draw)
 
 
-def _runs(data: DiscrepancyData) -> list[str]:
-    names = [f"run {run + 1}" for run in range(min(len(data), _MOST_RUNS))]
-    return [f"run 1, at {OPTIMUM}", *names[1:]]
+def _run_names(data: DiscrepancyData, numbers: Numbers) -> list[str]:
+    if numbers is not None and len(numbers) != len(data):
+        raise ValueError(f"numbers has length {len(numbers)}, but there are {len(data)} runs")
+    return [f"run {number}" for number in (range(1, len(data) + 1) if numbers is None else numbers)]
+
+
+def _run_titles(data: DiscrepancyData, numbers: Numbers) -> list[str]:
+    first, *others = _run_names(data, numbers)[:_MOST_RUNS]
+    return [f"{first}, at {OPTIMUM}", *others]

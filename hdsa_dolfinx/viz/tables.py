@@ -8,14 +8,16 @@ from html import escape
 from hdsa_dolfinx._core.progress import duration
 from hdsa_dolfinx._core.shown import brief, counted
 from hdsa_dolfinx._core.text import printable
+from hdsa_dolfinx.io.archive.answer import Answer
 from hdsa_dolfinx.io.archive.history import Record
-from hdsa_dolfinx.posterior.report import Diagnosis
+from hdsa_dolfinx.posterior.report import Diagnosis, left_out_errors, percent
 from hdsa_dolfinx.posterior.terms.report import LearntTerm, LearntTerms, with_uncertainty
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
 
 _MEANINGS = {
-    "Predicted gain": "The fall of the objective from the first run to the answer.",
+    "Predicted gain": "The median fall of the objective from the first run to the answer.",
+    "Gain at mean δ": "The same fall if δ had no uncertainty. It can lie outside that interval.",
     "Data over prior": "The runs against what the prior expects. About 1 is right.",
     "Leave one out": "Each run, predicted from the others.",
     "Step": "The distance from the first run to the answer.",
@@ -115,16 +117,17 @@ def terms_table(terms: LearntTerms) -> Table:
     return Table("Learnt terms", rows, header, terms.verdict)
 
 
-def held_out_table(terms: LearntTerms | None, trust: Diagnosis | None) -> Table:
+def held_out_table(answer: Answer) -> Table:
     """Return the errors of predicting each run from the others."""
+    terms, trust = answer.terms, answer.diagnosis
     columns: dict[str, list[str]] = {}
     if terms is not None and any(ratio is not None for ratio in terms.held_out):
         columns["With the terms, over without"] = [_number(r, ".2g") for r in terms.held_out]
-    if trust is not None and trust.leave_one_out_errors and trust.leave_one_out_ratios:
-        of = "what the terms leave" if trust.basis == "terms" else "its discrepancy"
-        columns[f"Relative to {of}"] = [f"{e:.1%}" for e in trust.leave_one_out_errors]
+    if trust is not None and trust.leave_one_out_ratios:
+        errors, of = left_out_errors(trust)
+        columns[f"Relative to {of}"] = [percent(error) for error in errors]
         columns["Over the expected error"] = [f"{r:.2g}" for r in trust.leave_one_out_ratios]
-    runs = enumerate(zip(*columns.values(), strict=True), 1)
+    runs = zip(answer.run_numbers, zip(*columns.values(), strict=True), strict=False)
     note = "The error of predicting each run from the others."
     missing = "There are none. They take two runs with learnt terms, and otherwise three."
     rows = [(str(run), *cells) for run, cells in runs]
@@ -158,13 +161,13 @@ def history_table(history: Sequence[Record], converged: bool | None = None) -> T
     return Table("History", rows, header, _NOT_RECORDED if unknown else note[converged])
 
 
-def values_table(hyper: Hyperparameters) -> Table:
+def values_table(hyper: Hyperparameters, title: str = "Hyper-parameters", note: str = "") -> Table:
     """Return the hyper-parameters that are set, and where each came from."""
     rows = [
         (name, brief(value), _sources(hyper, name, value))
         for name, value in hyper.to_dict().items()
     ]
-    return Table("Hyper-parameters", rows, ("Name", "Value", "Origin"))
+    return Table(title, rows, ("Name", "Value", "Origin"), note)
 
 
 def _sources(hyper: Hyperparameters, name: str, value: object) -> str:

@@ -1,6 +1,7 @@
 """The report on an update."""
 
 import copy
+import re
 
 from mpi4py import MPI
 
@@ -39,6 +40,9 @@ def test_gain_step_and_shares_against_dense_values(comm):
     assert report.gain == pytest.approx(gain(mean))
     shares = [np.mean(gains < end) for end in report.gain_interval]
     assert shares == pytest.approx([0.025, 0.975], abs=0.02)
+    assert np.mean(gains < report.median_gain) == pytest.approx(0.5, abs=0.05)
+    std = whole(z.space, update.std())
+    assert report.band == pytest.approx(np.sqrt(std @ z.mass @ std))
 
     step, run = after - before, study.controls[1] - before
     kernel = z.mass @ z.covariance @ z.mass
@@ -94,6 +98,19 @@ def test_a_sound_study_has_no_warning_and_covers_the_true_gain(example):
     assert report.gain_interval[0] < gain < report.gain_interval[1]
     assert report.warnings == ()
     assert str(report).endswith("No warnings.")
+
+
+@pytest.mark.serial
+def test_the_printed_gain_lies_in_its_interval_though_that_of_the_mean_does_not(example):
+    example, prior = example
+    z = prior.data.controls[0]
+    prior = prior.replace(data=hdsa.DiscrepancyData([z], [example.discrepancy(z)]))
+    report, _ = report_on(
+        example, prior.replace(prior.hyperparameters.replace(alpha_z=1e3)), "linear"
+    )
+    printed = re.match(r"Predicted gain +(\S+), with 95% in \[(\S+), (\S+)\]", str(report))
+    gain, low, high = map(float, printed.groups())
+    assert low < gain < high < report.gain
 
 
 @pytest.mark.serial

@@ -1,6 +1,7 @@
 """What a loop's result shows of itself: its lines, its HTML, its figures and its folder."""
 
 import contextlib
+import dataclasses
 import inspect
 import io
 import json
@@ -10,12 +11,15 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+from matplotlib.text import Text
 
 import hdsa_dolfinx as hdsa
 from hdsa_dolfinx.examples import steady_1d
 from hdsa_dolfinx.io.archive.answer import load_answer
+from hdsa_dolfinx.results import pictures
 from hdsa_dolfinx.spaces.base import Space
-from support.studies import NAMES, small_prior
+from support.answers import loop_with_a_failed_run
+from support.studies import HYPER, NAMES, small_prior
 
 
 @pytest.fixture(scope="module")
@@ -28,6 +32,42 @@ def looped():
             example.problem, example.high_fidelity, 3, data_options=names
         )
     return example, result, lines.getvalue()
+
+
+def test_a_report_gives_one_figure_and_one_number_for_each_thing(comm, shared_path, monkeypatch):
+    legends = {}
+
+    def keep_legend(figure, path, _):
+        if figure is not None:
+            legends[path.stem] = " ".join(text.get_text() for text in figure.findobj(Text))
+            path.touch()
+
+    monkeypatch.setattr(pictures, "save_picture", keep_legend)
+    result = loop_with_a_failed_run(steady_1d(comm, cells=12)).result()
+    hyper = hdsa.Hyperparameters(**HYPER)
+    survey = hdsa.DiscrepancyPrior(result.update.data, hyper).survey(2)
+    hdsa.write_results(shared_path, result, samples=1, survey=survey)
+    summary = json.loads((shared_path / "summary.json").read_text())
+    page = re.sub("<(?!img)[^>]*>", "|", (shared_path / "report.html").read_text())
+    assert summary["data"]["run_numbers"] == [1, 3, 4]
+    for name in ("data", "controls", "fit") if comm.rank == 0 else ():
+        assert set(re.findall(r"run (\d)", legends[name])) == {"1", "3", "4"}
+    held_out = page.partition("Held-out errors")[2].partition("The fit")[0]
+    assert re.findall(r"\|{3}(\d)\|", held_out) == ["1", "3", "4"]
+    # The terms explain the runs, so no error of what they leave matters.
+    errors = re.findall(r"([\d.e+-]+)%", held_out + page.partition("errors up to")[2][:20])
+    assert len(errors) == 4 and max(map(float, errors)) < 0.01
+    assert f"|Band||{summary['update']['std_norm'][0]:.4g}, " in page
+    assert page.count("|alpha_u|") == 2 and "does not use" in page and "values of its own" in page
+    assert re.findall('<img alt="(\\w+)"', page)[-3:] == [
+        "prior_samples",
+        "state_view",
+        "control_view",
+    ]
+
+    trust = load_answer(shared_path, MPI.COMM_SELF).diagnosis
+    odd = dataclasses.replace(trust, basis="response", leave_one_out_ratios=(1.0, 9.0, 1.0))
+    assert "miss run 3 by 9 times" in odd.warnings[0]
 
 
 def test_the_loop_reports_each_run_from_rank_0(comm, looped):
@@ -72,7 +112,7 @@ def test_the_folder_of_a_loop_holds_its_answer_and_one_file_to_send(comm, shared
     assert (update.plot(reference) is None) == (comm.rank > 0)
     folder = hdsa.write_results(shared_path / "<a>", result, samples=1, references=reference)
     page = (folder / "report.html").read_text()
-    assert len(re.findall(r"<img ", page)) == page.count('src="data:image/png;base64,') == 5
+    assert len(re.findall(r"<img ", page)) == page.count('src="data:image/png;base64,') == 6
     assert not re.search("<script|<link|http://|https://|<a>", page)
     for words in ("advection along x", "&lt;img src=x", "Trust report", "DOLFINx", "3 (best)"):
         assert words in page

@@ -46,6 +46,15 @@ def papers_update(example, **changes):
     return hdsa.update_optimum(example.problem, prior.calibrate())
 
 
+def loop_with_a_failed_run(example, runs=4, **options):
+    """The second run fails."""
+    loop = hdsa.HighFidelityLoop(example.problem, rtol=0, **options)
+    for number in range(1, runs + 1):
+        control = loop.ask()
+        loop.tell(control, None if number == 2 else example.high_fidelity(control))
+    return loop
+
+
 def ensembles_update(comm):
     rod = Rod(comm)
     low, high = rod.pair([-2.0, 3.0])

@@ -15,7 +15,12 @@ from hdsa_dolfinx.io.archive import ArchiveReader, ArchiveWriter
 from hdsa_dolfinx.io.archive.history import Record, history_from_plain, plain_history
 from hdsa_dolfinx.io.archive.objects import reports_damage
 from hdsa_dolfinx.io.archive.saved_update import SavedUpdate
-from hdsa_dolfinx.io.archive.study import read_data, write_data
+from hdsa_dolfinx.io.archive.study import (
+    read_data,
+    read_hyperparameters,
+    write_data,
+    write_hyperparameters,
+)
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior
 from hdsa_dolfinx.posterior.diagnostics import diagnose
@@ -23,11 +28,13 @@ from hdsa_dolfinx.posterior.report import Diagnosis
 from hdsa_dolfinx.posterior.terms.report import LearntTerms, as_plain, from_plain
 from hdsa_dolfinx.posterior.update import OptimumUpdate
 from hdsa_dolfinx.prior.data import DiscrepancyData
+from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
 from hdsa_dolfinx.prior.process import DiscrepancyProcess
 from hdsa_dolfinx.prior.response import ResponsePrior
 
 FILE_NAME = "answer.hdsa"
-FORMAT_VERSION = 1
+# Version 2 adds the hyper-parameters, and entries of the trust report.
+FORMAT_VERSION = 2
 # Where a running loop keeps its answer so far, apart from the runs.
 LATEST = "latest"
 SAMPLES = 12
@@ -64,6 +71,7 @@ class Answer:
         references: More controls, by name.
         basis: How the answer was made, in words.
         converged: Whether its loop has converged, if it comes from one.
+        hyperparameters: Those of its study, if it was written with one.
     """
 
     data: DiscrepancyData
@@ -80,13 +88,24 @@ class Answer:
     diagnosis: Diagnosis | None = None
     history: tuple[Record, ...] = ()
     converged: bool | None = None
+    hyperparameters: Hyperparameters | None = None
+
+    @property
+    def run_numbers(self) -> tuple[int, ...]:
+        """The number of each run of the data. A loop counts the runs that failed too."""
+        good = [number for number, run in enumerate(self.history, 1) if run.objective is not None]
+        return tuple(good if len(good) == len(self.data) else range(1, len(self.data) + 1))
 
 
 def answer_of(result: OptimumUpdate | SavedUpdate | Looped, seed: int = 0) -> Answer:
     """Return the answer of an update or a loop, with its samples and trust report. Collective."""
     if isinstance(result, Looped):
         answer = answer_of(result.update, seed)
-        return dataclasses.replace(answer, history=records_of(result), converged=result.converged)
+        answer = dataclasses.replace(answer, history=records_of(result), converged=result.converged)
+        if answer.diagnosis is None or len(answer.history) == len(answer.data):
+            return answer
+        trust = dataclasses.replace(answer.diagnosis, run_numbers=answer.run_numbers)
+        return dataclasses.replace(answer, diagnosis=trust)
     std = result.space.pack([result.std()], "The standard deviation")
     if isinstance(result, SavedUpdate):
         return outline_of(result, std, result.samples.array[:, :SAMPLES])
@@ -179,6 +198,8 @@ def save_answer(
         "history": plain_history(answer.history),
         **{name: getattr(answer, name) for name in ("basis", "expected_gap", "converged")},
     }
+    if answer.hyperparameters is not None:
+        write_hyperparameters(writer, answer.hyperparameters)
     if more is not None:
         more(writer, answer)
     writer.write(folder / FILE_NAME)
@@ -216,6 +237,9 @@ def answer_from(reader: ArchiveReader, data: DiscrepancyData, blocks: dict[str, 
         terms=from_plain(saved["terms"]) if saved["terms"] else None,
         diagnosis=Diagnosis(**{k: _tupled(v) for k, v in trust.items()}) if trust else None,
         history=history_from_plain(saved["history"]),
+        hyperparameters=read_hyperparameters(reader)
+        if "hyperparameters" in reader.values
+        else None,
         **{name: saved[name] for name in ("basis", "expected_gap", "converged")},
         **own,
     )

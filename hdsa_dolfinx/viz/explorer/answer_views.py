@@ -44,7 +44,7 @@ def answer_view(session: Session, panels: Panels) -> View:
         return _fit(session, answer, panels)
     if view == "terms":
         return _terms(answer)
-    return View(tables=[tables.trust_table(answer.diagnosis), _held_out(answer)])
+    return View(tables=[tables.trust_table(answer.diagnosis), tables.held_out_table(answer)])
 
 
 def headline(session: Session) -> str:
@@ -105,13 +105,18 @@ def _fit(session: Session, answer: Answer, panels: Panels) -> View:
         return panels.state(answer.data, title, block[:, [run]], session.choices, colour, scale)
 
     observed = answer.data.discrepancies.array
-    data, whole = cut(f"Run {run + 1}", observed, RED), cut("Prediction", answer.predicted, INK)
+    data, whole = (
+        cut(f"Run {answer.run_numbers[run]}", observed, RED),
+        cut("Prediction", answer.predicted, INK),
+    )
     terms = [] if answer.explained is None else [cut("Terms alone", answer.explained, GREEN)]
     misfit = cut("Run − prediction", observed - answer.predicted, BLUE, "")
     if not isinstance(data.canvas, Axis):
-        return View(None, [data, *terms, whole, misfit], [_held_out(answer)])
+        return View(None, [data, *terms, whole, misfit], [tables.held_out_table(answer)])
     traces = _lines(data, 7, opacity=0.4) + [t for each in terms for t in _lines(each, 3, "dot")]
-    return View(_chart(data, traces + _lines(whole, 1.5, "dash")), [misfit], [_held_out(answer)])
+    return View(
+        _chart(data, traces + _lines(whole, 1.5, "dash")), [misfit], [tables.held_out_table(answer)]
+    )
 
 
 def _terms(answer: Answer) -> View:
@@ -135,7 +140,11 @@ def _terms(answer: Answer) -> View:
     up = charts.axis(range=[len(names) - 0.5, -0.5], **ticks)
     chart: Json = {"data": traces, "layout": charts.layout(xaxis=across, yaxis=up, showlegend=True)}
     chart["height"] = _CHART_MARGINS + _TERM_HEIGHT * max(len(names), 4)
-    return View(chart if names else None, [], [tables.terms_table(answer.terms), _held_out(answer)])
+    return View(
+        chart if names else None,
+        [],
+        [tables.terms_table(answer.terms), tables.held_out_table(answer)],
+    )
 
 
 def _history(session: Session) -> View:
@@ -169,10 +178,6 @@ def _history(session: Session) -> View:
         )
         layout["legend"]["x"] = 0.45
     return View({"data": traces, "layout": layout, "height": _HISTORY_HEIGHT}, [], [table])
-
-
-def _held_out(answer: Answer) -> Table:
-    return tables.held_out_table(answer.terms, answer.diagnosis)
 
 
 def _chart(first: Field, traces: list[Json]) -> Json:

@@ -30,7 +30,7 @@ def facts_of(session: Session, fields: list[Field]) -> Json:
         "following": session.source.follower is not None,
         "headline": headline(session),
         "warnings": len(answer.diagnosis.warnings) if answer and answer.diagnosis else 0,
-        "runs": len(answer.data) if answer and view == "fit" else 0,
+        "runs": list(answer.run_numbers) if answer and view == "fit" else [],
         "draws": answer.samples.shape[1] if answer and view == "answer" else 0,
         "members": len(member_weights(data.state_space)) if data and of_state else 1,
         "state_names": list(data.state_names) if data and of_state else [],

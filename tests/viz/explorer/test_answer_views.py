@@ -9,7 +9,7 @@ import pytest
 
 import hdsa_dolfinx as hdsa
 from hdsa_dolfinx.examples import steady_1d
-from hdsa_dolfinx.io.archive.answer import save_answer
+from hdsa_dolfinx.io.archive.answer import load_answer, save_answer
 from hdsa_dolfinx.viz.explorer import drawn
 from hdsa_dolfinx.viz.explorer.answer_views import answer_view
 from hdsa_dolfinx.viz.explorer.facts import facts_of
@@ -103,6 +103,16 @@ def test_files_of_version_1_open(tmp_path, file, views):
         session.choose("view", name)
         view = answer_view(session, Panels())
         assert view.chart or view.fields or view.tables
+
+
+@pytest.mark.serial
+def test_an_answer_of_version_2_keeps_its_values_and_the_numbers_of_its_runs(comm, tmp_path):
+    shutil.copy(FORMATS / "answer-v2.hdsa", tmp_path / "answer.hdsa")
+    answer = load_answer(tmp_path, comm)
+    trust = answer.diagnosis
+    assert answer.run_numbers == trust.run_numbers == (1, 3, 4) and max(trust.unexplained) < 1e-6
+    assert trust.gain_interval[0] < trust.median_gain < trust.gain_interval[1]
+    assert answer.hyperparameters.alpha_z > 0
 
 
 @pytest.mark.serial
