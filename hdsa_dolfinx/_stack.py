@@ -22,6 +22,8 @@ def _fault() -> str | None:
                 importlib.import_module("hdsa_dolfinx._core.ending").install_hooks()
         except (ImportError, RuntimeError) as error:
             return f"needs DOLFINx with PETSc and SLEPc, but {name} cannot be imported ({error})"
+    if int((version := sys.modules["mpi4py"].__version__).split(".")[0]) < 4:
+        return f"needs mpi4py 4 or newer, but this is {version}"
     scalar = np.dtype(sys.modules["petsc4py.PETSc"].ScalarType)
     if scalar != np.float64:
         return f"needs real double-precision scalars, but this DOLFINx uses {scalar}"

@@ -48,6 +48,7 @@ def test_no_folder_is_crowded():
     ("damage", "message"),
     [
         ("import sys; sys.modules['dolfinx'] = None", "dolfinx cannot be imported"),
+        ("import mpi4py; mpi4py.__version__ = '3.1.6'", "needs mpi4py 4 or newer"),
         (
             "from mpi4py import MPI; from petsc4py import PETSc; import dolfinx;"
             "PETSc.ScalarType = complex",

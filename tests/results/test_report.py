@@ -34,6 +34,7 @@ def looped():
     return example, result, lines.getvalue()
 
 
+@pytest.mark.serial
 def test_a_report_gives_one_figure_and_one_number_for_each_thing(comm, shared_path, monkeypatch):
     legends = {}
 
@@ -50,7 +51,7 @@ def test_a_report_gives_one_figure_and_one_number_for_each_thing(comm, shared_pa
     summary = json.loads((shared_path / "summary.json").read_text())
     page = re.sub("<(?!img)[^>]*>", "|", (shared_path / "report.html").read_text())
     assert summary["data"]["run_numbers"] == [1, 3, 4]
-    for name in ("data", "controls", "fit") if comm.rank == 0 else ():
+    for name in ("data", "controls", "fit"):
         assert set(re.findall(r"run (\d)", legends[name])) == {"1", "3", "4"}
     held_out = page.partition("Held-out errors")[2].partition("The fit")[0]
     assert re.findall(r"\|{3}(\d)\|", held_out) == ["1", "3", "4"]

@@ -53,8 +53,11 @@ def write_container(
         with _opened(comm, draft, MPI.MODE_WRONLY) as file:
             for offset, words in pieces:
                 _transfer(file.Write_at, len(header) + offset, words)
-        if on_root(comm, lambda: draft.stat().st_size) != len(header) + end:
-            raise OSError("the file came out short. Is the disk full?")
+        # NFS may hide other nodes' writes for some seconds, so each rank looks only for its own.
+        reach = max((offset + words.nbytes for offset, words in pieces if len(words)), default=0)
+        with collective_errors(comm):
+            if reach and draft.stat().st_size < len(header) + reach:
+                raise OSError("the file came out short. Is the disk full?")
 
 
 def _make_folder(path: Path) -> None:

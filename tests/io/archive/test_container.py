@@ -1,4 +1,5 @@
 import json
+import os
 from pathlib import Path
 
 from mpi4py import MPI
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 
 import hdsa_dolfinx as hdsa
+from hdsa_dolfinx.io.archive import container
 from hdsa_dolfinx.io.archive.container import Container, write_container
 from support.meshes import values_at
 
@@ -20,8 +22,8 @@ def small_container(path):
 
 
 def read_whole(path):
-    container = Container(path, MPI.COMM_SELF, "test", 1)
-    return container.content, [container.share(name).tolist() for name in ("a", "none", "b")]
+    opened = Container(path, MPI.COMM_SELF, "test", 1)
+    return opened.content, [opened.share(name).tolist() for name in ("a", "none", "b")]
 
 
 @pytest.mark.serial
@@ -35,6 +37,27 @@ def test_every_flipped_bit_and_every_cut_is_refused(tmp_path):
             path.write_bytes(damaged)
             with pytest.raises(ValueError, match=r"a\.hdsa"):
                 read_whole(path)
+
+
+def test_a_save_needs_each_rank_to_see_only_its_own_writes(comm, shared_path, monkeypatch):
+    path, rows, stat = shared_path / "a.hdsa", np.full(4, float(comm.rank)), Path.stat
+
+    def as_on_nfs(self, **options):
+        entries = list(stat(self, **options))
+        entries[6] = min(entries[6], size - rows.nbytes * (comm.size - 1 - comm.rank))
+        return os.stat_result(entries)
+
+    write_container(path, comm, "test", 1, {}, {"a": rows})
+    size = comm.bcast(path.stat().st_size)
+    monkeypatch.setattr(Path, "stat", as_on_nfs)
+    write_container(path, comm, "test", 1, {}, {"a": rows})
+    monkeypatch.undo()
+    if comm.rank == comm.size - 1:
+        monkeypatch.setattr(container, "_transfer", lambda *_: None)
+    with pytest.raises(OSError, match=r"Cannot write .*a\.hdsa: the file came out short"):
+        write_container(path, comm, "test", 1, {}, {"a": rows + 1})
+    monkeypatch.undo()
+    assert Container(path, comm, "test", 1).share("a").tolist() == rows.tolist()
 
 
 @pytest.mark.serial
