@@ -47,8 +47,11 @@ def match_components(
     order: Order,
     element: ufl.AbstractFiniteElement,
     label: str,
+    plane: int | None = None,
 ) -> list[int]:
     """Return the source's column for each scalar field of an element. Collective.
+
+    If ``plane`` is given, a vector or a tensor of that dimension takes that part of a larger one.
 
     Raises:
         ValueError: If their numbers do not fit, or if values that are not zero would be lost.
@@ -61,20 +64,20 @@ def match_components(
             "yz, zz, which is DOLFINx's order. For VTK's, read onto a space with no symmetry."
         )
         order = "rows"
-    fault = ""
+    fault, partial = "", set(stored.shape) == {plane} and not element.is_mixed
     for entries in _layouts(have, order, stored):
         kept = entries.ravel()[np.unique(stored, return_index=True)[1]]
-        if not (fault := _loss(comm, columns, entries, kept[stored])):
+        if not (fault := _loss(comm, columns, entries, kept[stored], partial)):
             return kept.tolist()
     raise ValueError(message + fault)
 
 
 def _layouts(have: int, order: Order, stored: Indices) -> Iterator[Indices]:
     """Yield the source's column for each entry of the value, the likeliest layout first."""
-    padded = have > stored.size and (have, stored.ndim) in ((3, 1), (9, 2))
+    padded = have > stored.size and (have, stored.ndim) in ((2, 1), (3, 1), (9, 2))
     corner = tuple(map(slice, stored.shape))
     small = stored.ndim == 2 and max(stored.shape) <= 3
-    if have == stored.size or (padded and (order == "dolfinx" or have == 3)):
+    if have == stored.size or (padded and (order == "dolfinx" or have <= 3)):
         yield np.arange(stored.size).reshape(stored.shape)
     elif padded and small:
         yield np.arange(9).reshape(3, 3)[corner]
@@ -86,7 +89,9 @@ def _layouts(have: int, order: Order, stored: Indices) -> Iterator[Indices]:
         yield stored
 
 
-def _loss(comm: MPI.Intracomm, columns: Sequence[Array], entries: Indices, used: Indices) -> str:
+def _loss(
+    comm: MPI.Intracomm, columns: Sequence[Array], entries: Indices, used: Indices, partial: bool
+) -> str:
     """Say what is lost if the columns ``used`` stand for ``entries``. Collective."""
     if np.array_equal(np.unique(used), np.arange(len(columns))):
         return ""
@@ -95,7 +100,8 @@ def _loss(comm: MPI.Intracomm, columns: Sequence[Array], entries: Indices, used:
         return comm.allreduce(np.abs(values[np.isfinite(values)]).max(initial=0.0), op=MPI.MAX)
 
     peaks = np.array([peak(column) for column in columns])
-    if np.delete(peaks, entries.ravel()).max(initial=0.0) > _NEGLIGIBLE * peaks.max():
+    others = np.delete(peaks, entries.ravel()).max(initial=0.0)
+    if others > _NEGLIGIBLE * peaks.max() and not partial:
         return ", and the others are not zero"
     for first, second in zip(entries[entries != used], used[entries != used], strict=True):
         alike = len(columns[first]) == len(columns[second])

@@ -136,15 +136,15 @@ class _Search:
         return Hits(which, cells, reference, np.zeros(len(which))).where(inside)
 
     @cached_property
-    def _tight(self) -> "_BoxTree":
-        return _BoxTree(*self.patch.boxes(_TOUCHING), self._centres.indices)
+    def _tight(self) -> "BoxTree":
+        return BoxTree(*self.patch.boxes(_TOUCHING), self._centres.indices)
 
     @cached_property
-    def _loose(self) -> "_BoxTree":
-        return _BoxTree(*self.patch.boxes(self._tolerance), self._centres.indices)
+    def _loose(self) -> "BoxTree":
+        return BoxTree(*self.patch.boxes(self._tolerance), self._centres.indices)
 
 
-class _BoxTree:
+class BoxTree:
     """Nested boxes, searched a level at a time. ``order`` lists neighbours together."""
 
     def __init__(self, low: Array, high: Array, order: Indices) -> None:
@@ -158,6 +158,7 @@ class _BoxTree:
             boxes = self._levels[-1].min(axis=1)
 
     def pairs(self, points: Array) -> tuple[Indices, Indices]:
+        """Return each pair of a point and a box that holds it."""
         signed = np.hstack([points, -points])
         which, parents = np.arange(len(points)), np.zeros(len(points), dtype=np.int64)
         for level in reversed(self._levels):

@@ -1,6 +1,6 @@
 """The linear map from values on another mesh to a scalar space."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from mpi4py import MPI
 
@@ -14,7 +14,8 @@ from hdsa_dolfinx._core.collective import collective_errors, warn
 from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.interpolation.locate import Locator
 from hdsa_dolfinx.interpolation.patches import Source, bounds, patches_near
-from hdsa_dolfinx.interpolation.sides import probes_of
+from hdsa_dolfinx.interpolation.sides import centres_of, probes_of
+from hdsa_dolfinx.interpolation.thickness import Reduce, Thickness
 from hdsa_dolfinx.linalg.blocks import Array, everywhere
 from hdsa_dolfinx.linalg.halo import Halo
 from hdsa_dolfinx.spaces.cells import CellMaps, runs, sparse_sum
@@ -28,8 +29,12 @@ _LARGEST_GAP = 0.02
 # Millimetres against centimetres, less a little for a curved boundary.
 _OTHER_UNITS = 9.9
 _MAX_QUADRATURE_POINTS = 1000
+# So many of the target's points show whether a field that is cut varies through the thickness.
+_WITNESSES = 500
 
 type Rule = tuple[Array, Array]
+# Gives the matrix from the source's values to a run of the points, and how many it has missed.
+type Sampler = Callable[[slice], tuple[scipy.sparse.csr_array, int]]
 
 
 class Remap:
@@ -41,6 +46,10 @@ class Remap:
         method: One of ``METHODS``.
         tolerance: How far outside the source a point may lie, as a share of a source cell's size.
         label: The source's name in error messages.
+        reduce: What ``checked_reduce`` returned.
+
+    Attributes:
+        is_cut: Whether the target takes one plane of a thicker source, and nobody chose which.
 
     Raises:
         ValueError: If the source does not cover the target.
@@ -48,7 +57,13 @@ class Remap:
 
     @event("Remap")
     def __init__(
-        self, source: Source, target: FieldSpace, method: str, tolerance: float | None, label: str
+        self,
+        source: Source,
+        target: FieldSpace,
+        method: str,
+        tolerance: float | None,
+        label: str,
+        reduce: Reduce = None,
     ) -> None:
         if method not in METHODS:
             raise ValueError(f"method must be one of {METHODS}, not {method!r}")
@@ -68,17 +83,38 @@ class Remap:
         width = comm.allreduce(source.size)
         continuous = everywhere(comm, source.continuous)
         rule = _quadrature(source, target) if self._project else None
+        surplus = dimension_of(comm, source) - target.dimension
+        thickness = Thickness(box, own, surplus, reduce, label)
+        beyond = min(thickness.across, default=0) >= target.V.mesh.geometry.dim
+        self.is_cut, averaged = reduce is None and beyond, reduce == "mean" and surplus > 0
         points = _points(target, rule)
         probes = probes_of(target, points) if rule is None else None
-        patches = patches_near(comm, source.patches, points, tolerance + 1e-6)
+        points, probes = (
+            thickness.placed(points),
+            None if probes is None else thickness.placed(probes),
+        )
+        centres = _centres(target, rule) if averaged else points
+        reached = thickness.spread(points) if averaged or self.is_cut else points
+        margin = (1 + 2 * averaged) * tolerance + 1e-6
+        patches = patches_near(comm, source.patches, reached, margin)
+        total = comm.allreduce(len(points))
         with collective_errors(comm):
             locator = Locator(patches, continuous, tolerance, reach)
-            if rule is None:
-                matrix, missed = locator.matrix(points, width, probes)
-            else:
-                matrix, missed = _loads(target, rule, points, locator, width)
-        missed, total = comm.allreduce(missed), comm.allreduce(len(points))
-        if missed:
+            means = thickness.means(patches, locator, tolerance) if averaged else None
+
+            def sample(run: slice) -> tuple[scipy.sparse.csr_array, int]:
+                if means is not None:
+                    return means.matrix(points[run], width, centres[run], probes is not None)
+                return locator.matrix(points[run], width, probes)
+
+            matrix, missed = _loads(target, rule, sample, width) if rule else sample(slice(None))
+            if self.is_cut:
+                changes = _changes(thickness, locator, points[:: 1 + total // _WITNESSES], width)
+        if missed := comm.allreduce(missed):
+            if self.is_cut:
+                extents += (
+                    ' To read a thicker mesh, pass reduce="mean" or the coordinate of a plane.'
+                )
             raise ValueError(
                 f"{label} does not cover the target mesh: {100 * missed / total:.3g}% of the "
                 f"target's points ({missed:,} of {total:,}) are uncovered. {extents}"
@@ -86,21 +122,57 @@ class Remap:
         ratio = np.ptp(box, axis=0)[: target.V.mesh.geometry.dim].max() / np.ptp(own, axis=0).max()
         if ratio > _OTHER_UNITS:
             warn(f"{label} is {ratio:.4g} times as large as the target mesh. {extents}")
-        matrix.eliminate_zeros()
-        wanted, columns = np.unique(matrix.indices, return_inverse=True)
-        shape = (matrix.shape[0], len(wanted))
-        self._matrix = scipy.sparse.csr_array((matrix.data, columns, matrix.indptr), shape)
-        self._halo = Halo(comm, source.size, wanted)
+        self._apply = _product(comm, matrix, source.size)
+        self._changes = _product(comm, changes, source.size) if self.is_cut else None
+
+    def change_across(self, values: Array) -> float:
+        """Return how far a field that is cut differs elsewhere in the thickness. Collective."""
+        if self._changes is None:
+            return 0.0
+        changes = np.abs(self._changes(values))
+        return self._target.comm.allreduce(np.nanmax(changes, initial=0.0), op=MPI.MAX)
 
     def __call__(self, values: Array) -> Array:
         """Map a block of the source's rows to a block of the target. Collective."""
-        result = self._matrix @ self._halo.fetch(values)
+        result = self._apply(values)
         if not self._project:
             return result
         loads = la.vector(self._target.V.dofmap.index_map, values.shape[1])
         loads.array[:] = result.ravel()
         loads.scatter_reverse(la.InsertMode.add)
         return self._target.mass_solve(loads.array.reshape(result.shape)[: self._target.size])
+
+
+def dimension_of(comm: MPI.Intracomm, source: Source) -> int:
+    """Return the dimension of a source's cells. Collective."""
+    return comm.allreduce(max((p.shape.dimension for p in source.patches), default=0), op=MPI.MAX)
+
+
+def _product(
+    comm: MPI.Intracomm, matrix: scipy.sparse.csr_array, owned: int
+) -> Callable[[Array], Array]:
+    """Return the product with a matrix whose columns are the source's rows on all ranks."""
+    matrix.eliminate_zeros()
+    wanted, columns = np.unique(matrix.indices, return_inverse=True)
+    shape, halo = (matrix.shape[0], len(wanted)), Halo(comm, owned, wanted)
+    compact = scipy.sparse.csr_array((matrix.data, columns, matrix.indptr), shape)
+    return lambda values: compact @ halo.fetch(values)
+
+
+def _changes(
+    thickness: Thickness, locator: Locator, points: Array, width: int
+) -> scipy.sparse.csr_array:
+    """Return the matrix to the values above and below some points, less those at the points."""
+    others = locator.matrix(thickness.spread(points, (0.01, 0.45, 0.99)), width)[0]
+    own = locator.matrix(points, width)[0][np.arange(others.shape[0]) % max(len(points), 1)]
+    return (others - own)[np.flatnonzero(np.diff(others.indptr))]
+
+
+def _centres(target: FieldSpace, rule: Rule | None) -> Array:
+    """Return the centre of the cells that each of ``_points`` belongs to. Collective."""
+    if rule is None:
+        return centres_of(target)
+    return _points(target, (np.tile(rule[0].mean(axis=0), (len(rule[0]), 1)), rule[1]))
 
 
 def _points(target: FieldSpace, rule: Rule | None) -> Array:
@@ -125,7 +197,7 @@ def _quadrature(source: Source, target: FieldSpace) -> Rule:
 
 
 def _loads(
-    target: FieldSpace, rule: Rule, points: Array, locator: Locator, width: int
+    target: FieldSpace, rule: Rule, sample: Sampler, width: int
 ) -> tuple[scipy.sparse.csr_array, int]:
     """Return the matrix from source values to ∫ f v over this rank's cells, with ghost rows."""
     height = target.size + target.V.dofmap.index_map.num_ghosts
@@ -133,7 +205,7 @@ def _loads(
 
     def terms() -> Iterator[scipy.sparse.csr_array]:
         for run, tests in _test_functions(target, rule, height):
-            values, count = locator.matrix(points[run], width)
+            values, count = sample(run)
             missed.append(count)
             yield tests @ values
 

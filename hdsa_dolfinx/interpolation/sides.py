@@ -26,7 +26,7 @@ def probes_of(target: FieldSpace, points: Array) -> Array | None:
     moved = np.ones(len(points), bool) if element.discontinuous else _twins(comm, points)
     if not comm.allreduce(moved.any(), op=MPI.LOR):
         return None
-    return points + _NUDGE * moved[:, None] * (_centres(target) - points)
+    return points + _NUDGE * moved[:, None] * (centres_of(target) - points)
 
 
 def _twins(comm: MPI.Intracomm, points: Array) -> npt.NDArray[np.bool_]:
@@ -41,7 +41,7 @@ def _twins(comm: MPI.Intracomm, points: Array) -> npt.NDArray[np.bool_]:
     return route.back(counts[which]) > 1
 
 
-def _centres(target: FieldSpace) -> Array:
+def centres_of(target: FieldSpace) -> Array:
     """Return for each dof the mean of the centres of its cells. Collective."""
     maps = CellMaps(target.V.mesh)
     centres = maps.push_forward(slice(None), maps.corners.mean(axis=0, keepdims=True))[:, 0]

@@ -11,7 +11,7 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
-from hdsa_dolfinx._core.collective import require
+from hdsa_dolfinx._core.collective import require, warn
 from hdsa_dolfinx.interpolation.components import (
     Order,
     field_count,
@@ -19,7 +19,8 @@ from hdsa_dolfinx.interpolation.components import (
     stored_entries,
 )
 from hdsa_dolfinx.interpolation.patches import Source
-from hdsa_dolfinx.interpolation.remap import Remap
+from hdsa_dolfinx.interpolation.remap import Remap, dimension_of
+from hdsa_dolfinx.interpolation.thickness import Reduce, checked_reduce
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.spaces.base import Space, Value
 from hdsa_dolfinx.spaces.factory import communicator_of, space_of, wrap_function_space
@@ -28,6 +29,8 @@ from hdsa_dolfinx.spaces.series import TimeSeries, checked_times
 
 # Times that were stored in single precision or with six digits still match.
 _TIME_ROUNDING = 5e-6
+# A field varies through the thickness if it does by these shares of its range and of its size.
+_VARIES, _NOISE = 0.01, 1e-6
 
 
 class SourceField(NamedTuple):
@@ -45,17 +48,21 @@ def transfer(
     times: npt.ArrayLike | None = None,
     method: str = "interpolate",
     tolerance: float | None = None,
+    reduce: str | float | Sequence[float] | None = None,
 ) -> Value:
     """Return a field on another mesh, or a series at other times. Collective.
 
     Args:
         source: A ``Function`` or a ``TimeSeries``.
         V: The new space, on the same communicator. By default the space stays.
-        times: The new times of a series, or a single time for its value then. It is linear in
-            between its own times.
+        times: The new times of a series, or a single time or ``"last"`` for its value then. It
+            is linear in between its own times.
         method: ``"interpolate"``, or ``"project"`` for the L2 projection.
         tolerance: How far outside the source a point may lie, as a share of the size of a source
             cell. The default is 0.15, or 0.01 on a line, and at most 2% of the source's size.
+        reduce: How a solid goes onto a plate, or either onto a line. ``"mean"`` averages over the
+            thickness or the cross-section. A number is the coordinate of a plane, and two are
+            those of a line in a solid. By default the source is cut where ``V`` lies.
 
     Raises:
         ValueError: If the source does not cover the new mesh or the new times.
@@ -71,7 +78,7 @@ def transfer(
     block, known = space.pack(values, "source"), None if series is None else series.times
     if V is None:
         return resample(known, times, lambda step: block[:, step], space.unpack, "The source")
-    target = Target(V, method, tolerance, "The source")
+    target = Target(V, method, tolerance, "The source", reduce)
     if V.mesh.comm.Compare(comm) not in (MPI.IDENT, MPI.CONGRUENT):
         raise ValueError("The source is on a mesh with a different communicator")
     origins = [_scalar_field(part.space, "source") for part in space.components]
@@ -90,9 +97,15 @@ class Target:
     """A space that receives fields from other meshes, and locates its points once. Collective."""
 
     def __init__(
-        self, V: fem.FunctionSpace, method: str, tolerance: float | None, label: str
+        self,
+        V: fem.FunctionSpace,
+        method: str,
+        tolerance: float | None,
+        label: str,
+        reduce: Reduce = None,
     ) -> None:
-        self._V, self._options, self._label = V, (method, tolerance, label), label
+        self.reduce, self._warned = checked_reduce(reduce), False
+        self._V, self._options, self._label = V, (method, tolerance, label, self.reduce), label
         self.space = wrap_function_space(_lagrange_space(V))
         self.mesh, self.gdim = V.mesh, V.mesh.geometry.dim
         self.fields = [_scalar_field(part.space, "V") for part in self.space.components]
@@ -110,7 +123,7 @@ class Target:
         """Return the space's rows, given fields that fill its components in turn. Collective."""
         sources = [field.source for field in fields for _ in field.values.T]
         columns = [column for field in fields for column in field.values.T]
-        result, remaps = np.empty(self.space.size), {}
+        result, remaps, cut = np.empty(self.space.size), {}, []
         for part, field, index in zip(
             self.space.components, self.fields, self._matching(fields), strict=True
         ):
@@ -119,7 +132,10 @@ class Target:
                 self._remaps[key] = source, Remap(source, field, *self._options)
             remaps[key] = self._remaps[key]
             result[part.rows] = remaps[key][1](columns[index][:, None])[:, 0]
+            cut += [(remaps[key][1], columns[index])] * remaps[key][1].is_cut
         self._remaps = remaps
+        if cut and not self._warned:
+            self._warn_of_cut(cut)
         finite = np.isfinite(result).all()
         require(self.space.comm, finite, f"{self._label} contains NaN or infinite values")
         return result
@@ -133,6 +149,21 @@ class Target:
         _interpolate(result, function)
         result.x.scatter_forward()
         return result
+
+    def _warn_of_cut(self, cut: list[tuple[Remap, Array]]) -> None:
+        """Warn once if some values vary through the thickness. Collective."""
+        ends = [(np.nanmin(v, initial=np.inf), np.nanmax(v, initial=-np.inf)) for _, v in cut]
+        low, high = np.moveaxis(np.array(self.space.comm.allgather(ends)), 2, 0)
+        low, high = low.min(axis=0), high.max(axis=0)
+        changes = np.array([remap.change_across(values[:, None]) for remap, values in cut])
+        varying = changes > np.maximum(_VARIES * (high - low), _NOISE * np.abs([low, high]).max())
+        if varying.any():
+            self._warned = True
+            plane = " = ".join("xyz"[self.gdim :])
+            warn(
+                f"{self._label} is cut at {plane} = 0, and varies through the thickness by about "
+                f'{changes[varying].max():.2g}. Pass reduce="mean", or the coordinate of a plane.'
+            )
 
     def _elements(self, count: int) -> list[Any]:
         """Return an element for each of a number of fields, or else one for them all."""
@@ -148,8 +179,11 @@ class Target:
             return list(range(len(self.fields)))
         if len(elements) != len(groups):
             groups = [([column for columns, _ in groups for column in columns], "rows")]
+        comm = self.space.comm
+        thicker = self.reduce is not None or dimension_of(comm, fields[0].source) > self.gdim
+        plane = self.gdim if thicker else None
         for (columns, order), element in zip(groups, elements, strict=True):
-            kept = match_components(self.space.comm, columns, order, element, self._label)
+            kept = match_components(comm, columns, order, element, self._label, plane)
             matched += [start + index for index in kept]
             start += len(columns)
         return matched
@@ -230,11 +264,15 @@ def resample(
 
     Args:
         known: The times of the steps, or ``None`` if there is just one value.
-        wanted: Other times, a single time, or ``None`` to keep the known ones.
+        wanted: Other times, a single time, ``"last"``, or ``None`` to keep the known ones.
         column: Gives the rows at a step.
         unpack: Makes a value from rows.
         label: The source's name in error messages.
     """
+    if isinstance(wanted, str):
+        if wanted != "last":
+            raise ValueError(f'times must be numbers or "last", not {wanted!r}')
+        return unpack(column(0 if known is None else len(known) - 1))
     if known is None:
         if wanted is not None:
             raise ValueError(f"{label} holds no time series, so it cannot be taken at other times")
