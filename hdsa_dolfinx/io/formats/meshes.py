@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from typing import Literal, overload
 
 from mpi4py import MPI
 
@@ -20,6 +21,7 @@ from hdsa_dolfinx.io.parsers.grid import top_dimension
 from hdsa_dolfinx.io.parsers.process import parse
 from hdsa_dolfinx.io.parsers.steps import load_mesh, parse_mesh_file
 from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.linalg.halo import Halo
 from hdsa_dolfinx.linalg.noise import scramble
 from hdsa_dolfinx.spaces.cells import Indices
 
@@ -31,23 +33,49 @@ _SERENDIPITY = {("quadrilateral", 8), ("hexahedron", 20)}
 
 # The name of the cell, and the points of each cell in DOLFINx's order.
 type Block = tuple[str, Indices]
+type Tagged = tuple[dolfinx.mesh.Mesh, dolfinx.mesh.MeshTags]
+
+
+@overload
+def read_mesh(
+    path: str | os.PathLike[str], comm: MPI.Intracomm, *, tags: Literal[False] = False
+) -> dolfinx.mesh.Mesh: ...
+
+
+@overload
+def read_mesh(
+    path: str | os.PathLike[str], comm: MPI.Intracomm, *, tags: Literal[True] | str
+) -> Tagged: ...
 
 
 @event("Read")
-def read_mesh(path: str | os.PathLike[str], comm: MPI.Intracomm) -> dolfinx.mesh.Mesh:
+def read_mesh(
+    path: str | os.PathLike[str], comm: MPI.Intracomm, *, tags: bool | str = False
+) -> dolfinx.mesh.Mesh | Tagged:
     """Read the cells of the highest dimension in a file, and distribute them. Collective.
 
-    Physical groups are neither needed nor read. A mesh in the plane z = 0 gets two coordinates,
-    and one on the x-axis gets one. A slit stays open.
+    A mesh in the plane z = 0 gets two coordinates, and one on the x-axis gets one. A slit stays
+    open.
 
     Args:
         path: A Gmsh ``.msh`` file, an XDMF file, or any other that ``read_field`` reads.
         comm: The ranks that will share the mesh.
+        tags: ``True`` to get each cell's material, element block, zone or physical group too, or
+            the name of the cell data that holds them. A cell that has none gets 0.
+
+    Returns:
+        The mesh, or with ``tags`` the mesh and its cells' ``MeshTags``.
     """
     path = Path(path)
     with read_on_root(comm):
         if comm.rank == 0:
-            x, shape, cells = (_read_gmsh if path.suffix.lower() == ".msh" else _read_grids)(path)
+            if path.suffix.lower() == ".msh":
+                x, shape, cells = _read_gmsh(path)
+                labels: Indices = np.zeros(len(cells), dtype=np.int32)
+            else:
+                x, shape, cells, labels = _read_grids(path, tags if isinstance(tags, str) else None)
+            distinct = _distinct(cells, path)
+            cells, labels = cells[distinct], labels[distinct]
             x, cells = _compacted(x, shape, cells, path)
             if (shape, cells.shape[1]) in _SERENDIPITY:
                 x, cells = _completed(x, shape, cells)
@@ -56,11 +84,18 @@ def read_mesh(path: str | os.PathLike[str], comm: MPI.Intracomm) -> dolfinx.mesh
     shape, degree, count, gdim, links = comm.bcast(layout if comm.rank == 0 else None)
     if comm.rank > 0:
         x, cells = np.empty((0, gdim)), np.empty((0, count), dtype=np.int64)
+        labels = np.empty(0, dtype=np.int32)
     variant = basix.LagrangeVariant.equispaced
     element = basix.ufl.element("Lagrange", shape, degree, variant, shape=(gdim,))
-    return dolfinx.mesh.create_mesh(
+    mesh = dolfinx.mesh.create_mesh(
         comm, cells, ufl.Mesh(element), x, max_facet_to_cell_links=links
     )
+    if not tags:
+        return mesh
+    halo = Halo(comm, len(labels), np.asarray(mesh.topology.original_cell_index))
+    values = halo.fetch(labels[:, None].astype(np.float64))[:, 0].astype(np.int32)
+    local = np.arange(len(values), dtype=np.int32)
+    return mesh, dolfinx.mesh.meshtags(mesh, mesh.topology.dim, local, values)
 
 
 def _single_kind(blocks: list[Block], path: Path) -> Block:
@@ -74,13 +109,17 @@ def _single_kind(blocks: list[Block], path: Path) -> Block:
     return blocks[0][0], np.vstack([cells for _, cells in blocks])
 
 
-def _compacted(x: Array, shape: str, cells: Indices, path: Path) -> tuple[Array, Indices]:
-    """Drop repeated cells, unused points and unused axes, and refuse what DOLFINx cannot take."""
+def _distinct(cells: Indices, path: Path) -> Indices:
+    """Return the first of each set of equal cells."""
     ordered = np.sort(cells, axis=1)
     if collapsed := np.count_nonzero(~np.diff(ordered).all(axis=1)):
         raise ValueError(f"{path} has {collapsed:,} collapsed cells, which list a point twice")
     # Gmsh's format 2 repeats a cell for each physical group that it is in.
-    cells = cells[np.sort(np.unique(ordered, axis=0, return_index=True)[1])]
+    return np.sort(np.unique(ordered, axis=0, return_index=True)[1])
+
+
+def _compacted(x: Array, shape: str, cells: Indices, path: Path) -> tuple[Array, Indices]:
+    """Drop unused points and unused axes, and refuse what DOLFINx cannot take."""
     used, renumbered = np.unique(cells, return_inverse=True)
     x, gdim = np.asarray(x[used], dtype=np.float64), 3
     if not np.isfinite(x).all():
@@ -124,15 +163,20 @@ def _degree(shape: str, count: int, path: Path) -> int:
     raise ValueError(f"{path} has {shape} cells with {count} nodes, which are not supported")
 
 
-def _read_grids(path: Path) -> tuple[Array, str, Indices]:
-    pieces, blocks, start = top_dimension(parse_mesh_file(load_mesh, path)), [], 0
+def _read_grids(path: Path, tags: str | None) -> tuple[Array, str, Indices, Indices]:
+    pieces, blocks, start = top_dimension(parse_mesh_file(load_mesh, path, tags)), [], 0
     for grid, groups in pieces:
         blocks += [(c.shape.cell, start + c.nodes[:, c.shape.dolfinx_order()]) for c in groups]
         start += len(grid.x)
     shape, cells = _single_kind(blocks, path)
     grids, dimension = [grid for grid, _ in pieces], pieces[0][1][0].shape.dimension
     x = np.vstack([grid.x for grid in grids])
-    return x, shape, joined(grids, x, cells, dimension, path)
+    labels = [
+        0 * c.indices if grid.tags is None else grid.tags[c.indices]
+        for grid, groups in pieces
+        for c in groups
+    ]
+    return x, shape, joined(grids, x, cells, dimension, path), np.concatenate(labels)
 
 
 def _read_gmsh(path: Path) -> tuple[Array, str, Indices]:

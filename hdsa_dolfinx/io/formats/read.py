@@ -37,22 +37,24 @@ def read_field(
     method: str = "interpolate",
     tolerance: float | None = None,
     decimal: str | None = None,
+    reduce: str | float | Sequence[float] | None = None,
 ) -> Value:
     """Read point or cell data from a file with any mesh onto a space. Collective.
 
     Args:
-        path: A VTU, PVTU, PVD, legacy VTK, VTKHDF, XDMF or Exodus file. A field in 1D, values at
+        path: A VTK, XDMF, Exodus or CalculiX file, or an OpenFOAM case. A field in 1D, values at
             the dofs, or a finite vector may also be in a table such as ``.csv`` or ``.npy``.
         V: The space to read onto, or ``None`` for a finite vector.
         name: The field or the column, which may be left out if there is only one. Several names
             give the components of ``V`` in order. Of point and cell data with one name, a
             discontinuous space gets the cell data; ``"p@points"`` or ``"p@cells"`` picks either.
-        times: The times at which to take a series, or a single time. By default they are the
-            file's.
+        times: The times at which to take a series, a single time, or ``"last"``. By default they
+            are the file's.
         method: ``"interpolate"``, or ``"project"`` for the L2 projection.
         tolerance: How far outside the file's mesh a point may lie, as a share of the size of a cell
             of that mesh. The default is 0.15, or 0.01 on a line, and at most 2% of its size.
         decimal: ``"."`` or ``","``, for a CSV file that could be read either way.
+        reduce: How a solid goes onto a plate, or either onto a line, as for ``transfer``.
 
     Returns:
         A ``Function``, a ``TimeSeries`` if the file has several times, or without ``V`` an array.
@@ -67,7 +69,7 @@ def read_field(
         raise ValueError(f"name must be a string or a list of strings, not {name!r}")
     if V is None or (isinstance(V, fem.FunctionSpace) and V.ufl_element().is_real):
         return _read_vector(path, V, names, times, decimal)
-    target = Target(V, method, tolerance, str(path))
+    target = Target(V, method, tolerance, str(path), reduce)
     if path.suffix.lower() in SUFFIXES:
         return resample(
             None,
@@ -85,7 +87,7 @@ def _from_mesh_file(
     comm, per_cell = target.space.comm, target.per_cell(len(names) if names else 1)
     with read_on_root(comm):
         if comm.rank == 0:
-            file = FieldFile(path, names, target.gdim)
+            file = FieldFile(path, names, target.gdim if target.reduce is None else 3)
     known, only = on_root(comm, lambda: (file.times, file.only_time))
     if only is not None and isinstance(times, numbers.Real):
         times = None if math.isclose(times, only, rel_tol=1e-6) else times

@@ -66,7 +66,7 @@ def load(path: Path, key: int | None, names: Sequence[str] | None) -> list[Grid]
 def _grids(
     file: netCDF4.Dataset, x: Numbers, step: int | None, fields: dict[str, list[int] | None]
 ) -> list[Grid]:
-    alike: dict[tuple[str, ...], list[tuple[int, list[Cells], dict[str, Numbers]]]] = {}
+    alike: dict[tuple[str, ...], list[tuple[int, list[Cells], int, dict[str, Numbers]]]] = {}
     blocks = [int(name[13:]) for name in file.dimensions if name.startswith("num_el_in_blk")]
     counts = {block: len(file.dimensions[f"num_el_in_blk{block}"]) for block in sorted(blocks)}
     if sum(counts.values()) != len(file.dimensions.get("num_elem", ())):
@@ -74,13 +74,15 @@ def _grids(
     for block, count in counts.items():
         found = {name: _elemental(file, name, fields[name], block, step) for name in fields}
         data = {name: values for name, values in found.items() if values is not None}
-        alike.setdefault(tuple(data), []).append((count, block_cells(file, block, x), data))
+        tag = int(file["eb_prop1"][block - 1]) if "eb_prop1" in file.variables else block
+        alike.setdefault(tuple(data), []).append((count, block_cells(file, block, x), tag, data))
     grids = []
     for names, members in alike.items():
         grid = Grid(x, [], 0)
-        for count, groups, _ in members:
+        for count, groups, *_ in members:
             grid.groups += [c._replace(indices=c.indices + grid.cell_count) for c in groups]
             grid.cell_count += count
+        grid.tags = np.concatenate([np.full(count, tag) for count, _, tag, _ in members])
         for name in names:
             grid.add(name, np.vstack([data[name] for *_, data in members]), at_points=False)
         grids.append(grid)

@@ -33,16 +33,18 @@ _TYPES = {
         27: vtk.VTK_TRIQUADRATIC_HEXAHEDRON,
     },
 }
+# These have two nodes on each edge, and so do not start with a cell of VTK's.
+_OTHER_EDGES = {("tetrahedron", 16), ("wedge", 24)}
 # Where VTK's nodes are among those of Exodus, which lists upright edges before those on top.
-_WEDGE = [*range(9), 12, 13, 14, 9, 10, 11]
-_HEXAHEDRON = [*range(12), 16, 17, 18, 19, 12, 13, 14, 15]
+WEDGE_ORDER = [*range(9), 12, 13, 14, 9, 10, 11]
+HEXAHEDRON_ORDER = [*range(12), 16, 17, 18, 19, 12, 13, 14, 15]
 _ORDERS = {
-    ("wedge", 15): _WEDGE,
-    ("wedge", 18): [*_WEDGE, 15, 16, 17],
-    ("wedge", 20): [*_WEDGE, 19, 17, 18],
-    ("wedge", 21): [*_WEDGE, 20, 18, 19],
-    ("hexahedron", 20): _HEXAHEDRON,
-    ("hexahedron", 27): [*_HEXAHEDRON, 23, 24, 25, 26, 21, 22, 20],
+    ("wedge", 15): WEDGE_ORDER,
+    ("wedge", 18): [*WEDGE_ORDER, 15, 16, 17],
+    ("wedge", 20): [*WEDGE_ORDER, 19, 17, 18],
+    ("wedge", 21): [*WEDGE_ORDER, 20, 18, 19],
+    ("hexahedron", 20): HEXAHEDRON_ORDER,
+    ("hexahedron", 27): [*HEXAHEDRON_ORDER, 23, 24, 25, 26, 21, 22, 20],
 }
 
 
@@ -60,7 +62,7 @@ def block_cells(file: netCDF4.Dataset, block: int, x: Numbers) -> list[Cells]:
         return []
     family = _family(name, count)
     known = [size for size in _TYPES.get(family, ()) if size <= count]
-    if not known or (family, count) in (("hexahedron", 32), ("hexahedron", 64)) or count > 27:
+    if not known or (family, count) in _OTHER_EDGES or count > 27:
         raise ValueError(f"Its elements {name} with {count} nodes are not supported")
     size = known[-1]
     nodes = nodes[:, _ORDERS.get((family, count)) or _ORDERS.get((family, size)) or range(size)]

@@ -22,6 +22,10 @@ class Cells(NamedTuple):
     nodes: Numbers
     indices: Numbers
 
+    def where(self, kept: Numbers) -> "Cells":
+        """Return some of them."""
+        return Cells(self.shape, self.nodes[kept], self.indices[kept])
+
 
 @dataclass
 class Grid:
@@ -36,6 +40,7 @@ class Grid:
         point_ids: The number of each point in the whole mesh, if the file gives it.
         order: How components are listed, as in ``interpolation.components.Order``.
         names: All the fields that the piece has.
+        tags: The material, block or zone of each cell, if the file has such.
     """
 
     x: Numbers
@@ -46,6 +51,7 @@ class Grid:
     point_ids: Numbers | None = None
     order: str = "vtk"
     names: list[str] = field(default_factory=list)
+    tags: Numbers | None = None
 
     def __post_init__(self) -> None:
         if not np.abs(self.x).max(initial=0.0) < _LARGEST_COORDINATE:
@@ -84,6 +90,15 @@ def outputs_of(parts: Iterable[tuple[float | None, Hashable, Any]]) -> list[Outp
         latest[time][0].add(label)
         latest[time][1].append(part)
     return outputs
+
+
+def rows_by_number(numbers: Numbers, wanted: Numbers) -> Numbers:
+    """Return where some numbers are among a file's numbers of its nodes or its elements."""
+    order = np.argsort(numbers)
+    rows = order[np.searchsorted(numbers[order], wanted).clip(max=len(order) - 1)]
+    if (missing := wanted[numbers[rows] != wanted]).size:
+        raise ValueError(f"It is damaged: it refers to the number {missing[0]}, which it lacks")
+    return rows
 
 
 def top_dimension(grids: list[Grid]) -> list[tuple[Grid, list[Cells]]]:

@@ -13,9 +13,9 @@ from hdsa_dolfinx._core.text import encoding_of, read_text
 _DECLARATION = re.compile(r"\A\s*<\?xml[^>]*\?>")
 
 
-def whole_text(path: Path, strict: bool = False) -> str:
+def whole_text(path: Path) -> str:
     """Return a text file's content, without an XML declaration, whose encoding may be stale."""
-    text = read_text(path, max_bytes=path.stat().st_size, strict=strict)
+    text = read_text(path, max_bytes=path.stat().st_size, strict=False)
     return _DECLARATION.sub("", text).lstrip()
 
 
@@ -28,17 +28,21 @@ def parse_xml(path: Path) -> ElementTree.Element:
 
 
 @contextmanager
-def as_plain(path: Path) -> Iterator[Path]:
-    """Yield a file that may be binary, or a copy in plain UTF-8 if an editor has changed that."""
+def as_plain(path: Path, indented: bool = False) -> Iterator[Path]:
+    """Yield a file that may be binary, or a copy in plain UTF-8 if an editor has changed that.
+
+    Spaces at the start are kept if the format is ``indented``.
+    """
     with path.open("rb") as file:
         head = file.read(256)
     marked = encoding_of(head) != "utf-8" or head.startswith(codecs.BOM_UTF8)
     odd_lines = b"\r\r\n" in head or (b"\r" in head and b"\n" not in head)
-    if not (marked or odd_lines or head[:1].isspace()):
+    if not (marked or odd_lines or (head[:1].isspace() and not indented)):
         yield path
         return
     try:
-        plain = whole_text(path, strict=True).encode()
+        text = read_text(path, max_bytes=path.stat().st_size)
+        plain = (text if indented else _DECLARATION.sub("", text).lstrip()).encode()
     except ValueError:
         plain = path.read_bytes().removeprefix(codecs.BOM_UTF8).lstrip()
     with tempfile.TemporaryDirectory() as folder:

@@ -27,12 +27,12 @@ _MODULES = {
     **dict.fromkeys((".vtkhdf", ".hdf"), "vtk.hdf"),
     **dict.fromkeys((".xdmf", ".xmf"), "xdmf"),
     **dict.fromkeys((".e", ".exo", ".ex2", ".exii", ".g", ".gen"), "exodus"),
+    ".frd": "calculix",
+    **dict.fromkeys((".foam", ".openfoam"), "vtk.openfoam"),
 }
 _ADVICE = {
     r".*\.(e|exo|g|gen|nem)\.\d+\.\d+": "It is one rank's part: join the parts with SEACAS's epu.",
-    r".*\.frd": "Convert CalculiX's results with ccx2paraview.",
     r".*\.(xlsx?|ods)": "Save the sheet as .csv.",
-    r".*\.foam": "Convert OpenFOAM's results with foamToVTK.",
 }
 
 # The outputs at one time, in the order in which they were written.
@@ -46,6 +46,8 @@ def parse_mesh_file[T](task: Callable[..., T], path: Path, *arguments: Any) -> T
 
 def _format(path: Path) -> str:
     """Return the name of the module that reads a file, or raise ``ValueError``."""
+    if (path / "constant").is_dir() or (path / "system").is_dir():
+        return _MODULES[".foam"]
     # Exodus goes on in out.e-s002 once the mesh has changed.
     suffix = re.sub(r"-s\.?\d+$", "", path.suffix.lower())
     if suffix not in _MODULES:
@@ -95,12 +97,21 @@ def field_names(path: Path) -> list[str]:
     return [name for grid in grids for name in grid.names]
 
 
-def load_mesh(path: Path) -> list[Grid]:
-    """Return the grids of a file's first step, with no fields."""
-    return _module(path).load(path, list_steps(path, [])[0][-1].key, [])
+def load_mesh(path: Path, tags: str | None = None) -> list[Grid]:
+    """Return the grids of a file's first step, tagged by the file or by the named cell data."""
+    if tags is None:
+        return _module(path).load(path, list_steps(path, [])[0][-1].key, [])
+    [(name, grids)] = load_step(path, list_steps(path, [tags])[0], [tags])
+    for grid in grids:
+        values = grid.cell_data.get(name)
+        if values is None or values.shape[1] > 1 or (values != values.astype(np.int32)).any():
+            raise ValueError(f"{name!r} in {path} is not one whole number for each cell")
+        grid.tags = values[:, 0].astype(np.int32)
+    return grids
 
 
 def _module(path: Path) -> ModuleType:
     name = _format(path)
-    admit(path)
+    if name != _MODULES[".foam"]:
+        admit(path)
     return importlib.import_module(f"{__package__}.{name}")
