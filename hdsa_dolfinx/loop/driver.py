@@ -9,14 +9,21 @@ import numpy as np
 
 from hdsa_dolfinx._core.checks import positive_number, whole_number
 from hdsa_dolfinx._core.collective import ConvergenceError, collective_errors, warn
-from hdsa_dolfinx._core.progress import advance, stage
+from hdsa_dolfinx._core.progress import advance, say, stage
 from hdsa_dolfinx._core.shown import counted
 from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.loop.fingerprint import fingerprint, still_holds
 from hdsa_dolfinx.loop.journal import Journal, agree
 from hdsa_dolfinx.loop.logbook import Logbook
 from hdsa_dolfinx.loop.paper import PaperStanding
 from hdsa_dolfinx.loop.result import LoopResult, Run
-from hdsa_dolfinx.loop.settings import Settings, checked_data_options, checked_hyperparameters
+from hdsa_dolfinx.loop.settings import (
+    Method,
+    Settings,
+    checked_data_options,
+    checked_hyperparameters,
+    uses_the_paper,
+)
 from hdsa_dolfinx.loop.strategy import CorrectionStanding, Standing
 from hdsa_dolfinx.posterior.terms.learn import Terms, named_candidates
 from hdsa_dolfinx.posterior.update import checked_rank
@@ -45,9 +52,10 @@ class HighFidelityLoop:
         initial: The first control to run. By default it is ``problem.optimize(bounds=bounds)``.
         bounds: ``(lower, upper)``, each ``None``, a number or a value of the control's kind.
         directory: The folder in which each run is saved at once. Runs that it holds are taken up.
-        hyperparameters: Selects the paper's prior in place of ``correct_optimum``. Fixed
-            ``Hyperparameters``, or keyword arguments for ``estimate_hyperparameters``, which finds
-            the others after each run. ``{}`` leaves them all to it.
+        method: ``"correction"`` for ``correct_optimum``, or ``"paper"`` for the paper's prior. The
+            default is the first, unless ``hyperparameters`` is given.
+        hyperparameters: For the paper's prior. Fixed ``Hyperparameters``, or keyword arguments for
+            ``estimate_hyperparameters``, which finds the others after each run.
         data_options: Keyword arguments for ``DiscrepancyData``, such as ``bcs`` or ``constraints``.
         radius: The longest step from the best run, in the control's L² norm. With the paper's
             prior, the first is by default at most ``control_scale`` or ‖z̃‖.
@@ -66,6 +74,7 @@ class HighFidelityLoop:
         initial: Value | None = None,
         bounds: Limits | None = None,
         directory: str | os.PathLike[str] | None = None,
+        method: Method | None = None,
         hyperparameters: Hyperparameters | Mapping[str, Any] | None = None,
         data_options: Mapping[str, Any] | None = None,
         radius: float | None = None,
@@ -80,11 +89,14 @@ class HighFidelityLoop:
                 f"Expected a problem, such as SteadyProblem, not {type(problem).__name__}"
             )
         named = named_candidates(problem, terms)
-        if named and hyperparameters is not None:
-            raise ValueError("hyperparameters selects the paper's prior, which takes no terms")
-        if state_covariance is not None and hyperparameters is not None:
-            raise ValueError("With hyperparameters, the loop takes no state_covariance")
-        self._standing_of = CorrectionStanding if hyperparameters is None else PaperStanding
+        if paper := uses_the_paper(method, hyperparameters):
+            hyperparameters = {} if hyperparameters is None else hyperparameters
+            if named or state_covariance is not None:
+                raise ValueError(
+                    "With method='paper' or with hyperparameters, the loop takes no "
+                    + ("terms" if named else "state_covariance")
+                )
+        self._standing_of = PaperStanding if paper else CorrectionStanding
         self._problem, self._space = problem, problem.control_space
         self._settings = Settings(
             problem,
@@ -129,7 +141,7 @@ class HighFidelityLoop:
 
         With ``count``, return a list of at most that many, to be run side by side. The first run
         goes alone, since the others depend on it. Until every control that was handed out has been
-        told, asking again returns those that are still open.
+        told, asking again returns those that are still open, unless the problem has changed.
         """
         wanted = 1 if count is None else whole_number("count", count, 1)
         controls = [self._space.unpack(z) for z in self._open_controls(wanted)[:, :wanted].T]
@@ -138,9 +150,11 @@ class HighFidelityLoop:
     @stage("Choosing the next run")
     def _open_controls(self, count: int) -> Array:
         standing, controls = self._current(), self._journal.pending()
-        stale = standing.best is None and self._initial is not None
-        if controls.shape[1] and not stale and all(map(self._settings.allows, _columns(controls))):
-            return controls
+        if controls.shape[1] and (standing.best is not None or self._initial is None):
+            if still_holds(self._settings, controls, *self._journal.requested):
+                return controls
+            say("The problem or the options have changed, so the open runs are chosen again.")
+            standing = self._standing = self._standing_of(self._settings, self._journal.entries)
         self._logbook.note_update(standing)
         if standing.best is None:
             controls = self._first_control()
@@ -148,21 +162,21 @@ class HighFidelityLoop:
             return controls[:, :0]
         else:
             controls = standing.next_runs(count)
-        self._journal.request(controls)
+        self._journal.request(controls, fingerprint(self._settings, controls[:, :1]))
         return controls
 
     def _first_control(self) -> Array:
-        if self._initial is None:
+        if (first := self._initial) is None:
             start = self._problem.initial_control()
-            self._initial = minimize(self._problem, start, self._settings.bounds).control
+            first = minimize(self._problem, start, self._settings.bounds).control
         hyper = self._settings.hyperparameters
         scaled = not isinstance(hyper, Mapping) or {"control_scale", "alpha_z"} & set(hyper)
-        if not scaled and not self._space.norms(self._initial).any():
+        if not scaled and not self._space.norms(first).any():
             raise ValueError(
                 "The first control is zero, so it gives no scale for changes of the control. Pass "
                 "hyperparameters={'control_scale': ...}, the norm of a typical change."
             )
-        return self._initial
+        return first
 
     def tell(self, control: Value, state: Value | None, gradient: Value | None = None) -> None:
         """Record a run, and save it at once. It need not be one that was asked for.
@@ -213,12 +227,19 @@ class HighFidelityLoop:
         return column
 
     def _record(self, z: Array, u: Array | None, g: Array | None, seconds: float | None) -> None:
+        known = {entry.name for entry in self._journal.entries}
         try:
             self._journal.refresh()
+            others = [entry.control for entry in self._journal.entries if entry.name not in known]
         finally:
             # Another job's damaged file must not cost this run.
             self._journal.add(z, u, g)
         self._logbook.note_run(self._current(), seconds)
+        if any(agree(self._space, z, control, ROUNDED) for control in others):
+            warn(
+                "Another job has run this control too. Every job that asks gets the same open "
+                "controls, so let one job ask, and share them out."
+            )
 
     def history(self) -> tuple[Run, ...]:
         """Return each run's ``control``, ``state`` and ``objective``. It takes no solve."""
@@ -252,7 +273,7 @@ class HighFidelityLoop:
             standing.update,
             history,
             standing.expected_gain,
-            standing.converged,
+            bool(standing.converged),
         )
 
     @stage("High-fidelity loop")
@@ -262,19 +283,26 @@ class HighFidelityLoop:
             raise TypeError(f"high_fidelity must be callable, not {type(high_fidelity).__name__}")
         runs, model = whole_number("runs", runs, 1), UserCode(self._space.comm, high_fidelity)
         try:
-            for number in range(len(self._current().entries), runs):
-                advance(number, runs)
-                start, controls = time.monotonic(), self._open_controls(1)
-                if controls.shape[1] == 0:
-                    break
-                with stage(f"Run {number + 1}"):
-                    self._run_at(model, controls[:, 0])
-                self._logbook.note_update(self._current())
-                self._logbook.report(self._standing, runs, time.monotonic() - start)
-            return self.result()
+            with self._journal.locked():
+                self._run_until(runs, model)
+                return self.result()
         except BaseException as error:
             self._leave_runs_with(error)
             raise
+
+    def _run_until(self, runs: int, model: UserCode) -> None:
+        number = 0
+        # A repeat is recorded once, so the entries alone might never reach the limit.
+        while (number := max(number, len(self._current().entries))) < runs:
+            advance(number, runs)
+            start, controls = time.monotonic(), self._open_controls(1)
+            if controls.shape[1] == 0:
+                break
+            number += 1
+            with stage(f"Run {number}"):
+                self._run_at(model, controls[:, 0])
+            self._logbook.note_update(self._current())
+            self._logbook.report(self._standing, runs, time.monotonic() - start)
 
     def _run_at(self, model: UserCode, control: Array) -> None:
         start = time.monotonic()
@@ -315,7 +343,22 @@ class HighFidelityLoop:
 
 
 def optimize_high_fidelity(
-    problem: Problem, high_fidelity: Callable[[Value], Value], runs: int = 8, **options: Any
+    problem: Problem,
+    high_fidelity: Callable[[Value], Value],
+    runs: int = 8,
+    *,
+    initial: Value | None = None,
+    bounds: Limits | None = None,
+    directory: str | os.PathLike[str] | None = None,
+    method: Method | None = None,
+    hyperparameters: Hyperparameters | Mapping[str, Any] | None = None,
+    data_options: Mapping[str, Any] | None = None,
+    radius: float | None = None,
+    rtol: float = 1e-3,
+    rank: int | None = None,
+    seed: int = 0,
+    terms: Terms = "auto",
+    state_covariance: GivenCovariance = None,
 ) -> LoopResult:
     """Minimise the high-fidelity objective in a few runs. It needs no derivative. Collective.
 
@@ -330,11 +373,34 @@ def optimize_high_fidelity(
             A ``ConvergenceError`` counts as a run, and shortens the next step. Any other error is
             raised, with the runs so far in its attribute ``loop``, a ``HighFidelityLoop``.
         runs: The most runs, those that ``directory`` holds included.
-        **options: Those of ``HighFidelityLoop``, such as ``bounds`` and ``directory``.
+        initial: The first control to run, by default the low-fidelity optimum.
+        bounds: ``(lower, upper)`` for the control.
+        directory: The folder that keeps the runs, from which a later call resumes. A second job
+            on the same folder waits for the first.
+        method: ``"correction"`` or ``"paper"``. This and the rest are as in ``HighFidelityLoop``.
+        hyperparameters: Those of the paper's prior, which they select.
+        data_options: Keyword arguments for ``DiscrepancyData``.
+        radius: The longest step from the best run.
+        rtol: The share of the gain so far below which another run is not worth making.
+        rank: With the paper's prior, the rank of the projected Hessian.
+        seed: The seed of the estimators and of batches.
+        terms: As in ``correct_optimum``.
+        state_covariance: Likewise.
     """
     whole_number("runs", runs, 1)
-    return HighFidelityLoop(problem, **options).run(high_fidelity, runs)
-
-
-def _columns(block: Array) -> list[Array]:
-    return [block[:, [index]] for index in range(block.shape[1])]
+    loop = HighFidelityLoop(
+        problem,
+        initial=initial,
+        bounds=bounds,
+        directory=directory,
+        method=method,
+        hyperparameters=hyperparameters,
+        data_options=data_options,
+        radius=radius,
+        rtol=rtol,
+        rank=rank,
+        seed=seed,
+        terms=terms,
+        state_covariance=state_covariance,
+    )
+    return loop.run(high_fidelity, runs)

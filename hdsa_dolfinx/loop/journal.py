@@ -2,12 +2,14 @@
 
 import os
 import uuid
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from hdsa_dolfinx._core.collective import on_root
+from hdsa_dolfinx._core.collective import on_root, warn
+from hdsa_dolfinx._core.waiting import exclusive
 from hdsa_dolfinx.io.archive import ArchiveReader, ArchiveWriter
 from hdsa_dolfinx.io.archive.history import NEWEST_RUN_VERSION
 from hdsa_dolfinx.io.folder import require_writable
@@ -16,6 +18,7 @@ from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.spaces.base import Space
 
 FORMAT_VERSION = 1
+LOCK_FILE = ".lock"
 _REQUEST_FILE = "request.hdsa"
 _SAME = 1e-12
 
@@ -41,10 +44,11 @@ class Entry:
 
 @dataclass(frozen=True)
 class _Request:
-    """The controls that were last asked for, and the names of the runs that were known then."""
+    """The controls that were last asked for, and the runs and the problem that led to them."""
 
     controls: Array
     known: tuple[str, ...]
+    fingerprint: list[float] | None
 
 
 class Journal:
@@ -68,36 +72,49 @@ class Journal:
             self.folder = on_root(self._comm, require_writable(directory, self._comm).absolute)
         self.entries: list[Entry] = []
         self.unsaved: set[str] = set()
-        self._completed: set[str] = set()
+        self._on_disk: set[str] = set()
         self._request: _Request | None = None
         self.refresh()
 
     def refresh(self) -> None:
-        """Save each run that the folder lacks, and read what other jobs have saved."""
+        """Save what is unsaved, forget what was deleted, and read what other jobs have saved."""
         if self.folder is None:
             return
-        names = self._save_missing(self.folder)
+        names = self._save(self.folder)
         known = {entry.name for entry in self.entries}
         new = [name for name in names if name.startswith("run-") and name not in known]
         self.entries += [self._read_run(self.folder / name) for name in new]
         self.entries.sort(key=lambda entry: entry.name)
+        self._on_disk.update(new)
+        self._request = None
         if _REQUEST_FILE in names:
             path = self.folder / _REQUEST_FILE
             reader = ArchiveReader(path, self._comm, "request", FORMAT_VERSION)
             controls = _read_block(reader, "control", self._controls)
-            self._request = _Request(controls, tuple(reader.values["known"]))
+            values = reader.values
+            self._request = _Request(controls, tuple(values["known"]), values.get("fingerprint"))
 
-    def add(self, control: Array, state: Array | None, gradient: Array | None = None) -> None:
-        """Record a run, and save it. A repeat, as from a job that ran twice, is recorded once.
+    def locked(self) -> AbstractContextManager[None]:
+        """Return a context in which no other job makes runs for this folder."""
+        if self.folder is None:
+            return nullcontext()
+        # This restores a folder that was removed.
+        self.refresh()
+        return exclusive(self.folder / LOCK_FILE, self._comm)
+
+    def add(self, control: Array, state: Array | None, gradient: Array | None = None) -> str:
+        """Record a run, save it, and return its name. A repeat is recorded once.
 
         A repeat may bring the gradient that the run lacked. If the save fails, the run stays in
         ``entries`` and every later call tries again.
         """
         same = [k for k, entry in enumerate(self.entries) if self._repeats(entry, control, state)]
-        if same and gradient is not None and self.entries[same[0]].gradient is None:
-            self.entries[same[0]] = replace(self.entries[same[0]], gradient=gradient)
-            self._completed.add(self.entries[same[0]].name)
-        elif not same:
+        if same:
+            name = self.entries[same[0]].name
+            if gradient is not None and self.entries[same[0]].gradient is None:
+                self.entries[same[0]] = replace(self.entries[same[0]], gradient=gradient)
+                self.unsaved.add(name)
+        else:
             waiting = self._waiting()
             leading = bool(waiting) and self._nearest(waiting, control) == 0
             number = 1 + max((_number(entry.name) for entry in self.entries), default=-1)
@@ -105,28 +122,43 @@ class Journal:
             self.entries.append(Entry(name, control, state, leading, gradient))
             self.unsaved.add(name)
         if self.folder is not None:
-            self._save_missing(self.folder)
+            self._save(self.folder)
+        return name
 
-    def request(self, controls: Array) -> None:
+    def request(self, controls: Array, fingerprint: list[float] | None) -> None:
         """Record the controls that are asked for, the best guess first."""
-        request = _Request(controls, tuple(entry.name for entry in self.entries))
+        request = _Request(controls, tuple(entry.name for entry in self.entries), fingerprint)
         if self.folder is not None:
             writer = ArchiveWriter(self._comm, "request", FORMAT_VERSION)
-            writer.values["known"] = request.known
+            writer.values.update(known=request.known, fingerprint=fingerprint)
             _write_block(writer, "control", self._controls, controls)
             writer.write(self.folder / _REQUEST_FILE)
         self._request = request
 
-    def _save_missing(self, folder: Path) -> list[str]:
-        """Write the runs that have no file, and return the names that the folder held before."""
-        names = on_root(self._comm, lambda: sorted(path.name for path in folder.glob("*.hdsa")))
-        self.unsaved = {entry.name for entry in self.entries}.difference(names) | self._completed
+    def _save(self, folder: Path) -> list[str]:
+        """Write the unsaved runs, and return the names that the folder held before."""
+        names = on_root(self._comm, lambda: _archives(folder))
+        if names is None:
+            if self._on_disk:
+                warn(f"The folder {folder} is gone, so the loop saves its runs there again.")
+            names, self.unsaved, self._on_disk = [], self.unsaved | self._on_disk, set()
+            require_writable(folder, self._comm)
+        deleted = self._on_disk.difference(names)
+        self.entries = [entry for entry in self.entries if entry.name not in deleted]
+        self.unsaved -= deleted
+        self._on_disk -= deleted
         for entry in self.entries:
             if entry.name in self.unsaved:
                 self._write_run(folder / entry.name, entry)
                 self.unsaved.remove(entry.name)
-                self._completed.discard(entry.name)
+                self._on_disk.add(entry.name)
         return names
+
+    @property
+    def requested(self) -> tuple[Array, list[float] | None]:
+        """The best guess of the last request, and the fingerprint that its problem had there."""
+        assert self._request is not None
+        return self._request.controls[:, :1], self._request.fingerprint
 
     def pending(self) -> Array:
         """Return the controls that were asked for and have no run yet."""
@@ -185,6 +217,14 @@ def agree(space: Space, first: Array, second: Array, rtol: float) -> bool:
     """Whether two columns differ by no more than a share of the first's norm. Collective."""
     size, distance = space.norms(np.hstack([first, first - second]))
     return bool(distance <= rtol * size)
+
+
+def _archives(folder: Path) -> list[str] | None:
+    """Unlike ``glob``, this does not take a folder that cannot be read for an empty one."""
+    try:
+        return sorted(name for name in os.listdir(folder) if name.endswith(".hdsa"))
+    except FileNotFoundError:
+        return None
 
 
 def _number(name: str) -> int:

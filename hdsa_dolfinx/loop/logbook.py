@@ -93,4 +93,5 @@ def _save_latest(folder: Path, standing: Standing, records: tuple[Record, ...]) 
     else:
         std = update.space.pack([update.std(_BAND_SAMPLES)], "The standard deviation")
     answer = outline_of(update, std, std[:, :0])
-    save_answer(folder, dataclasses.replace(answer, history=records, converged=standing.converged))
+    converged = bool(standing.converged)
+    save_answer(folder, dataclasses.replace(answer, history=records, converged=converged))

@@ -4,7 +4,7 @@ import inspect
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -20,6 +20,8 @@ from hdsa_dolfinx.prior.hyperparameters import Hyperparameters, checked_value, r
 from hdsa_dolfinx.prior.runs import ROUNDED
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.bounds import Bounds
+
+type Method = Literal["correction", "paper"]
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,15 @@ class Settings:
     def allows(self, control: Array) -> bool:
         """Whether a control is within the bounds. Collective."""
         return agree(self.problem.control_space, control, self.bounds.clip(control), ROUNDED)
+
+
+def uses_the_paper(method: Method | None, hyperparameters: Any) -> bool:
+    """Whether the paper's method is chosen, by name or by its hyper-parameters."""
+    if method not in (None, "correction", "paper"):
+        raise ValueError(f"method must be 'correction' or 'paper', not {method!r}")
+    if method == "correction" and hyperparameters is not None:
+        raise ValueError("method='correction' has no hyperparameters: they are for method='paper'")
+    return method == "paper" or hyperparameters is not None
 
 
 def checked_hyperparameters(given: Any) -> Hyperparameters | Mapping[str, Any] | None:

@@ -1,5 +1,6 @@
 """The loop as it is by default, with ``correct_optimum``."""
 
+import inspect
 from types import SimpleNamespace
 
 from mpi4py import MPI
@@ -90,3 +91,25 @@ def test_a_batch_is_the_same_on_any_number_of_ranks(comm):
         return np.array([values_at(run, np.linspace(0, 1, 9)) for run in runs])
 
     assert_close(batch(comm), batch(MPI.COMM_SELF), 1e-4)
+
+
+def test_the_method_has_a_name(comm):
+    rod = Rod(comm, cells=8)
+
+    def mean(**options):
+        update = hdsa.optimize_high_fidelity(rod.low, rod.high.solve, 1, **options).update
+        return whole(update.space, update.mean)
+
+    assert_close(paper := mean(method="paper"), mean(hyperparameters={}), 1e-6)
+    assert_close(default := mean(method="correction"), mean(), 1e-6)
+    assert np.abs(paper - default).max() > 1e-2
+    with pytest.raises(ValueError, match="must be 'correction' or 'paper', not 'Paper'"):
+        mean(method="Paper")
+    with pytest.raises(ValueError, match="has no hyperparameters"):
+        mean(method="correction", hyperparameters={})
+
+
+def test_the_function_takes_every_option_of_the_class():
+    taken = inspect.signature(hdsa.optimize_high_fidelity).parameters
+    for name, parameter in inspect.signature(hdsa.HighFidelityLoop).parameters.items():
+        assert taken[name].default == parameter.default

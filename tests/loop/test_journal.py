@@ -93,7 +93,8 @@ def test_runs_return_to_a_folder_that_was_removed(comm, job, model, shared_path)
     comm.barrier()
     if comm.rank == 0:
         shutil.rmtree(shared_path / "runs")
-    loop.run(model, 2)
+    with pytest.warns(UserWarning, match="is gone"):
+        loop.run(model, 2)
     assert len(job().history()) == 2
 
 
