@@ -1,24 +1,19 @@
-import functools
 import gc
-import importlib.metadata
 import logging
 import sys
 
 from mpi4py import MPI
 
-import dolfinx.jit
 import matplotlib
 import pytest
 from hypothesis import settings
 
 from hdsa_dolfinx._core.communicators import release_dropped_objects
 from support.communicators import free_communicators
+from support.compiling import compile_quickly
 
 matplotlib.use("Agg")
-# A test's own fem.form may have to wait while another worker compiles the same form.
-dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (60, "")
-# setuptools reads every package's entry points six times per form, a fifth of a small one's time.
-importlib.metadata.entry_points = functools.cache(importlib.metadata.entry_points)
+compile_quickly()
 
 # Every rank must try the same examples.
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=15)
