@@ -7,6 +7,7 @@ from hdsa_dolfinx import viz
 from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx.covariance.base import Modes
 from hdsa_dolfinx.covariance.matern import MaternCovariance
+from hdsa_dolfinx.external.model import ExternalModel
 from hdsa_dolfinx.interpolation.transfer import transfer
 from hdsa_dolfinx.io.archive.study import Study, load_study, save_study
 from hdsa_dolfinx.io.archive.survey import load_survey, save_survey
@@ -62,6 +63,7 @@ __all__ = [
     "DiscrepancyPrior",
     "EnsembleProblem",
     "Explorer",
+    "ExternalModel",
     "HighFidelityLoop",
     "Hyperparameters",
     "LearntTerms",

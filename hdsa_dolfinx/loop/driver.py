@@ -12,6 +12,7 @@ from hdsa_dolfinx._core.collective import ConvergenceError, collective_errors, w
 from hdsa_dolfinx._core.progress import advance, say, stage
 from hdsa_dolfinx._core.shown import counted
 from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.loop.evaluation import Evaluation, evaluator, started
 from hdsa_dolfinx.loop.fingerprint import fingerprint, still_holds
 from hdsa_dolfinx.loop.journal import Journal, agree
 from hdsa_dolfinx.loop.logbook import Logbook
@@ -34,7 +35,6 @@ from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.bounds import Bounds, Limits
 from hdsa_dolfinx.problems.optimization.minimize import minimize
 from hdsa_dolfinx.problems.routines import pack_dual
-from hdsa_dolfinx.problems.user_code import UserCode
 from hdsa_dolfinx.spaces.base import Value
 from hdsa_dolfinx.spaces.ensemble.space import (
     missing_members,
@@ -198,7 +198,7 @@ class HighFidelityLoop:
 
     def _tell(
         self, control: Value, state: Value | None, gradient: Value | None, seconds: float | None
-    ) -> None:
+    ) -> str:
         z = self._space.pack([control], "control")
         u = None
         if state is not None:
@@ -211,7 +211,7 @@ class HighFidelityLoop:
             self._record(z, u, None, seconds)
             error.add_note("The run is kept without it. Tell the same run again to add a gradient.")
             raise
-        self._record(z, u, g, seconds)
+        return self._record(z, u, g, seconds)
 
     def _checked_state(self, state: Value, control: Array) -> Array:
         space, name = self._problem.state_space, "The high-fidelity state"
@@ -226,20 +226,21 @@ class HighFidelityLoop:
             raise ValueError("The objective is NaN or infinite at the high-fidelity state")
         return column
 
-    def _record(self, z: Array, u: Array | None, g: Array | None, seconds: float | None) -> None:
+    def _record(self, z: Array, u: Array | None, g: Array | None, seconds: float | None) -> str:
         known = {entry.name for entry in self._journal.entries}
         try:
             self._journal.refresh()
             others = [entry.control for entry in self._journal.entries if entry.name not in known]
         finally:
             # Another job's damaged file must not cost this run.
-            self._journal.add(z, u, g)
+            name = self._journal.add(z, u, g)
         self._logbook.note_run(self._current(), seconds)
         if any(agree(self._space, z, control, ROUNDED) for control in others):
             warn(
                 "Another job has run this control too. Every job that asks gets the same open "
                 "controls, so let one job ask, and share them out."
             )
+        return name
 
     def history(self) -> tuple[Run, ...]:
         """Return each run's ``control``, ``state`` and ``objective``. It takes no solve."""
@@ -277,37 +278,49 @@ class HighFidelityLoop:
         )
 
     @stage("High-fidelity loop")
-    def run(self, high_fidelity: Callable[[Value], Value], runs: int = 8) -> LoopResult:
-        """Ask, run and tell until there are ``runs`` runs in all, or the loop has converged."""
-        if not callable(high_fidelity):
-            raise TypeError(f"high_fidelity must be callable, not {type(high_fidelity).__name__}")
-        runs, model = whole_number("runs", runs, 1), UserCode(self._space.comm, high_fidelity)
+    def run(
+        self, high_fidelity: Callable[[Value], Value], runs: int = 8, *, batch: int = 1
+    ) -> LoopResult:
+        """Ask, run and tell until there are ``runs`` runs in all, or the loop has converged.
+
+        The arguments are those of ``optimize_high_fidelity``.
+        """
+        spaces = self._space, self._problem.state_space
+        prepare = evaluator(high_fidelity, *spaces, self._journal.folder)
+        runs, batch = whole_number("runs", runs, 1), whole_number("batch", batch, 1)
         try:
             with self._journal.locked():
-                self._run_until(runs, model)
+                self._run_until(runs, batch, prepare)
                 return self.result()
         except BaseException as error:
             self._leave_runs_with(error)
             raise
 
-    def _run_until(self, runs: int, model: UserCode) -> None:
+    def _run_until(self, runs: int, batch: int, prepare: Callable[[Array], Evaluation]) -> None:
         number = 0
         # A repeat is recorded once, so the entries alone might never reach the limit.
         while (number := max(number, len(self._current().entries))) < runs:
+            start, count = time.monotonic(), min(batch, runs - number)
             advance(number, runs)
-            start, controls = time.monotonic(), self._open_controls(1)
-            if controls.shape[1] == 0:
+            controls = self._open_controls(count).T[:count, :, None]
+            if len(controls) == 0:
                 break
-            number += 1
-            with stage(f"Run {number}"):
-                self._run_at(model, controls[:, 0])
-            self._logbook.note_update(self._current())
-            self._logbook.report(self._standing, runs, time.monotonic() - start)
+            evaluations = [prepare(control) for control in controls]
+            with started(evaluations, resumable=self._journal.folder is not None):
+                for control, evaluation in zip(controls, evaluations, strict=True):
+                    number += 1
+                    with stage(f"Run {number}"):
+                        self._finish(evaluation, control)
+                    if evaluation is evaluations[-1]:
+                        self._logbook.note_update(self._current())
+                    self._logbook.report(self._standing, runs, time.monotonic() - start)
 
-    def _run_at(self, model: UserCode, control: Array) -> None:
-        start = time.monotonic()
+    def _finish(self, evaluation: Evaluation, control: Array) -> None:
+        def accept(returned: Any) -> None:
+            self._checked_state(self._outcome(returned)[0], control)
+
         try:
-            state, gradient = self._outcome(model(self._space.unpack(control)))
+            state, gradient = self._outcome(evaluation.result(accept))
             if state is None:
                 raise ValueError("high_fidelity returned None instead of the state")
         except ConvergenceError as error:
@@ -315,8 +328,8 @@ class HighFidelityLoop:
                 raise
             warn(f"A high-fidelity run failed, so the next step is shorter: {error}")
             state = gradient = None
-        # A fresh copy, since the model may have changed the one that it was given.
-        self._tell(self._space.unpack(control), state, gradient, time.monotonic() - start)
+        name = self._tell(self._space.unpack(control[:, 0]), state, gradient, evaluation.seconds)
+        evaluation.saved_as(name)
 
     def _outcome(self, returned: Any) -> tuple[Value | None, Value | None]:
         """Split what the model returned. A state may be a pair too, but then not one of states."""
@@ -347,6 +360,7 @@ def optimize_high_fidelity(
     high_fidelity: Callable[[Value], Value],
     runs: int = 8,
     *,
+    batch: int = 1,
     initial: Value | None = None,
     bounds: Limits | None = None,
     directory: str | os.PathLike[str] | None = None,
@@ -372,7 +386,10 @@ def optimize_high_fidelity(
             or the tuple ``(state, gradient)`` with the dual gradient of J(S(z), z).
             A ``ConvergenceError`` counts as a run, and shortens the next step. Any other error is
             raised, with the runs so far in its attribute ``loop``, a ``HighFidelityLoop``.
+            For another program, give an ``ExternalModel``.
         runs: The most runs, those that ``directory`` holds included.
+        batch: The runs between two updates, after the first run. Those of an ``ExternalModel`` go
+            side by side.
         initial: The first control to run, by default the low-fidelity optimum.
         bounds: ``(lower, upper)`` for the control.
         directory: The folder that keeps the runs, from which a later call resumes. A second job
@@ -403,4 +420,4 @@ def optimize_high_fidelity(
         terms=terms,
         state_covariance=state_covariance,
     )
-    return loop.run(high_fidelity, runs)
+    return loop.run(high_fidelity, runs, batch=batch)

@@ -42,6 +42,7 @@ def total(comm, control):
     return comm.allreduce(fem.assemble_scalar(fem.form(control * ufl.dx)))
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("told", [0, 1])
 @pytest.mark.parametrize("change", ["objective", "equation", "limit", "bounds"])
 def test_an_open_request_follows_the_problem(rod, shared_path, told, change):
@@ -78,11 +79,13 @@ def test_an_open_request_stands_while_the_problem_does(rod, shared_path):
     assert np.array_equal(space.pack(again, "z"), space.pack(batch[1:], "z"))
 
 
+@pytest.mark.serial
 def test_a_loop_whose_runs_all_break_a_new_constraint_goes_on(comm, rod, shared_path):
     loop_of(rod.low, shared_path).run(rod.high.solve, 1)
     assert total(comm, loop_of(limited(rod, 0.5), shared_path).ask()) < 0.5001
 
 
+@pytest.mark.serial
 def test_a_request_without_a_fingerprint_must_meet_the_constraints(comm, rod, shared_path):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("hdsa_dolfinx.loop.driver.fingerprint", lambda *_: None)
