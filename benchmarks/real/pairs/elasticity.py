@@ -1,0 +1,156 @@
+"""Plane stress. The state is the displacement."""
+
+import numpy as np
+import scipy.sparse as sp
+import ufl
+from ufl import dx, grad, inner
+from ufl.core.expr import Expr
+
+from ..toolkit.cheap import Cheap
+from ..toolkit.fine import Coefficient, Fine
+from ..toolkit.models import Linear, Nonlinear, SecantLaw
+from ..toolkit.pair import Pair, register
+from ..toolkit.shapes import Shape, bell, plane
+from ..toolkit.transfer import as_geometry, interleaved
+
+POISSON = 0.3
+# The shear modulus and the bulk modulus in the plane, over Young's modulus.
+SHEAR, BULK = 1 / (2 * (1 + POISSON)), 1 / (2 * (1 - POISSON))
+
+
+def _virtual_work(cheap: Cheap, young: Expr) -> ufl.Form:
+    strain = ufl.sym(grad(cheap.u))
+    mu, lame = cheap.constant(SHEAR), cheap.constant(BULK - SHEAR)
+    stress = young * (2 * mu * strain + lame * ufl.tr(strain) * ufl.Identity(2))
+    return inner(stress, ufl.sym(grad(cheap.v))) * dx
+
+
+def _strains(fine: Fine) -> tuple[sp.sparray, list[sp.sparray]]:
+    """Return the operators of the dilatation, and of the two shears."""
+    X, Y = fine.gradient
+    return sp.hstack([X, Y]), [sp.hstack([X, -Y]), sp.hstack([Y, X])]
+
+
+def _stiffness(fine: Fine, young: Coefficient) -> sp.sparray:
+    dilatation, shears = _strains(fine)
+    distortion = sum(fine.product(shear, young, shear) for shear in shears)
+    return BULK * fine.product(dilatation, young, dilatation) + SHEAR * distortion
+
+
+def _upwards(fine: Fine) -> sp.sparray:
+    """Return the matrix that makes scalar loads act along y."""
+    count = fine.points.shape[1]
+    return sp.eye_array(2 * count, count, k=-count)
+
+
+@register(batch=1, kind="geometry")
+def slotted_arm() -> Pair:
+    """A cantilever to be bent into a shape. The cheap model lacks its two lightening slots.
+
+    The control is the pressure of six pads on its upper edge. The objective leaves out the cells
+    that touch a slot.
+    """
+    young, root, top = 100.0, plane(0, 0), plane(1, 0.8)
+    pads = [bell((centre,), 0.1, unit_integral=True) for centre in np.linspace(0.35, 1.85, 6)]
+
+    def from_slots(x: np.ndarray) -> np.ndarray:
+        along = np.minimum(abs(x[0] - 0.55), abs(x[0] - 1.4))
+        return np.hypot(np.maximum(along - 0.16, 0), x[1] - 0.37) - 0.11
+
+    cheap = Cheap((2, 0.8), (22, 8), controls=6, components=2)
+    pressure = cheap.weighted([cheap.field(pad) for pad in pads])
+    residual = _virtual_work(cheap, cheap.constant(young))
+    residual -= pressure * cheap.v[1] * cheap.boundary(top)(1)
+    cost = cheap.tracking(
+        lambda x: 0.1 * np.sin(0.4 * np.pi * x[0]) ** 2, lambda x: from_slots(x) > 0.085, cheap.u[1]
+    )
+    cheap.steady(residual, cost, 2e-6, zero_on=root)
+
+    fine = Fine.block((2, 0.8), (110, 44)).keeping(lambda x: from_slots(x) > 0)
+    model = Linear(
+        _stiffness(fine, young),
+        _upwards(fine) @ np.column_stack([fine.load(pad, on=top) for pad in pads]),
+        interleaved(fine.sampling(cheap.points)),
+        np.tile(root(fine.points), 2),
+    )
+    return Pair(cheap, model, as_geometry(fine.mesh))
+
+
+@register(batch=2, kind="materials")
+def brick_wall() -> Pair:
+    """A wall between two piers, with Hill's mean modulus against bricks in soft mortar.
+
+    The control is the load on its upper edge, a field on the boundary.
+    """
+    brick, mortar, piers, top = 10.0, 0.5, plane(0, 0, 1.5), plane(1, 1)
+
+    def joint(x: np.ndarray) -> np.ndarray:
+        course, height = np.divmod(x[1] + 0.1, 0.2)
+        return (height < 1 / 30) | ((x[0] + 0.1 + 0.2 * (course % 2)) % 0.4 < 1 / 30)
+
+    def young(x: np.ndarray) -> np.ndarray:
+        return np.where(joint(x), mortar, brick)
+
+    fine = Fine.block((1.5, 1), (90, 60))
+    moduli = young(fine.centres)
+    hill = (moduli.mean() + 1 / np.mean(1 / moduli)) / 2
+
+    cheap = Cheap((1.5, 1), (18, 12), components=2)
+    on_top = cheap.boundary(top)(1)
+    cheap.move_control_to(on_top)
+    residual = _virtual_work(cheap, cheap.constant(hill)) - cheap.z * cheap.v[1] * on_top
+    cost = cheap.tracking(
+        lambda x: -0.1 * np.sin(np.pi * x[0] / 1.5) * (1 + 0.3 * x[0] * x[1]), of=cheap.u[1]
+    )
+    cheap.steady(residual, cost, 1e-4, zero_on=piers)
+
+    model = Linear(
+        _stiffness(fine, young),
+        _upwards(fine) @ fine.source(cheap, on=top),
+        interleaved(fine.sampling(cheap.points)),
+        np.tile(piers(fine.points), 2),
+    )
+    return Pair(cheap, model, as_geometry(fine.mesh, joint))
+
+
+@register(batch=2, kind="nonlinear law")
+def yielding_bracket() -> Pair:
+    """A bracket sized for stiffness. The cheap model lacks yielding, by Hencky's law.
+
+    The control is the thickness of the web and of the flanges in four bays, between 0.2 and 3. The
+    objective is the compliance, plus a price on the thickness.
+    """
+    young, yield_strain, hardening, root, tip = 100.0, 0.1, 0.1, plane(0, 0), plane(0, 2)
+
+    def zone(bay: int, is_web: bool) -> Shape:
+        return lambda x: (x[0] // 0.5 == bay) & ((abs(x[1] - 0.4) < 0.2) == is_web)
+
+    zones = [zone(bay, is_web) for bay in range(4) for is_web in (True, False)]
+
+    cheap = Cheap((2, 0.8), (20, 8), controls=8, components=2, start=1.0)
+    thickness = cheap.weighted([cheap.cellwise(z) for z in zones])
+    at_tip = cheap.boundary(tip)(1)
+    residual = _virtual_work(cheap, cheap.constant(young) * thickness) - cheap.v[1] * at_tip
+    cheap.steady(residual, cheap.u[1] * at_tip, 0.15, zero_on=root)
+
+    def secant_shear(squared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        ratio = 1 + squared / yield_strain**2
+        lost = SHEAR * young * (1 - hardening) / np.sqrt(ratio)
+        return SHEAR * young * hardening + lost, -lost / (2 * ratio * yield_strain**2)
+
+    fine = Fine.block((2, 0.8), (40, 16))
+    dilatation, shears = _strains(fine)
+    laws = [
+        SecantLaw(shears, secant_shear),
+        SecantLaw([dilatation], lambda s: (np.full_like(s, BULK * young), 0 * s)),
+    ]
+    areas = np.column_stack([fine.volumes * z(fine.centres) for z in zones])
+    load = _upwards(fine) @ fine.load(on=tip)
+    model = Nonlinear(
+        lambda U, z: sum(law.forces(U) @ (areas @ z) for law in laws) - load,
+        lambda U, z: sum(law.tangent(U, areas @ z) for law in laws),
+        lambda U, z: sum(law.forces(U) @ areas for law in laws),
+        interleaved(fine.sampling(cheap.points)),
+        np.tile(root(fine.points), 2),
+    )
+    return Pair(cheap, model, as_geometry(fine.mesh), bounds=(0.2, 3.0))

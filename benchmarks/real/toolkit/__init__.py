@@ -1,0 +1,1 @@
+"""What pairs are built from. Only `cheap` imports the library."""

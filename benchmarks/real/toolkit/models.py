@@ -1,0 +1,178 @@
+"""Expensive models, as maps from a flat control to a flat state in the cheap model's space.
+
+Each is given `observe`, the matrix from its own unknowns to that state, and perhaps `fixed`, a
+mask of the unknowns that are held at zero.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+type Matrix = np.ndarray | sp.sparray
+type OfStateAndControl[T] = Callable[[np.ndarray, np.ndarray], T]
+
+
+class RunError(RuntimeError):
+    """The expensive model could not be solved at this control."""
+
+
+class Model(Protocol):
+    """What the benchmark asks of an expensive model."""
+
+    def state(self, z: np.ndarray) -> np.ndarray:
+        """Run the model."""
+
+    def jacobian(self, z: np.ndarray) -> np.ndarray:
+        """Return the state's exact derivative, which only the search for the optimum sees."""
+
+
+@dataclass
+class Linear:
+    """matrix U = load + actuators z."""
+
+    matrix: sp.sparray
+    actuators: Matrix
+    observe: sp.sparray
+    fixed: np.ndarray | None = None
+    load: np.ndarray | float = 0.0
+
+    def state(self, z: np.ndarray) -> np.ndarray:
+        """Run the model."""
+        return self.observe @ self._solve(self.load + self.actuators @ z)
+
+    def jacobian(self, z: np.ndarray) -> np.ndarray:
+        """Return the state's derivative."""
+        return self._jacobian
+
+    @cached_property
+    def _solve(self) -> Callable[[Matrix], np.ndarray]:
+        return solver(self.matrix, self.fixed)
+
+    @cached_property
+    def _jacobian(self) -> np.ndarray:
+        return self.observe @ self._solve(self.actuators)
+
+
+@dataclass
+class Nonlinear:
+    """residual(U, z) = 0, with its derivatives `tangent` in U and `by_control` in z."""
+
+    residual: OfStateAndControl[np.ndarray]
+    tangent: OfStateAndControl[sp.sparray]
+    by_control: OfStateAndControl[Matrix]
+    observe: sp.sparray
+    fixed: np.ndarray | None = None
+
+    def state(self, z: np.ndarray) -> np.ndarray:
+        """Run the model."""
+        return self.observe @ self._newton(z)
+
+    def jacobian(self, z: np.ndarray) -> np.ndarray:
+        """Return the state's derivative."""
+        U = self._newton(z)
+        return -(self.observe @ solver(self.tangent(U, z), self.fixed)(self.by_control(U, z)))
+
+    def _newton(self, z: np.ndarray) -> np.ndarray:
+        U = np.zeros(self.observe.shape[1])
+        for _ in range(80):
+            solve = solver(self.tangent(U, z), self.fixed)
+            step = solve(self.residual(U, z))
+            length = np.linalg.norm(step)
+            if length <= 1e-8 * np.linalg.norm(U):
+                return U - step
+            # Deuflhard's monotonicity test, which does not depend on the equations' scales.
+            for damping in 0.5 ** np.arange(16):
+                trial = U - damping * step
+                if np.linalg.norm(solve(self.residual(trial, z))) <= (1 - damping / 4) * length:
+                    break
+            U = trial
+        raise RunError("Newton's method did not converge in the expensive model")
+
+
+@dataclass
+class Marching:
+    """mass U' + matrix U = pulse(t) actuators z from rest, seen at evenly spaced `times`.
+
+    It takes `substeps` Crank-Nicolson steps between them.
+    """
+
+    mass: sp.sparray
+    matrix: sp.sparray
+    actuators: Matrix
+    pulse: Callable[[float], float]
+    times: np.ndarray
+    substeps: int
+    observe: sp.sparray
+    fixed: np.ndarray | None = None
+
+    def state(self, z: np.ndarray) -> np.ndarray:
+        """Run the model, and return one time after another."""
+        return self._march(self.actuators @ z)
+
+    def jacobian(self, z: np.ndarray) -> np.ndarray:
+        """Return the state's derivative."""
+        return self._jacobian
+
+    @cached_property
+    def _jacobian(self) -> np.ndarray:
+        return self._march(_dense(self.actuators))
+
+    def _march(self, source: np.ndarray) -> np.ndarray:
+        dt = (self.times[1] - self.times[0]) / self.substeps
+        solve = solver(self.mass / dt + self.matrix / 2, self.fixed)
+        U = np.zeros_like(source)
+        seen = [self.observe @ U]
+        for start in self.times[:-1]:
+            for middle in start + dt * (np.arange(self.substeps) + 0.5):
+                U = U + solve(self.pulse(middle) * source - self.matrix @ U)
+            seen.append(self.observe @ U)
+        return np.concatenate(seen)
+
+
+@dataclass
+class SecantLaw:
+    """A flux m(|e|²) e in each cell, where the components of e are `operators` times U.
+
+    `modulus` returns m and its derivative. The methods take each cell's weight, such as its area.
+    """
+
+    operators: Sequence[sp.sparray]
+    modulus: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+    def forces(self, U: np.ndarray) -> sp.sparray:
+        """Return the matrix that takes the cells' weights to the residual."""
+        along, m, _ = self._linearise(U)
+        return along.T @ sp.diags_array(m)
+
+    def tangent(self, U: np.ndarray, weights: np.ndarray) -> sp.sparray:
+        """Return the residual's derivative in U."""
+        along, m, slope = self._linearise(U)
+        secant = sum(D.T @ sp.diags_array(weights * m) @ D for D in self.operators)
+        return secant + along.T @ sp.diags_array(2 * weights * slope) @ along
+
+    def _linearise(self, U: np.ndarray) -> tuple[sp.sparray, np.ndarray, np.ndarray]:
+        e = np.array([D @ U for D in self.operators])
+        along = sum(sp.diags_array(part) @ D for part, D in zip(e, self.operators, strict=True))
+        return along, *self.modulus((e**2).sum(axis=0))
+
+
+def solver(matrix: sp.sparray, fixed: np.ndarray | None) -> Callable[[Matrix], np.ndarray]:
+    """Factorise a matrix, and return its solve with the fixed unknowns at zero."""
+    free = np.arange(matrix.shape[0]) if fixed is None else np.flatnonzero(~fixed)
+    factors = splu(sp.csc_array(sp.csr_array(matrix)[free][:, free]))
+
+    def solve(right: Matrix) -> np.ndarray:
+        solution = np.zeros(right.shape)
+        solution[free] = factors.solve(_dense(right)[free])
+        return solution
+
+    return solve
+
+
+def _dense(matrix: Matrix) -> np.ndarray:
+    return matrix.toarray() if sp.issparse(matrix) else matrix
