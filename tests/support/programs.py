@@ -38,6 +38,20 @@ def line_model(folder, before="", after="", comm=MPI.COMM_WORLD, **options):
     return hdsa.ExternalModel(["sh", "solve.sh"], write=deck, **options)
 
 
+def write_study(folder, before="", more="", comm=MPI.COMM_WORLD, **options):
+    """A file for `hdsa run`. `more` is its last line."""
+    if comm.rank == 0:
+        (folder / "study.py").write_text(
+            f"import sys\nsys.path.append({str(Path(__file__).parents[1])!r})\n"
+            "from support.programs import line_model, line_problem\n"
+            "problem = line_problem()\n"
+            f"model = line_model({str(folder)!r}, {before!r}, **{options!r})\n"
+            f"loop_options = {{'terms': None, 'rtol': 0}}\n{more}\n"
+        )
+    comm.barrier()
+    return folder / "study.py"
+
+
 def until(condition, seconds=120):
     deadline = time.monotonic() + seconds
     while not (found := condition()):
