@@ -4,9 +4,10 @@ import functools
 import os
 import time
 import traceback
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import dolfinx.jit
 import dolfinx.mesh
@@ -14,6 +15,7 @@ import ufl
 from dolfinx import fem
 
 type EntityMaps = Sequence[dolfinx.mesh.EntityMap] | None
+type CompilerOptions = Mapping[str, Any] | None
 
 # FFCx waits for a form that another process has begun, and cannot tell a slow one from one that
 # was killed. After each of these waits, in seconds, the form is compiled in another folder.
@@ -22,9 +24,14 @@ _WAITS = (10, 30, 600)
 _stalled: set[tuple[Path, str]] = set()
 
 
-def compile_form(form: ufl.Form, entity_maps: EntityMaps = None) -> fem.Form:
+def compile_form(
+    form: ufl.Form,
+    entity_maps: EntityMaps = None,
+    form_compiler_options: CompilerOptions = None,
+    jit_options: CompilerOptions = None,
+) -> fem.Form:
     """Compile a form. A longer ``timeout`` in the user's JIT options is kept. Collective."""
-    options = dolfinx.jit.get_options()
+    options = dolfinx.jit.get_options(dict(jit_options or {}))
     cache = options["cache_dir"]
     for attempt, wait in enumerate(_WAITS):
         folder = cache / f"retry-{attempt}" if attempt else cache
@@ -32,7 +39,12 @@ def compile_form(form: ufl.Form, entity_maps: EntityMaps = None) -> fem.Form:
         known = _stalled and isinstance(form, ufl.Form) and (folder, form.signature()) in _stalled
         chosen = {"cache_dir": folder, "timeout": 1 if known else max(wait, options["timeout"])}
         try:
-            return fem.form(form, entity_maps=entity_maps, jit_options=chosen)
+            return fem.form(
+                form,
+                entity_maps=entity_maps,
+                form_compiler_options=dict(form_compiler_options or {}),
+                jit_options=options | chosen,
+            )
         except KeyboardInterrupt as interrupt:
             _remove_interrupted(interrupt)
             raise

@@ -8,12 +8,14 @@ import ufl
 from dolfinx import fem
 
 from hdsa_dolfinx._core.events import event
+from hdsa_dolfinx._core.jit import CompilerOptions, EntityMaps
 from hdsa_dolfinx.linalg.accuracy import inexactly
 from hdsa_dolfinx.linalg.blocks import Array, Operator
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
+from hdsa_dolfinx.problems.compilation.compiler import Compiler
 from hdsa_dolfinx.problems.constraints import Constraint, Integrals, checked_constraints
 from hdsa_dolfinx.problems.forms.blocked import private_residual, require_every_block
-from hdsa_dolfinx.problems.forms.compiled import EntityMaps, load
+from hdsa_dolfinx.problems.forms.compiled import load
 from hdsa_dolfinx.problems.forms.conditions import Conditions
 from hdsa_dolfinx.problems.forms.controls import Control, Controls
 from hdsa_dolfinx.problems.forms.equation import Equation, LinearizedEquation
@@ -57,6 +59,8 @@ class SteadyProblem(FormProblem):
         entity_maps: The maps to any sub-meshes in the forms.
         nullspace: The states that the PDE leaves undetermined. Solutions are orthogonal to them.
         constraints: A ``Constraint`` for each functional that is limited.
+        form_compiler_options: FFCx's options, for the forms and all that is derived from them.
+        jit_options: The C compiler's options for those, as in ``dolfinx.fem.form``.
     """
 
     def __init__(
@@ -72,6 +76,8 @@ class SteadyProblem(FormProblem):
         entity_maps: EntityMaps = None,
         nullspace: Sequence[Value] | None = None,
         constraints: Sequence[Constraint] | None = None,
+        form_compiler_options: CompilerOptions = None,
+        jit_options: CompilerOptions = None,
     ) -> None:
         u = self._state = state_variable(state)
         z = self._controls = Controls(control, u)
@@ -82,11 +88,12 @@ class SteadyProblem(FormProblem):
         conditions = Conditions(bcs, nullspace, [u], z.variables)
         self.null_space, self._constraints = conditions.null_space, checked_constraints(constraints)
         options = SolverOptions(petsc_options, petsc_options_prefix)
-        self._equation = Equation(private, u, z.variables, conditions, options, entity_maps)
-        self.weak_form = WeakForm(private, u, (), tuple(z.variables), substitutions, entity_maps)
+        compiler = Compiler(entity_maps, form_compiler_options, jit_options)
+        self._equation = Equation(private, u, z.variables, conditions, options, compiler)
+        self.weak_form = WeakForm(private, u, (), tuple(z.variables), substitutions, compiler)
         given = {f"constraints[{k}]": each.form for k, each in enumerate(self._constraints)}
         self._functionals = [
-            Functional(form, name, [u, *z.variables], substitutions, entity_maps, self.null_space)
+            Functional(form, name, [u, *z.variables], substitutions, compiler, self.null_space)
             for name, form in ({"objective": objective} | given).items()
         ]
         self._regularizations = {v: Regularization(v, petsc_options_prefix) for v in z.variables}

@@ -8,13 +8,14 @@ import ufl
 from dolfinx import fem
 
 from hdsa_dolfinx._core.events import event
+from hdsa_dolfinx._core.jit import CompilerOptions, EntityMaps
 from hdsa_dolfinx._core.versions import prescribed_value
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
+from hdsa_dolfinx.problems.compilation.compiler import Compiler
 from hdsa_dolfinx.problems.constraints import Constraint, Integrals, checked_constraints
 from hdsa_dolfinx.problems.forms.blocked import private_residual, require_every_block
 from hdsa_dolfinx.problems.forms.clock import Clock
-from hdsa_dolfinx.problems.forms.compiled import EntityMaps
 from hdsa_dolfinx.problems.forms.conditions import Conditions
 from hdsa_dolfinx.problems.forms.controls import Control, Controls
 from hdsa_dolfinx.problems.forms.equation import Equation
@@ -66,6 +67,8 @@ class TransientProblem(FormProblem):
         entity_maps: The maps to any sub-meshes in the forms.
         nullspace: The states that a step leaves undetermined. Solutions are orthogonal to them.
         constraints: A ``Constraint`` for each functional that is limited.
+        form_compiler_options: FFCx's options, for the forms and all that is derived from them.
+        jit_options: The C compiler's options for those, as in ``dolfinx.fem.form``.
     """
 
     def __init__(
@@ -90,6 +93,8 @@ class TransientProblem(FormProblem):
         entity_maps: EntityMaps = None,
         nullspace: Sequence[Value] | None = None,
         constraints: Sequence[Constraint] | None = None,
+        form_compiler_options: CompilerOptions = None,
+        jit_options: CompilerOptions = None,
     ) -> None:
         u = state_variable(state)
         olds, initial = old_variables(u, old_state, initial_state)
@@ -108,8 +113,9 @@ class TransientProblem(FormProblem):
         conditions = Conditions(bcs, nullspace, [u, *olds], z)
         self.null_space, self._constraints = conditions.null_space, checked_constraints(constraints)
         options = SolverOptions(petsc_options, petsc_options_prefix)
-        self._equation = Equation(private, u, steps.inputs, conditions, options, entity_maps)
-        self.weak_form = WeakForm(private, u, tuple(olds), z, substitutions, entity_maps, clock)
+        compiler = Compiler(entity_maps, form_compiler_options, jit_options)
+        self._equation = Equation(private, u, steps.inputs, conditions, options, compiler)
+        self.weak_form = WeakForm(private, u, tuple(olds), z, substitutions, compiler, clock)
 
         self._time, self._step_size = time, step_size
         self._sums = [self._objective_terms(running_cost, final_cost)]
@@ -122,7 +128,7 @@ class TransientProblem(FormProblem):
         steps, weak = self._steps, self.weak_form
         variables = [steps.state, *steps.control.variables]
         functional = Functional(
-            given, name, variables, weak.substitutions, weak.entity_maps, self.null_space
+            given, name, variables, weak.substitutions, weak.compiler, self.null_space
         )
         of_a_step = [variable for variable in steps.inputs if variable not in variables]
         if any(map(functional.depends_on, of_a_step)) or functional.uses(self._step_size):

@@ -39,7 +39,9 @@ def make(comm, kind):
 def test_changes_of_the_state_and_the_gradient(comm, kind):
     problem, terms = make(comm, kind)
     weak = problem.weak_form
-    added = Perturbation([weak.from_user(term, "term") for term in terms], weak.state, None)
+    added = Perturbation(
+        [weak.from_user(term, "term") for term in terms], weak.state, weak.compiler
+    )
     extended, z = problem.with_terms(added.form), problem.initial_control()
     at, direction = np.full(len(terms), 0.3), np.linspace(1, -2, len(terms))
 

@@ -12,7 +12,7 @@ from hdsa_dolfinx._core.collective import ConvergenceError, warn
 from hdsa_dolfinx._core.communicators import release_dropped_objects
 from hdsa_dolfinx._core.events import event, logger
 from hdsa_dolfinx.linalg.accuracy import relaxed
-from hdsa_dolfinx.linalg.blocks import Array, everywhere
+from hdsa_dolfinx.linalg.blocks import Array, Operator, everywhere
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.linalg.solvers.bicgstab import BlockedBiCGStab
 from hdsa_dolfinx.linalg.solvers.blocked import BlockedSolver, Multigrid
@@ -76,6 +76,7 @@ class GeneralSolver:
         self._new_matrix, self._family = new_matrix, family
         self._options, self._what = options, what
         self._solver: _Solver | None = None
+        self._adjoint: KspSolver | None = None
         self._route: str | None = None
         self._later: list[str] = []
         self._guesses: dict[bool, Guesses] = {}
@@ -98,12 +99,15 @@ class GeneralSolver:
 
     def release(self) -> None:
         """Give up a parallel solver's memory and communicators until the next solve. Collective."""
-        if isinstance(self._solver, KspSolver):
-            self._solver.ksp.destroy()
+        for solver in (self._solver, self._adjoint):
+            if isinstance(solver, KspSolver):
+                solver.ksp.destroy()
         if not isinstance(self._solver, ReplicatedSolver):
-            self._solver, self._guesses = None, {}
+            self._solver, self._adjoint, self._guesses = None, None, {}
 
     def _solve(self, rhs: Array, transpose: bool, solver: _Solver) -> Array:
+        if transpose and isinstance(solver, KspSolver) and not solver.direct:
+            return self._adjoint_of(solver)(rhs)
         if not isinstance(solver, BlockedSolver):
             return (solver.solve_transpose if transpose else solver.solve)(rhs)
         solve, guessed = solver.solve_transpose if transpose else solver.solve, False
@@ -115,6 +119,22 @@ class GeneralSolver:
             solution = solve(rhs)
         self._review(solver, guessed)
         return solution
+
+    def _adjoint_of(self, solver: KspSolver) -> Operator:
+        """Avoid the transposed cycle of the user's preconditioner, which may be poor or missing.
+
+        That of hypre, for one, smooths with Jacobi whatever its options say.
+        """
+        if self._adjoint is None:
+            mat = solver.ksp.getOperators()[0]
+            if not self._options.requested():
+                return solver.solve_transpose
+            if _is_symmetric(mat):
+                self._adjoint = solver
+            else:
+                defaults, transposed = pde_defaults(str(self._route)), mat.transpose(PETSc.Mat())
+                self._adjoint = KspSolver(transposed, defaults, self._options, self._what)
+        return self._adjoint.solve
 
     def _attempt[T](self, task: Callable[[_Solver], T]) -> T:
         while True:
@@ -167,7 +187,7 @@ class GeneralSolver:
     def _blocked(self, matrix: SparseMatrix) -> BlockedSolver:
         family, prefix = self._family, self._options.prefix + "hierarchy_"
         borrowed = family.multigrid if self._route == "borrowed" else None
-        symmetric = _is_symmetric(matrix) and (borrowed is None or borrowed[1].symmetric)
+        symmetric = _is_symmetric(matrix.mat) and (borrowed is None or borrowed[1].symmetric)
         modes = None if borrowed else family.near_null_space()
         if symmetric and not borrowed and "krylov" in self._later:
             # CG fails on an indefinite matrix, for which PETSc's multigrid is no better.
@@ -188,12 +208,12 @@ class GeneralSolver:
         return solver
 
 
-def _is_symmetric(matrix: SparseMatrix) -> bool:
+def _is_symmetric(mat: PETSc.Mat) -> bool:
     """Compare the products of a matrix and of its transpose with noise, row by row."""
-    mat = matrix.mat
+    comm = mat.comm.tompi4py()
     (probe, product), transposed = mat.createVecs(), mat.createVecRight()
-    probe.array_w[:] = np.random.default_rng(matrix.comm.rank).uniform(1, 2, probe.getLocalSize())
+    probe.array_w[:] = np.random.default_rng(comm.rank).uniform(1, 2, probe.getLocalSize())
     mat.mult(probe, product)
     mat.multTranspose(probe, transposed)
     gaps = np.abs(product.array_r - transposed.array_r)
-    return everywhere(matrix.comm, gaps <= 1e-13 * matrix.diagonal())
+    return everywhere(comm, gaps <= 1e-13 * mat.getDiagonal().array_r)

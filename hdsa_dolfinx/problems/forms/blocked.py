@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
 
 from hdsa_dolfinx.linalg.sparse import owned_rows
+from hdsa_dolfinx.problems.compilation.measures import share_tags
 from hdsa_dolfinx.problems.forms.symbolic import private_form, require_form
 from hdsa_dolfinx.problems.forms.variables import Variable
 from hdsa_dolfinx.spaces.base import Space
@@ -28,7 +29,7 @@ def private_residual(
         label = f"{name}[{index}]" if listed else name
         require_form(block, label, 1)
         # DOLFINx chooses the quadrature rule of each block by itself.
-        for part in blocks_of(expand_derivatives(block)).values():
+        for part in blocks_of(expand_derivatives(share_tags(block))).values():
             test = part.arguments()[0]
             field = _field_of(test, index if listed else None, state, label)
             replaced = private_form(part, {**substitutions, test: state.tests()[field]})

@@ -13,10 +13,10 @@ from petsc4py import PETSc
 from ufl.algorithms.analysis import extract_type
 
 from hdsa_dolfinx._core.events import event
-from hdsa_dolfinx._core.jit import EntityMaps, compile_form
 from hdsa_dolfinx.linalg import sparse
 from hdsa_dolfinx.linalg.blocks import Array, everywhere
 from hdsa_dolfinx.linalg.panels import copy_in_tiles
+from hdsa_dolfinx.problems.compilation.compiler import Compiler
 from hdsa_dolfinx.problems.forms.blocked import blocks_of, joined
 from hdsa_dolfinx.problems.forms.maps import (
     Blocks,
@@ -26,7 +26,7 @@ from hdsa_dolfinx.problems.forms.maps import (
     LinearMap,
     linear_map,
 )
-from hdsa_dolfinx.problems.forms.symbolic import compilable_parts, depends_on, differentiate
+from hdsa_dolfinx.problems.forms.symbolic import depends_on, differentiate
 from hdsa_dolfinx.problems.forms.variables import Variable
 from hdsa_dolfinx.spaces.finite import FiniteSpace
 
@@ -34,17 +34,14 @@ from hdsa_dolfinx.spaces.finite import FiniteSpace
 class CompiledForm:
     """A form, which may be empty or have integrals over several meshes."""
 
-    def __init__(self, form: ufl.Form, entity_maps: EntityMaps) -> None:
+    def __init__(self, form: ufl.Form, compiler: Compiler) -> None:
         self.form = form
-        self.entity_maps = entity_maps
+        self.compiler = compiler
 
     @cached_property
     def blocks(self) -> dict[tuple[int, ...], list[fem.Form]]:
         """The compiled parts of each block. Collective."""
-        return {
-            key: [compile_form(part, self.entity_maps) for part in compilable_parts(block)]
-            for key, block in blocks_of(self.form).items()
-        }
+        return {key: self.compiler.compile(block) for key, block in blocks_of(self.form).items()}
 
     def _inputs(self) -> list[Array]:
         """Return views of all the values that assembly reads."""
@@ -56,8 +53,8 @@ class CompiledForm:
 class VectorForm(CompiledForm):
     """A linear form whose test function is in the space of ``rows``."""
 
-    def __init__(self, form: ufl.Form, rows: Variable, entity_maps: EntityMaps) -> None:
-        super().__init__(form, entity_maps)
+    def __init__(self, form: ufl.Form, rows: Variable, compiler: Compiler) -> None:
+        super().__init__(form, compiler)
         self._rows = rows
         self._intercept: tuple[list[Array], Array] | None = None
 
@@ -118,9 +115,9 @@ class MatrixForm(CompiledForm):
     """A bilinear form, which is assembled only if neither it nor an equal one has these values."""
 
     def __init__(
-        self, form: ufl.Form, rows: Variable, columns: Variable, entity_maps: EntityMaps
+        self, form: ufl.Form, rows: Variable, columns: Variable, compiler: Compiler
     ) -> None:
-        super().__init__(form, entity_maps)
+        super().__init__(form, compiler)
         self._rows, self._columns = rows, columns
         self._last: _Assembled | None = None
 
@@ -154,8 +151,9 @@ class MatrixForm(CompiledForm):
         tags = [integral.subdomain_data() for integral in form.integrals()]
         # Unlike MeshTags, a list of entities can change between two forms.
         parts += [form if isinstance(each, list) else each for each in tags]
-        parts += [*form.ufl_domains(), *(self.entity_maps or ())]
-        return form.signature(), self._rows.space, self._columns.space, *map(id, parts)
+        parts += [*form.ufl_domains(), *(self.compiler.entity_maps or ())]
+        options = repr(self.compiler.form_compiler_options)
+        return form.signature(), options, self._rows.space, self._columns.space, *map(id, parts)
 
     @event("Assemble")
     def _assemble(self) -> LinearMap:
@@ -191,7 +189,7 @@ class MatrixForm(CompiledForm):
         variables, integrals = (self._rows, self._columns), self.form.integrals()
         plain = all(len(each.functions) == 1 and each.order is None for each in variables)
         within = {each.integral_type() for each in integrals} <= {"cell", "exterior_facet"}
-        if plain and within and self._covers_mesh and not self.entity_maps:
+        if plain and within and self._covers_mesh and not self.compiler.entity_maps:
             return self._rows.space, self._columns.space
         return None
 
@@ -265,13 +263,11 @@ class ScalarForm(CompiledForm):
     Args:
         form: The functional.
         variables: What to differentiate by.
-        entity_maps: The maps between the meshes in the form.
+        compiler: What compiles the forms.
     """
 
-    def __init__(
-        self, form: ufl.Form, variables: Sequence[Variable], entity_maps: EntityMaps
-    ) -> None:
-        super().__init__(form, entity_maps)
+    def __init__(self, form: ufl.Form, variables: Sequence[Variable], compiler: Compiler) -> None:
+        super().__init__(form, compiler)
         # No matrix may have the rows of a finite vector and the columns of a field.
         self._variables = sorted(variables, key=lambda each: isinstance(each.space, FiniteSpace))
 
@@ -294,7 +290,7 @@ class ScalarForm(CompiledForm):
     @cached_property
     def _gradients(self) -> dict[Variable, VectorForm]:
         return {
-            variable: VectorForm(differentiate(self.form, variable), variable, self.entity_maps)
+            variable: VectorForm(differentiate(self.form, variable), variable, self.compiler)
             for variable in self._variables
         }
 
@@ -317,7 +313,7 @@ class ScalarForm(CompiledForm):
             for column in self._variables[index:]:
                 form = differentiate(self._gradients[row].form, column)
                 if not form.empty():
-                    hessians[row, column] = MatrixForm(form, row, column, self.entity_maps)
+                    hessians[row, column] = MatrixForm(form, row, column, self.compiler)
         return hessians
 
 

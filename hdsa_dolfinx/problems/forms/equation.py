@@ -15,8 +15,9 @@ from hdsa_dolfinx.linalg.accuracy import exactly
 from hdsa_dolfinx.linalg.blocks import Array, column_maxima, inner
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.linalg.panels import new_panel
+from hdsa_dolfinx.problems.compilation.compiler import Compiler
+from hdsa_dolfinx.problems.compilation.measures import pin_quadrature, share_tags
 from hdsa_dolfinx.problems.forms.compiled import (
-    EntityMaps,
     MatrixForm,
     ScalarForm,
     VectorForm,
@@ -27,11 +28,15 @@ from hdsa_dolfinx.problems.forms.controls import Copies
 from hdsa_dolfinx.problems.forms.jacobian import Jacobian
 from hdsa_dolfinx.problems.forms.maps import Blocks, Curvature, FieldMap, LinearMap
 from hdsa_dolfinx.problems.forms.newton import Newton
-from hdsa_dolfinx.problems.forms.symbolic import depends_on, differentiate, weighted
+from hdsa_dolfinx.problems.forms.symbolic import depends_on, differentiate, switches_on, weighted
 from hdsa_dolfinx.problems.forms.variables import Variable
 
 # Interpolated loads balance only to about this share.
 _UNBALANCED = 1e-2
+_STEP_ADVICE = (
+    "The residual has a conditional on the state. If it jumps there, the PDE may have no solution: "
+    "smooth the step, with ufl.tanh for example."
+)
 
 
 @dataclass(frozen=True)
@@ -88,7 +93,7 @@ class Equation:
         inputs: The other variables.
         conditions: What the user knows of the state beside the residual.
         options: The user's SNES, KSP and PC options.
-        entity_maps: The maps between the meshes in the form.
+        compiler: What compiles the forms.
     """
 
     def __init__(
@@ -98,17 +103,17 @@ class Equation:
         inputs: Sequence[Variable],
         conditions: Conditions,
         options: SolverOptions,
-        entity_maps: EntityMaps,
+        compiler: Compiler,
     ) -> None:
         jacobian = differentiate(residual, state)
         if jacobian.empty():
             raise ValueError("residual does not depend on the Function given as state")
         self._state, self._inputs, self._conditions = state, inputs, conditions
-        self._residual = VectorForm(residual, state, entity_maps)
-        self._jacobian_form = MatrixForm(jacobian, state, state, entity_maps)
+        self._residual = VectorForm(residual, state, compiler)
+        self._jacobian_form = MatrixForm(jacobian, state, state, compiler)
         self._last_jacobian: Jacobian | None = None
         self._is_regular = False
-        self.is_linear = not depends_on(jacobian, state)
+        self.is_linear = not depends_on(jacobian, state) and not switches_on(residual, [state])
         values = options.values or {}
         linear = {key: value for key, value in values.items() if not key.startswith("snes_")}
         self._options, self._linear_options = options, SolverOptions(linear, options.prefix)
@@ -120,8 +125,13 @@ class Equation:
 
     def with_terms(self, terms: ufl.Form) -> "Equation":
         """Return the equation with a form added to its residual. Collective."""
-        residual, maps = self._residual.form + terms, self._residual.entity_maps
-        return Equation(residual, self._state, self._inputs, self._conditions, self._options, maps)
+        residual, compiler = (
+            share_tags(self._residual.form + pin_quadrature(terms)),
+            self._residual.compiler,
+        )
+        return Equation(
+            residual, self._state, self._inputs, self._conditions, self._options, compiler
+        )
 
     def release(self) -> None:
         """Give up the Jacobian and its solver until the next solve. Collective."""
@@ -204,7 +214,12 @@ class Equation:
             start = self._spread_inwards(guess, start - guess)
         self._require_finite(self._residual_at(start))
         newton = Newton(self._state.space, self._residual_at, self._jacobian_at, self._options)
-        state = newton.solve(start)
+        try:
+            state = newton.solve(start)
+        except ConvergenceError as error:
+            if not switches_on(self._residual.form, [self._state]):
+                raise
+            raise ConvergenceError(f"{error}. {_STEP_ADVICE}") from error
         if not self._is_regular and self._last_jacobian is not None:
             self._regular(self._last_jacobian)
         return state
@@ -270,7 +285,7 @@ class Equation:
     def _partials(self) -> dict[Variable, MatrixForm]:
         forms = {v: differentiate(self._residual.form, v) for v in self._inputs}
         return {
-            variable: MatrixForm(form, self._state, variable, self._residual.entity_maps)
+            variable: MatrixForm(form, self._state, variable, self._residual.compiler)
             for variable, form in forms.items()
             if not form.empty()
         }
@@ -282,4 +297,4 @@ class Equation:
     @cached_property
     def _weighted_residual(self) -> ScalarForm:
         form = weighted(self._residual.form, self._multiplier)
-        return ScalarForm(form, [self._state, *self._inputs], self._residual.entity_maps)
+        return ScalarForm(form, [self._state, *self._inputs], self._residual.compiler)

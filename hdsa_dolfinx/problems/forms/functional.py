@@ -11,7 +11,8 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 
 from hdsa_dolfinx.linalg.blocks import Array, inner
-from hdsa_dolfinx.problems.forms.compiled import EntityMaps, ScalarForm, load
+from hdsa_dolfinx.problems.compilation.compiler import Compiler
+from hdsa_dolfinx.problems.forms.compiled import ScalarForm, load
 from hdsa_dolfinx.problems.forms.maps import Blocks, Curvature, LinearMap
 from hdsa_dolfinx.problems.forms.symbolic import depends_on, private_form, require_form
 from hdsa_dolfinx.problems.forms.variables import Variable
@@ -28,7 +29,7 @@ class Functional:
         name: Its name in error messages.
         variables: The state, and then the controls.
         substitutions: What replaces each of the user's symbols.
-        entity_maps: The maps between the meshes in the forms.
+        compiler: What compiles the forms.
         null_space: That of the state.
     """
 
@@ -38,13 +39,13 @@ class Functional:
         name: str,
         variables: Sequence[Variable],
         substitutions: Mapping[Any, Any],
-        entity_maps: EntityMaps,
+        compiler: Compiler,
         null_space: NullSpace | None,
     ) -> None:
         self.name, self._variables, self._null_space = name, variables, null_space
         self._written, function = _parsed(given, name)
         self._integrals = [
-            ScalarForm(private_form(form, substitutions), variables, entity_maps)
+            ScalarForm(private_form(form, substitutions), variables, compiler)
             for form in self._written
         ]
         self._outer = function and _Outer(function, len(self._written), variables[0], name)

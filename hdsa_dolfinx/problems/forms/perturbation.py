@@ -1,7 +1,7 @@
 """Terms Σ c_j φ_j that may be added to a residual, and their derivatives in the numbers c."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, cast
 
@@ -10,8 +10,10 @@ import ufl
 from dolfinx import fem
 
 from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.problems.compilation.compiler import Compiler
+from hdsa_dolfinx.problems.compilation.measures import pin_quadrature
 from hdsa_dolfinx.problems.forms.clock import Clock
-from hdsa_dolfinx.problems.forms.compiled import EntityMaps, MatrixForm
+from hdsa_dolfinx.problems.forms.compiled import MatrixForm
 from hdsa_dolfinx.problems.forms.maps import FiniteMap
 from hdsa_dolfinx.problems.forms.symbolic import differentiate, scaled, weighted
 from hdsa_dolfinx.problems.forms.variables import ConstantVariable, Variable
@@ -76,7 +78,7 @@ class Perturbation:
     Args:
         terms: The forms φ_j, each with the residual's test function, or timed terms.
         state: The unknown of the residual.
-        entity_maps: The maps between the meshes in the forms.
+        compiler: What compiles the forms.
         varying: Further terms, whose coefficients vary in space.
 
     Attributes:
@@ -89,10 +91,11 @@ class Perturbation:
         self,
         terms: Sequence[ufl.Form | TimedTerm],
         state: Variable,
-        entity_maps: EntityMaps,
+        compiler: Compiler,
         varying: Sequence[VaryingTerm] = (),
     ) -> None:
-        self._uniform, self._state, self._entity_maps = terms, state, entity_maps
+        terms, varying = list(map(_pinned, terms)), list(map(_pinned, varying))
+        self._uniform, self._state, self._compiler = terms, state, compiler
         self._count = sum(term.degree if isinstance(term, TimedTerm) else 1 for term in terms)
         self.coefficients = fem.Constant(state.mesh, np.zeros(max(self._count, 1)))
         ends = np.cumsum([self._count, *(term.modes.shape[1] for term in varying)]).tolist()
@@ -175,7 +178,7 @@ class _Derivative:
         numbers = self._terms._numbers
         (trial,) = numbers.arguments(1)
         parts = [scaled(form, trial[j]) for j, form in enumerate(self._plain)]
-        return MatrixForm(_joined(parts), self._rows, numbers, self._terms._entity_maps)
+        return MatrixForm(_joined(parts), self._rows, numbers, self._terms._compiler)
 
     @cached_property
     def _by_field(self) -> tuple[fem.Constant, MatrixForm]:
@@ -184,7 +187,14 @@ class _Derivative:
         selector = fem.Constant(self._terms._state.mesh, np.zeros(len(self._varying)))
         (trial,) = field.arguments(1)
         parts = [scaled(form, selector[k] * trial) for k, form in enumerate(self._varying)]
-        return selector, MatrixForm(_joined(parts), self._rows, field, self._terms._entity_maps)
+        return selector, MatrixForm(_joined(parts), self._rows, field, self._terms._compiler)
+
+
+def _pinned(term: Any) -> Any:
+    """Give a term one quadrature rule, whatever multiplies it and in all its derivatives."""
+    if isinstance(term, ufl.Form):
+        return pin_quadrature(term)
+    return replace(term, form=pin_quadrature(term.form))
 
 
 def _joined(forms: Sequence[ufl.Form]) -> ufl.Form:

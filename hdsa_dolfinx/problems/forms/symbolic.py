@@ -3,12 +3,17 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
-from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import extract_type
 
+from hdsa_dolfinx.problems.compilation.measures import (
+    pin_quadrature,
+    require_tags,
+    restrict,
+    share_tags,
+)
 from hdsa_dolfinx.problems.forms.variables import Variable
 
 
@@ -43,7 +48,7 @@ def substitutions_of(
 
 
 def private_form(form: ufl.Form, substitutions: Mapping[Any, Any]) -> ufl.Form:
-    """Return the user's form in terms of the stand-ins, with its quadrature pinned."""
+    """Return the user's form in terms of the stand-ins, with its measures written out."""
     functions = [symbol for symbol in substitutions if isinstance(symbol, fem.Function)]
     for coefficient in form.coefficients():
         if coefficient not in functions and any(shares_values(coefficient, f) for f in functions):
@@ -51,7 +56,10 @@ def private_form(form: ufl.Form, substitutions: Mapping[Any, Any]) -> ufl.Form:
                 "A form contains a view of the state or the control, such as u.sub(0) or "
                 "u.split(), which UFL cannot differentiate through. Use ufl.split(u)."
             )
-    return ufl.replace(_pin_quadrature(expand_derivatives(form)), substitutions)
+    form = pin_quadrature(expand_derivatives(share_tags(form)))
+    require_tags(form)
+    form = restrict(form, lambda symbol: symbol in substitutions and _is_continuous(symbol))
+    return ufl.replace(form, substitutions)
 
 
 def shares_values(first: Any, second: Any) -> bool:
@@ -65,6 +73,8 @@ def differentiate(form: ufl.Form, variable: Variable) -> ufl.Form:
     if not depends_on(form, variable):
         return ufl.Form([])
     arguments = variable.arguments(len({argument.number() for argument in form.arguments()}))
+    continuous = set(filter(_is_continuous, variable.functions))
+    form = restrict(form, continuous.__contains__)
     derivatives = [
         expand_derivatives(ufl.derivative(form, function, argument))
         for function, argument in zip(variable.functions, arguments, strict=True)
@@ -94,51 +104,16 @@ def depends_on(form: ufl.Form, variable: Variable) -> bool:
     return not form.empty() and any(f in form.coefficients() for f in variable.functions)
 
 
-def compilable_parts(form: ufl.Form) -> list[ufl.Form]:
-    """Split a form into parts that DOLFINx compiles correctly.
-
-    It takes one mesh of integration at a time, with one set of tags for each kind of integral. And
-    FFCx 0.11 takes a value at a rule's single point for a constant of the cell, which it then uses
-    in the kernel's other rules too.
-    """
-
-    def one_point(integral: ufl.Integral) -> bool:
-        return integral.metadata().get("quadrature_degree", 2) < 2
-
-    longer = {each.integral_type() for each in form.integrals() if not one_point(each)}
-    parts: dict[tuple[ufl.Mesh, bool, int], list[ufl.Integral]] = {}
-    tags: dict[str, dict[int, int]] = {}
-    for integral in form.integrals():
-        apart = one_point(integral) and integral.integral_type() in longer
-        data, known = integral.subdomain_data(), tags.setdefault(integral.integral_type(), {})
-        tagging = 0 if data is None else known.setdefault(id(data), len(known))
-        parts.setdefault((integral.ufl_domain(), apart, tagging), []).append(integral)
-    return [ufl.Form(integrals) for integrals in parts.values()]
+def switches_on(form: ufl.Form, variables: Sequence[Variable]) -> bool:
+    """Whether a variable decides a conditional, which its derivative may not show."""
+    functions = {function for variable in variables for function in variable.functions}
+    conditions = extract_type(form, ufl.classes.Condition)
+    return any(functions & extract_type(each, ufl.Coefficient) for each in conditions)
 
 
-def _pin_quadrature(form: ufl.Form) -> ufl.Form:
-    """Write down the degrees that FFCx would choose.
-
-    Otherwise each derivative gets a rule of its own, and is not that of the discrete problem.
-    """
-
-    def measure(integral: ufl.Integral) -> tuple:
-        return integral.ufl_domain(), integral.integral_type(), integral.subdomain_id()
-
-    def is_free(integral: ufl.Integral) -> bool:
-        rule = integral.metadata().get("quadrature_rule")
-        return "quadrature_degree" not in integral.metadata() and rule not in ("custom", "vertex")
-
-    degrees: dict[tuple, int] = {}
-    for integral in filter(is_free, form.integrals()):
-        degree = np.max(estimate_total_polynomial_degree(integral.integrand()))
-        degree += np.max(compute_integrand_scaling_factor(integral)[1])
-        degrees[measure(integral)] = max(degrees.get(measure(integral), 0), int(degree))
-    return ufl.Form(
-        [
-            i.reconstruct(metadata=i.metadata() | {"quadrature_degree": degrees[measure(i)]})
-            if is_free(i)
-            else i
-            for i in form.integrals()
-        ]
-    )
+def _is_continuous(symbol: Any) -> bool:
+    if isinstance(symbol, ufl.Constant):
+        return True
+    if isinstance(symbol, ufl.Argument):
+        return False
+    return symbol.ufl_element().is_real or symbol.ufl_element() in ufl.H1

@@ -12,10 +12,11 @@ import ufl
 
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.problems.base import Problem
+from hdsa_dolfinx.problems.compilation.compiler import Compiler
+from hdsa_dolfinx.problems.compilation.parts import as_one_part
 from hdsa_dolfinx.problems.constraints import Constraint, limits_of
 from hdsa_dolfinx.problems.forms.blocked import private_residual
 from hdsa_dolfinx.problems.forms.clock import Clock
-from hdsa_dolfinx.problems.forms.compiled import EntityMaps
 from hdsa_dolfinx.problems.forms.equation import Equation
 from hdsa_dolfinx.problems.forms.perturbation import Perturbation
 from hdsa_dolfinx.problems.forms.variables import MergedVariable, Variable, flattened
@@ -32,7 +33,7 @@ class WeakForm:
         old_states: The states of earlier time steps in the residual.
         controls: Each part of the control, at each time at which the residual uses it.
         substitutions: What replaces each of the user's symbols.
-        entity_maps: The maps between the meshes in the form.
+        compiler: What compiles the forms.
         clock: The time, if the problem is transient.
     """
 
@@ -41,15 +42,20 @@ class WeakForm:
     old_states: tuple[Variable, ...]
     controls: tuple[Variable, ...]
     substitutions: Mapping[Any, Any]
-    entity_maps: EntityMaps
+    compiler: Compiler
     clock: Clock | None = None
+
+    @property
+    def entity_maps(self) -> Compiler:
+        """The compiler, which holds the maps, under the name that term learning still uses."""
+        return self.compiler
 
     def from_user(self, term: Any, name: str) -> ufl.Form:
         """Return a term that the user wrote for the residual, in terms of the stand-ins."""
         return private_residual(term, name, self.state, self.substitutions)
 
     def for_user(self, form: ufl.Form) -> ufl.Form:
-        """Return a form of the stand-ins in terms of the user's symbols."""
+        """Return a form of the stand-ins in the user's symbols, for DOLFINx to compile whole."""
         symbols = {new: old for old, new in self.substitutions.items() if new._ufl_is_terminal_}
         for variable in (self.state, *self.old_states, *self.controls):
             if len(variable.functions) == 1:
@@ -58,7 +64,7 @@ class WeakForm:
             spaces = [symbol.function_space for symbol in self.state.substitutions]
             tests = [ufl.Argument(space, 0, part) for part, space in enumerate(spaces)]
             symbols[self.state.arguments(0)[0]] = flattened(tests)
-        return ufl.replace(form, symbols)
+        return as_one_part(ufl.replace(form, symbols))
 
 
 class FormLinearization(Linearization):

@@ -1,0 +1,1 @@
+"""From a UFL form to kernels that integrate what it says."""

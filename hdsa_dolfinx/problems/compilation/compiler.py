@@ -1,0 +1,46 @@
+"""What all the forms of one problem are compiled with."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import dolfinx.jit
+import ufl
+from dolfinx import fem
+
+from hdsa_dolfinx._core.jit import CompilerOptions, EntityMaps, compile_form
+from hdsa_dolfinx.problems.compilation.parts import compilable_parts
+
+
+@dataclass(frozen=True, eq=False)
+class Compiler:
+    """The user's arguments for ``dolfinx.fem.form``.
+
+    Attributes:
+        entity_maps: The maps between the meshes in the forms.
+        form_compiler_options: FFCx's options.
+        jit_options: The options of the C compiler and of its cache.
+    """
+
+    entity_maps: EntityMaps = None
+    form_compiler_options: CompilerOptions = None
+    jit_options: CompilerOptions = None
+
+    def __post_init__(self) -> None:
+        for name in ("form_compiler_options", "jit_options"):
+            given: Any = getattr(self, name)
+            if given is not None and not isinstance(given, Mapping):
+                raise ValueError(f"{name} must be a dict, not {type(given).__name__}")
+            object.__setattr__(self, name, dict(given or {}))
+        known = dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS
+        if unknown := sorted(set(self.jit_options or ()) - set(known)):
+            raise ValueError(f"jit_options has {unknown[0]!r}, but DOLFINx knows {sorted(known)}")
+        if (self.form_compiler_options or {}).get("part", "full") != "full":
+            raise ValueError("form_compiler_options cannot have a 'part': whole forms are needed")
+
+    def compile(self, form: ufl.Form) -> list[fem.Form]:
+        """Return compiled forms whose sum is this one. Collective."""
+        return [
+            compile_form(part, self.entity_maps, self.form_compiler_options, self.jit_options)
+            for part in compilable_parts(form)
+        ]
