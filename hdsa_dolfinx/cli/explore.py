@@ -19,11 +19,14 @@ def add_parser(subparsers: Any) -> None:
         default="127.0.0.1",
         help="the address to listen on, without encryption (default: loopback)",
     )
+    parser.add_argument("--wait", action="store_true", help="wait for a loop that has not started")
     parser.set_defaults(run=run)
 
 
 def run(options: argparse.Namespace) -> None:
     """Serve the explorer until Done or Ctrl-C, and print the values that were chosen."""
-    explorer = explore(options.directory, host=options.host, port=options.port, block=True)
+    explorer = explore(
+        options.directory, host=options.host, port=options.port, block=True, wait=options.wait
+    )
     if MPI.COMM_WORLD.rank == 0 and explorer.hyperparameters is not None:
         print(f"\n{explorer.hyperparameters}")

@@ -21,7 +21,7 @@ _MEANINGS = {
     "Data over prior": "The runs against what the prior expects. About 1 is right.",
     "Leave one out": "Each run, predicted from the others.",
     "Step": "The distance from the first run to the answer.",
-    "Band": "The uncertainty of the answer, in the same norm.",
+    "Band": "The answer's uncertainty, in the norm of the step. At a point, σ can be larger.",
     "Unexplored share": "The part of the step in directions that no run has tried.",
     "Projected share": "The part of the step that the projected Hessian holds.",
     "Linear share": "The part of the possible gain that the linear update reaches.",

@@ -30,7 +30,7 @@ def made_up_answer(data):
         samples=np.hstack([mean + std, -first]),
         predicted=0.9 * observed,
         explained=0.5 * observed,
-        references={NAMES[0]: 2 * first},
+        references={NAMES[0]: 2 * first, "second": -mean},
         basis="made-up numbers",
         expected_gap=0.25,
         terms=TERMS,

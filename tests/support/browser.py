@@ -1,9 +1,7 @@
-"""Headless Chromium and a plain client, for pages that the tests serve on loopback."""
+"""Headless Chromium, for pages that the tests serve on loopback."""
 
 import os
 import shutil
-import urllib.error
-import urllib.request
 from contextlib import contextmanager
 
 import pytest
@@ -38,14 +36,6 @@ _LABEL_FAULTS = """(page) => {
         return lost > 1 || others.length ? [[label.textContent, ...others]] : [];
     });
 }"""
-
-
-def status(url, headers=None):
-    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    try:
-        return direct.open(urllib.request.Request(url, headers=headers or {}), timeout=30).status
-    except urllib.error.HTTPError as error:
-        return error.code
 
 
 @contextmanager

@@ -5,11 +5,20 @@ import ipaddress
 import secrets
 import socket
 from collections.abc import Awaitable, Callable
+from pathlib import Path
 from typing import Any
 
 from aiohttp import web
+from trame_client.module import vue3
 from trame_server.protocol import CoreServer
 from wslink import register
+
+# trame's client takes its key from `secret` in the address. Jupyter's log hides `token=` but not
+# `secret=`, so the page adds that itself, and no request carries it.
+_HAND_OVER_THE_KEY = """<meta name="referrer" content="origin"><script>{
+  const token = new URLSearchParams(location.search).get("token");
+  history.replaceState(null, "", `${location.pathname}?token=${token}&secret=${token}`);
+}</script>"""
 
 
 class Access:
@@ -44,19 +53,23 @@ class Access:
         if not (self._knows_host(request) and self._knows_origin(request)):
             raise web.HTTPForbidden(text="The explorer answers only its own page")
         if request.path.endswith(("/", ".html")):
-            self._require_token(request)
+            return self._page(request)
         response = await handler(request)
         if not response.prepared:
             # A browser would send trame's cookie to every port of the machine, whoever owns it.
             response.headers.popall("Set-Cookie", None)
         return response
 
-    def _require_token(self, request: web.Request) -> None:
+    def _page(self, request: web.Request) -> web.Response:
         if not _has(request, "token", self.token):
             raise web.HTTPForbidden(text="Open the whole address of the explorer, with its token")
-        if not _has(request, "secret", self.token):
-            # trame's client takes its key from `secret`, and then removes that from the address.
-            raise web.HTTPFound(f"index.html?token={self.token}&secret={self.token}")
+        if request.path not in ("/", "/index.html"):
+            raise web.HTTPNotFound
+        page = Path(vue3.www, "index.html").read_text(encoding="utf-8")
+        page = page.replace("<head>", f"<head>{_HAND_OVER_THE_KEY}", 1)
+        return web.Response(
+            text=page, content_type="text/html", headers={"Cache-Control": "no-store"}
+        )
 
     def _knows_host(self, request: web.Request) -> bool:
         """Any port will do, since an SSH tunnel may change it."""

@@ -1,6 +1,7 @@
 """The views of an answer: the optimum, the fit, the terms, the history and the trust report."""
 
 import html
+import itertools
 from dataclasses import dataclass, field
 from textwrap import shorten
 
@@ -16,10 +17,10 @@ from hdsa_dolfinx.viz.explorer.panels import Field, Panels
 from hdsa_dolfinx.viz.explorer.session import Session
 from hdsa_dolfinx.viz.points import history_curves
 from hdsa_dolfinx.viz.sketch import Axis
-from hdsa_dolfinx.viz.style import BLUE, GREEN, GREY, INK, ORANGE, PALETTE, PINK, RED
+from hdsa_dolfinx.viz.style import BLUE, GREEN, GREY, INK, ORANGE, PALETTE, PINK, RED, SKY
 from hdsa_dolfinx.viz.tables import Table
 
-_BEFORE = "#7B8189"
+_BEFORE, _OF_REFERENCES = "#7B8189", (RED, GREEN, PINK, SKY)
 # In pixels. With many terms the page scrolls, so that their names do not overlap.
 _CHART_MARGINS, _TERM_HEIGHT, _HISTORY_HEIGHT = 90, 22, 300
 
@@ -65,6 +66,8 @@ def _bearing(session: Session, answer: Answer) -> str:
         return "Change a value to see what it does to the answer."
     if answer.expected_gap is not None:
         return "This is the paper's prior. The answer, from correct_optimum, does not use it."
+    if session.source.hyperparameters not in (None, session.hyperparameters):
+        return "The saved answer was made with other values than these, and stays as it is."
     return "The answer stays as it was saved. To see it change, call hdsa.explore(update)."
 
 
@@ -79,9 +82,10 @@ def _optimum(session: Session, answer: Answer, panels: Panels) -> View:
     change = cut("Updated − low-fidelity", answer.mean - answer.data.optimum, colour=GREEN)
     std = cut("Standard deviation", answer.std, "std", PINK)
     drawn = answer.samples[:, choices.draw : choices.draw + 1]
-    sample = [cut(f"Sample {choices.draw}", drawn, colour=ORANGE)] if drawn.size else []
-    others = [cut(name, z, "optimum", RED) for name, z in answer.references.items()]
-    fields = [low, mean, *sample, change, std, *others[:1]]
+    sample = [cut(f"Sample {choices.draw}", drawn, "optimum", ORANGE)] if drawn.size else []
+    named = zip(answer.references.items(), itertools.cycle(_OF_REFERENCES), strict=False)
+    others = [cut(name, z, "optimum", colour) for (name, z), colour in named]
+    fields = [low, mean, *sample, change, std, *others[choices.reference : choices.reference + 1]]
     bands = [(mean, [cut("", end[:, None]) for end in answer.band.T])]
     if before is not None:
         old = cut("Before: optimum", before.mean, "optimum", _BEFORE)
@@ -148,7 +152,7 @@ def _terms(answer: Answer) -> View:
 
 
 def _history(session: Session) -> View:
-    records, answer = session.records, session.answer
+    records, answer = session.source.history, session.answer
     if not records:
         return View(tables=[Table("History", note="Waiting for the loop to record a run.")])
     runs, objectives, gaps = history_curves(records)

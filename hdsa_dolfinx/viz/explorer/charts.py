@@ -103,7 +103,7 @@ def _state(session: Session, survey: Survey, colour: str) -> tuple[list[Json], J
     stars = {"color": RED, "size": 16, "symbol": "star"}
     of_samples = _clickable("samples", "sample %{pointNumber}: %{y:.4g}")
     of_data = _clickable("data", "run %{text}: %{y:.4g}")
-    of_data["text"] = [str(run + 1) for run in range(len(runs))]
+    of_data["text"] = [str(number) for number in session.run_numbers(survey.data)]
     traces = [
         trace(x, y, "markers", "samples", marker=dots, **of_samples),
         trace(runs, observed, "markers", "data", marker=stars, **of_data),

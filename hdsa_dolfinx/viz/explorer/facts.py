@@ -1,12 +1,14 @@
 """What the page needs to label and to enable its selectors."""
 
+import numpy as np
+
 from hdsa_dolfinx.spaces.base import Space
 from hdsa_dolfinx.spaces.ensemble.space import member_weights
 from hdsa_dolfinx.viz.explorer import surfaces
 from hdsa_dolfinx.viz.explorer.answer_views import headline
 from hdsa_dolfinx.viz.explorer.charts import Json
 from hdsa_dolfinx.viz.explorer.panels import Field
-from hdsa_dolfinx.viz.explorer.session import Session
+from hdsa_dolfinx.viz.explorer.session import Choices, Session
 from hdsa_dolfinx.viz.sketch import Axis, Scene
 
 
@@ -14,6 +16,7 @@ def facts_of(session: Session, fields: list[Field]) -> Json:
     """Describe a session, whose view shows these fields."""
     data, answer, view = session.data, session.answer, session.choices.view
     scenes = [each.canvas for each in fields if isinstance(each.canvas, Scene)]
+    solids = [scene for scene in scenes if scene.cells.dimension == 3]
     # A vector in time is drawn against time, and needs no slider.
     sliders = {
         each.of_state
@@ -29,6 +32,9 @@ def facts_of(session: Session, fields: list[Field]) -> Json:
         "can_survey": not session.history and session.source.make_survey is not None,
         "following": session.source.follower is not None,
         "headline": headline(session),
+        "notes": session.source.notes,
+        "recipe": session.source.recipe if answer else "",
+        "references": _references(session) if scenes and view == "answer" else [],
         "warnings": len(answer.diagnosis.warnings) if answer and answer.diagnosis else 0,
         "runs": list(answer.run_numbers) if answer and view == "fit" else [],
         "draws": answer.samples.shape[1] if answer and view == "answer" else 0,
@@ -37,7 +43,8 @@ def facts_of(session: Session, fields: list[Field]) -> Json:
         "control_names": list(data.control_names) if data and (fields and view != "fit") else [],
         "times": _labels(data.state_space) if data and (True in sliders or view == "time") else [],
         "control_times": _labels(data.control_space) if data and False in sliders else [],
-        "solid": any(scene.cells.dimension == 3 for scene in scenes),
+        "solid": bool(solids),
+        "position": _position(solids[0], session.choices) if solids else "",
         "plane": any(map(surfaces.can_rise, scenes)),
         "steps_back": max(len(session.history) - 1, 0),
     }
@@ -47,6 +54,21 @@ def facts_of(session: Session, fields: list[Field]) -> Json:
         facts |= {"capped": survey.capped, "selection": _selection(session)}
         facts["control_names"] = list(survey.data.control_names)
     return facts
+
+
+def _references(session: Session) -> list[str]:
+    """A comparison with earlier values takes the panel of the references."""
+    compared = session.answer_before is not None
+    return [] if compared or session.answer is None else list(session.answer.references)
+
+
+def _position(solid: Scene, choices: Choices) -> str:
+    """Say where the slices are, in the mesh's own coordinates."""
+    point = solid.low + (solid.high - solid.low) * choices.position / 100
+    # One step of the slider shows, however far the solid is from the origin.
+    digits = 3 + int(np.log10(max(np.abs(point).max() / solid.size, 1)))
+    normals = {"slices": "xyz", "surface": ""}.get(choices.cut, choices.cut)
+    return ", ".join(f"{name} = {point['xyz'.index(name)]:.{digits}g}" for name in normals)
 
 
 def _selection(session: Session) -> str:

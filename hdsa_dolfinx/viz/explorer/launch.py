@@ -6,6 +6,7 @@ import json
 import os
 import time
 import uuid
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,7 +14,7 @@ from mpi4py import MPI
 
 from hdsa_dolfinx._core.atomic import staging
 from hdsa_dolfinx._core.checks import whole_number
-from hdsa_dolfinx._core.collective import collective_errors
+from hdsa_dolfinx._core.collective import collective_errors, warn
 from hdsa_dolfinx._core.progress import in_notebook
 from hdsa_dolfinx.io.archive.answer import Looped, save_answer
 from hdsa_dolfinx.io.archive.saved_update import SavedUpdate
@@ -22,7 +23,8 @@ from hdsa_dolfinx.posterior.update import OptimumUpdate
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
 from hdsa_dolfinx.prior.survey.survey import Survey
 from hdsa_dolfinx.problems.base import Problem
-from hdsa_dolfinx.viz.explorer.source import Result, Source, open_folder, open_result
+from hdsa_dolfinx.viz.explorer.folders import open_folder
+from hdsa_dolfinx.viz.explorer.source import Result, Source, open_result
 
 if TYPE_CHECKING:
     from hdsa_dolfinx.viz.explorer.server import PageServer
@@ -40,7 +42,7 @@ class Explorer:
 
     def __init__(self, survey: Survey | None) -> None:
         self._latest = lambda: survey
-        self._saved: Hyperparameters | None = None
+        self._saved: Callable[[], Hyperparameters | None] = lambda: None
         self._server: PageServer | None = None
         self.url: str | None = None
 
@@ -56,7 +58,7 @@ class Explorer:
     @property
     def hyperparameters(self) -> Hyperparameters | None:
         """The values that the page shows now. An answer of ``correct_optimum`` has none."""
-        return self._saved if self.survey is None else self.survey.hyperparameters
+        return self._saved() if self.survey is None else self.survey.hyperparameters
 
     def close(self) -> None:
         """Stop serving the page. The values stay."""
@@ -68,7 +70,7 @@ class Explorer:
         from hdsa_dolfinx.viz.explorer.session import Session
 
         session = Session(source)
-        self._saved = source.hyperparameters
+        self._saved = lambda: session.source.hyperparameters
         self._latest = lambda: session.survey if session.history else None
         self._server = server = PageServer(session, host, port, with_done_button=block)
         name = f"[{host}]" if ":" in host else host
@@ -77,6 +79,8 @@ class Explorer:
             _display(self.url, server.port, server.access.proxy_key)
         elif block:
             print(f"The explorer is at {self.url}\nPress Done there, or Ctrl-C here.", flush=True)
+        for note in source.notes:
+            warn(note)
         if block:
             with contextlib.suppress(KeyboardInterrupt):
                 server.finished.wait()
@@ -90,19 +94,22 @@ def explore(
     host: str = "127.0.0.1",
     block: bool | None = None,
     problem: Problem | None = None,
+    wait: bool = False,
 ) -> Explorer:
     """Look at an answer or a prior in a browser or a notebook. Collective.
 
     With an update of the paper's prior on one rank, a changed hyper-parameter updates the answer.
 
     Args:
-        survey: An update, a loop's result, a survey, or a folder of results or of a running loop.
-            On several ranks, rank 0 takes a whole copy. For a folder, the ranks are the job's.
+        survey: An update, a loop's result, a survey, or a folder of results or of a running loop,
+            which may be a subfolder. On several ranks, rank 0 takes a whole copy. For a folder,
+            the ranks are the job's.
         port: The port to listen on. By default any free one.
         host: The address to listen on. Traffic is not encrypted, so keep it on loopback.
         block: Whether to wait until the user presses Done or Ctrl-C. By default a script waits,
             and a notebook does not.
         problem: With a survey, the problem whose linear update is shown beside it.
+        wait: Whether to follow a folder that does not exist yet, or holds nothing to show yet.
 
     Returns:
         The explorer, whose ``hyperparameters`` are the values chosen so far.
@@ -122,8 +129,8 @@ def explore(
             raise TypeError("problem must be a problem, and goes with a survey alone")
     if isinstance(survey, str | os.PathLike):
         if comm.size > 1:
-            return _closed(None, _explore_on_root(Path(survey), comm, host, port))
-        return _started(open_folder(Path(survey)), host, port, block)
+            return _closed(None, _explore_on_root(Path(survey), comm, host, port, wait))
+        return _started(open_folder(Path(survey), wait), host, port, block)
     source = open_result(survey, problem)
     if comm.size == 1:
         return _started(source, host, port, block)
@@ -157,7 +164,7 @@ def _started(source: Source, host: str, port: int, block: bool) -> Explorer:
 
 def _closed(survey: Survey | None, chosen: Hyperparameters | None) -> Explorer:
     explorer = Explorer(None if survey is None else survey.replace(chosen))
-    explorer._saved = chosen
+    explorer._saved = lambda: chosen
     return explorer
 
 
@@ -175,13 +182,13 @@ def require_explorer(port: int) -> None:
 
 
 def _explore_on_root(
-    folder: Path, comm: MPI.Intracomm, host: str, port: int
+    folder: Path, comm: MPI.Intracomm, host: str, port: int, wait: bool = False
 ) -> Hyperparameters | None:
     chosen = None
     with collective_errors(comm):
         try:
             if comm.rank == 0:
-                chosen = _started(open_folder(folder), host, port, block=True).hyperparameters
+                chosen = _started(open_folder(folder, wait), host, port, block=True).hyperparameters
         finally:
             _wait_without_spinning(comm)
     return comm.bcast(chosen)

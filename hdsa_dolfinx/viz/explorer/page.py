@@ -1,4 +1,8 @@
-"""Binds the page to a session: each action changes the session, and the page is drawn from it."""
+"""Binds the page to a session: each action changes the session, and returns what to redraw.
+
+Tabs share the values, and each has its own view. So trame's state, which all tabs share, holds only
+the progress of a solve and a revision, on whose change each tab asks for its own drawing.
+"""
 
 import asyncio
 import dataclasses
@@ -16,11 +20,13 @@ from hdsa_dolfinx.prior.hyperparameter_file import toml_text
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
 from hdsa_dolfinx.viz.explorer import charts
 from hdsa_dolfinx.viz.explorer.answer_views import View, answer_view
+from hdsa_dolfinx.viz.explorer.charts import Json
 from hdsa_dolfinx.viz.explorer.facts import facts_of
 from hdsa_dolfinx.viz.explorer.panels import SLOTS, Panels
 from hdsa_dolfinx.viz.explorer.recompute import Worker
 from hdsa_dolfinx.viz.explorer.session import Session
 from hdsa_dolfinx.viz.explorer.surfaces import shared_meshes
+from hdsa_dolfinx.viz.explorer.tabs import Tab, Tabs
 
 _STATIC = Path(__file__).with_name("static")
 _OWN_MODULE = {
@@ -29,6 +35,7 @@ _OWN_MODULE = {
     "scripts": ["__hdsa/explorer.js"],
 }
 _SECONDS_BETWEEN_LOOKS = 1.0
+_REFUSALS = (ValueError, LookupError, TypeError, ArithmeticError)
 
 
 class Page:
@@ -41,30 +48,17 @@ class Page:
     """
 
     def __init__(self, server: Server, session: Session, finish: Callable[[], None] | None) -> None:
-        self._state, self._session = server.state, session
-        self._panels, self._worker = Panels(), Worker()
+        self._state, self._session, self._finish = server.state, session, finish
+        self._panels, self._worker, self._tabs = Panels(), Worker(), Tabs(session.choices)
         self._solving: asyncio.Task[None] | None = None
+        self._revision, self._trouble = 0, ""
         for module in (plotly_module, vtk_module, _OWN_MODULE):
             server.enable_module(module)
         with DivLayout(server) as layout:
             layout.root.add_child((_STATIC / "explorer.html").read_text(encoding="utf-8"))
-        actions: dict[str, Callable[..., None]] = {
-            "choose": session.choose,
-            "pick": session.pick,
-            "jump": session.jump,
-            "type": lambda name, text: self._change(session.editors.typed(name, text)),
-            "scale": lambda name, factor: self._change(session.editors.scaled(name, factor)),
-            "survey": self._survey,
-            "undo": partial(self._when_idle, session.undo),
-            "reset": partial(self._when_idle, lambda: session.accept(session.history[0])),
-            "cancel": self._cancel,
-            "finish": partial(self._finish, finish),
-        }
-        for name, action in actions.items():
-            server.trigger(name)(self._then_draw(action))
+        server.trigger("act")(self._act)
         self._state.update({"trame__title": "HDSA explorer", "can_finish": finish is not None})
-        self._state.update({"error": "", "progress": ""})
-        self._draw()
+        self._state.update({"revision": "0", "progress": ""})
         self._following = asyncio.create_task(self._follow())
 
     async def close(self) -> None:
@@ -73,61 +67,106 @@ class Page:
         self._cancel()
         await asyncio.to_thread(self._worker.close)
 
-    def _then_draw(self, action: Callable[..., None]) -> Callable[..., None]:
-        def run(*arguments: Any) -> None:
-            self._state.error = ""
-            try:
-                action(*arguments)
-            except (ValueError, LookupError, TypeError) as error:
-                self._state.error = str(error)
-            self._draw()
+    def _act(self, key: str, name: str, *arguments: Any) -> Json:
+        """Do what a tab asks, and return the entries of its page that have changed."""
+        tab = self._tabs.get(key)
+        if name == "redraw" and tab.revision == self._revision:
+            return {}
+        self._session.turn_to(tab.choices)
+        if name not in ("redraw", "settle"):
+            tab.error, tab.refused = "", False
+        try:
+            self._actions(tab)[name](*arguments)
+        except _REFUSALS as error:
+            tab.error, tab.refused = str(error), name in ("type", "scale")
+        then = tab.settle() if self._solving is None else {}
+        try:
+            drawing = self._draw(tab)
+        except _REFUSALS as error:
+            drawing, tab.error = {}, f"This view cannot be drawn: {error}"
+        tab.revision = self._revision
+        return tab.unsent(drawing | {"error": tab.error or self._trouble}) | then
 
-        return run
+    def _actions(self, tab: Tab) -> dict[str, Callable[..., None]]:
+        session = self._session
+        return {
+            "open": tab.sent.clear,
+            "redraw": lambda: None,
+            "choose": session.choose,
+            "pick": session.pick,
+            "jump": session.jump,
+            "type": partial(self._type, tab),
+            "scale": lambda name, factor: self._change(tab, session.editors.scaled(name, factor)),
+            "survey": partial(self._survey, tab),
+            "undo": partial(self._when_idle, session.undo),
+            "reset": partial(self._when_idle, lambda: session.accept(session.history[0])),
+            "cancel": self._cancel,
+            "settle": tab.want,
+            "finish": self._finish or (lambda: None),
+        }
+
+    def _revise(self) -> None:
+        """Let every tab know that what they share has changed."""
+        self._revision += 1
+        self._state.revision = str(self._revision)
 
     def _when_idle(self, action: Callable[[], None]) -> None:
         if self._solving is not None:
             raise ValueError("The last change is still being solved. Wait for it, or cancel it.")
         action()
+        self._revise()
 
     def _cancel(self) -> None:
         if self._solving is not None:
             self._solving.cancel()
-            self._solving, self._state.progress = None, ""
+            for tab in self._tabs:
+                tab.wanted = ""
+            self._end_solve()
 
-    def _finish(self, finish: Callable[[], None] | None) -> None:
-        if finish is not None:
-            self._cancel()
-            finish()
+    def _end_solve(self) -> None:
+        self._solving, self._state.progress = None, ""
+        for tab in self._tabs:
+            tab.typed = {}
+        self._revise()
 
-    def _change(self, hyper: Hyperparameters) -> None:
+    def _type(self, tab: Tab, name: str, text: str) -> None:
+        self._change(tab, self._session.editors.typed(name, text))
+        if self._solving is not None:
+            tab.typed = {name: text}
+
+    def _change(self, tab: Tab, hyper: Hyperparameters) -> None:
         session, survey = self._session, self._session.survey
         if hyper == survey.hyperparameters:
             return
+        work = partial(session.solve, survey, hyper)
         if survey.needs_solves(hyper) or session.source.refit is not None:
-            work = partial(session.solve, survey, hyper)
-            self._start(work, lambda step: session.accept(*step), "The values were not changed.")
+            self._start(
+                tab, work, lambda step: session.accept(*step), "The values were not changed."
+            )
         else:
-            self._when_idle(lambda: session.accept(survey.replace(hyper)))
+            self._when_idle(lambda: session.accept(*work()))
 
-    def _survey(self) -> None:
+    def _survey(self, tab: Tab) -> None:
         session = self._session
         if not session.history and (make := session.source.make_survey) is not None:
-            self._start(make, session.show_survey, "The prior was not surveyed.")
+            self._start(tab, make, session.show_survey, "The prior was not surveyed.")
 
-    def _start(self, work: Callable[[], Any], take: Callable[[Any], None], failure: str) -> None:
+    def _start(
+        self, tab: Tab, work: Callable[[], Any], take: Callable[[Any], None], failure: str
+    ) -> None:
         def show(step: str) -> None:
             with self._state:
                 self._state.progress = step
 
         async def solve() -> None:
             try:
-                take(await self._worker.run(work, show))
-                self._state.error = ""
+                result = await self._worker.run(work, show)
+                self._session.turn_to(tab.choices)
+                take(result)
             except Exception as error:
-                self._state.error = f"{failure} {error}"
+                tab.error, tab.refused = f"{failure} {error}", True
             with self._state:
-                self._solving, self._state.progress = None, ""
-                self._draw()
+                self._end_solve()
 
         def start() -> None:
             self._state.progress = "Setting up the solvers"
@@ -140,17 +179,16 @@ class Page:
         while (follower := session.source.follower) is not None:
             await asyncio.sleep(_SECONDS_BETWEEN_LOOKS)
             try:
-                if not follower.has_news():
+                if not await asyncio.to_thread(follower.has_news):
                     continue
-                read = partial(follower.read, session.answer)
-                session.hear(*await self._worker.run(read, lambda step: None))
-                self._panels, self._state.error = Panels(), ""
+                session.hear(await self._worker.run(follower.read, lambda step: None))
+                self._panels, self._trouble = Panels(), ""
             except (OSError, ValueError) as error:
-                self._state.error = f"The loop's folder cannot be read just now. {error}"
+                self._trouble = f"The folder cannot be read just now. {error}"
             with self._state:
-                self._draw()
+                self._revise()
 
-    def _draw(self) -> None:
+    def _draw(self, tab: Tab) -> Json:
         session, hyper = self._session, self._session.hyperparameters
         if session.shows_prior:
             view = View(charts.overview(session), self._panels.of_the_prior(session))
@@ -159,17 +197,16 @@ class Page:
         described = self._panels.describe(session, view.fields)
         shapes = shared_meshes([shape for _, shape in described]) + [None] * SLOTS
         start = session.history[0].hyperparameters if session.history else None
-        # Only the entries that differ are sent, so each large one has its own.
-        self._state.update({f"shape{slot}": shapes[slot] for slot in range(SLOTS)})
-        self._state.update(
-            {
-                "chart": view.chart,
-                "panels": [labels for labels, _ in described],
-                "tables": [dataclasses.asdict(table) for table in view.tables],
-                "choices": dataclasses.asdict(session.choices),
-                "groups": [] if start is None else session.editors.groups(start),
-                "facts": facts_of(session, view.fields),
-                "toml": "" if hyper is None else toml_text(hyper.to_dict(), hyper.provenance),
-                "values": str(hyper) if session.history else "",
-            }
-        )
+        return {
+            # Only the entries that differ are sent, so each large one has its own.
+            **{f"shape{slot}": shapes[slot] for slot in range(SLOTS)},
+            "chart": view.chart,
+            "panels": [labels for labels, _ in described],
+            "tables": [dataclasses.asdict(table) for table in view.tables],
+            "choices": dataclasses.asdict(session.choices),
+            "groups": [] if start is None else session.editors.groups(start),
+            "typed": tab.typed,
+            "facts": facts_of(session, view.fields),
+            "toml": "" if hyper is None else toml_text(hyper.to_dict(), hyper.provenance),
+            "values": str(hyper) if session.history else "",
+        }

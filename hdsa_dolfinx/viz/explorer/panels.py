@@ -73,10 +73,11 @@ class Panels:
             run = min(choices.run, len(data) - 1)
             observed = data.discrepancies.array[:, [run]]
             title = f"δ(z̃), sample {sample}"
+            number = session.run_numbers(data)[run]
             return [
                 self.state(data, when + title, each.sample_column(sample), choices)
                 for each, when in shown
-            ] + [self.state(data, f"Data, run {run + 1}", observed, choices, RED)]
+            ] + [self.state(data, f"Data, run {number}", observed, choices, RED)]
         if (mode := session.mode(survey)) is None:
             return []
         title = "δ(z̃ + Δz) − δ(z̃)"

@@ -9,7 +9,6 @@ import numpy as np
 
 from hdsa_dolfinx._core.checks import whole_number
 from hdsa_dolfinx.io.archive.answer import Answer
-from hdsa_dolfinx.io.archive.history import Record
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
@@ -23,6 +22,8 @@ from hdsa_dolfinx.viz.points import Bins
 
 # Each step that needed solves holds fields of its own.
 _MOST_STEPS = 50
+# Charts square their values, and sum the squares.
+_LARGEST = 1e100
 _OF_THE_PRIOR = ("state", "control", "time")
 
 
@@ -36,7 +37,9 @@ class Choices:
         draw: The selected sample of the optimum.
         mode: The selected mode, counted within ``control_component``.
         run: The run that is shown beside the sample, or with its fit.
+        reference: The reference control that is shown in colour.
         member: The member of an ensemble whose states are shown, or -1 for their mean.
+        step: The state's time step, or -1 until there are data. ``control_step`` is the control's.
         compare: The survey shown as "before": ``"none"``, ``"previous"`` or ``"start"``.
         colours: What shares a scale: ``"own"``, ``"panels"`` or ``"samples"``.
         cut: How solids are shown, as in ``Scene.shape``.
@@ -51,9 +54,10 @@ class Choices:
     draw: int = 0
     mode: int = 0
     run: int = 0
+    reference: int = 0
     member: int = -1
-    step: int = 0
-    control_step: int = 0
+    step: int = -1
+    control_step: int = -1
     compare: str = "none"
     colours: str = "panels"
     cut: str = "slices"
@@ -66,38 +70,49 @@ class Session:
 
     Attributes:
         history: The surveys, the current one last. It is empty while there is no survey.
-        records: The runs of a loop.
+        choices: Those of the browser tab that is being served.
     """
 
     def __init__(self, source: Source) -> None:
-        self.source, self.records, self._first = source, source.history, source.answer
+        self.source = source
         self._steps = WeakKeyDictionary[Survey, tuple[Answer, str]]()
         self.history: list[Survey] = []
         self.choices = Choices(compare="none" if source.refit is None else "start")
         if source.survey is not None:
             self.show_survey(source.survey)
         self.choices.view = self.views()[0]
-        self._choose_times()
+        self.turn_to(self.choices)
 
-    def _choose_times(self) -> None:
-        """The last control acts on almost nothing, so the middle one shows more."""
-        if (data := self.data) is not None:
-            self.choices.step = step_count(data.state_space) - 1
-            self.choices.control_step = step_count(data.control_space) // 2
+    def turn_to(self, choices: Choices) -> None:
+        """Serve these choices. Any that is not on offer, or no longer, goes to its default."""
+        self.choices = choices
+        for name, offered in self._offered().items():
+            if offered and getattr(choices, name) not in offered:
+                # The last control acts on almost nothing, so the middle one shows more.
+                place = {"step": -1, "control_step": len(offered) // 2}.get(name, 0)
+                setattr(choices, name, offered[place])
+        if self.history:
+            choices.sample = min(choices.sample, len(self.survey) - 1)
 
     def show_survey(self, survey: Survey) -> None:
         """Start the history of surveys, and turn to the first view of the prior."""
         self.history, self.choices.view = [survey], "state"
+        self.turn_to(self.choices)
         self.choices.mode = len(self.modes(survey)) // 10
         self.jump("median")
 
-    def hear(self, answer: Answer | None, records: tuple[Record, ...]) -> None:
-        """Take the news of a running loop."""
-        had_none, self._first, self.records = self.data is None, answer, records
-        if had_none:
-            self._choose_times()
-        if self.choices.view not in self.views():
-            self.choices.view = self.views()[0]
+    def hear(self, source: Source) -> None:
+        """Take what a folder holds now. A survey goes with its result, unless it was changed."""
+        old, self.source = self.source, source
+        replaced = source.survey is not old.survey or source.hyperparameters != old.hyperparameters
+        if replaced and len(self.history) <= 1:
+            self.history = [] if source.survey is None else [source.survey]
+        self.turn_to(self.choices)
+
+    def run_numbers(self, data: DiscrepancyData) -> Sequence[int]:
+        """Return the number of each run. A loop's survey may be of its first runs only."""
+        numbers = () if self.answer is None else self.answer.run_numbers[: len(data)]
+        return numbers if len(numbers) == len(data) else range(1, len(data) + 1)
 
     def views(self) -> list[str]:
         """Return the views that have something to show, the one to open on first."""
@@ -106,7 +121,7 @@ class Session:
             "answer": answer is not None,
             "fit": answer is not None and answer.predicted is not None,
             "terms": answer is not None and answer.terms is not None,
-            "history": bool(self.records) or self.source.follower is not None,
+            "history": bool(self.source.history) or self.source.follower is not None,
             "trust": answer is not None,
             "state": surveyed,
             "control": surveyed,
@@ -140,7 +155,7 @@ class Session:
     @property
     def answer(self) -> Answer | None:
         """The answer of the current values, or without the problem the saved one."""
-        return self._step(self.survey)[0] if self.history else self._first
+        return self._step(self.survey)[0] if self.history else self.source.answer
 
     @property
     def answer_before(self) -> Answer | None:
@@ -154,17 +169,21 @@ class Session:
         return self._step(self.survey)[1] if self.history else ""
 
     def _step(self, survey: Survey) -> tuple[Answer | None, str]:
-        return self._steps.get(survey, (self._first, ""))
+        return self._steps.get(survey, (self.source.answer, ""))
 
     def solve(
         self, survey: Survey, hyper: Hyperparameters
     ) -> tuple[Survey, tuple[Answer, str] | None]:
         """Return the arguments of ``accept`` for other values. The session does not change."""
-        survey = survey.replace(hyper)
-        if self.source.refit is None or self._first is None:
+        with np.errstate(over="ignore", invalid="ignore"):
+            survey = survey.replace(hyper)
+            sizes = survey.state_maxima, survey.difference_maxima, survey.control_scales
+        if not all(np.all(each < _LARGEST) for each in sizes):
+            raise ValueError(f"That value makes the samples too large to draw: over {_LARGEST:g}")
+        if self.source.refit is None or self.source.answer is None:
             return survey, None
         answer = self.source.refit(survey)
-        return survey, (answer, _effect(self._first, answer))
+        return survey, (answer, _effect(self.source.answer, answer))
 
     @property
     def before(self) -> Survey | None:
@@ -218,7 +237,8 @@ class Session:
         return {
             "view": self.views(),
             "draw": range(answer.samples.shape[1] if answer else 0),
-            "run": range(len(answer.data) if answer else 0),
+            "run": range(max(len(data), len(answer.data) if answer else 0)),
+            "reference": range(len(answer.references) if answer else 0),
             "member": range(-1, len(member_weights(data.state_space))),
             "component": range(len(data.state_names)),
             "control_component": range(len(data.control_names)),

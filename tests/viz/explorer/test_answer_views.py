@@ -13,9 +13,10 @@ from hdsa_dolfinx.io.archive.answer import load_answer, save_answer
 from hdsa_dolfinx.viz.explorer import drawn
 from hdsa_dolfinx.viz.explorer.answer_views import answer_view
 from hdsa_dolfinx.viz.explorer.facts import facts_of
+from hdsa_dolfinx.viz.explorer.folders import open_folder
 from hdsa_dolfinx.viz.explorer.panels import SLOTS, Panels
 from hdsa_dolfinx.viz.explorer.session import Session
-from hdsa_dolfinx.viz.explorer.source import open_folder, open_result
+from hdsa_dolfinx.viz.explorer.source import open_result
 from support.answers import ensembles_update, made_up_answer, papers_update
 from support.studies import KINDS, small_prior
 
@@ -130,17 +131,19 @@ def test_a_loop_of_ask_and_tell_is_followed(comm, tmp_path):
         else:
             loop.tell(control, example.high_fidelity(control))
         assert follower.has_news()
-        session.hear(*follower.read(session.answer))
-        gaps = [record.expected_gap is not None for record in session.records]
+        session.hear(follower.read())
+        gaps = [record.expected_gap is not None for record in session.source.history]
         assert gaps == [True] * (count - 1) + [asks]
     result = loop.result()
-    assert [run.objective for run in session.records] == [run.objective for run in result.history]
+    assert [run.objective for run in session.source.history] == [
+        run.objective for run in result.history
+    ]
     np.testing.assert_allclose(
         np.sort(session.answer.mean[:, 0]), np.sort(result.update.mean.x.array)
     )
     (tmp_path / "history.json").write_text("[")
     with pytest.raises(ValueError, match=r"history\.json is damaged"):
-        follower.read(session.answer)
+        follower.read()
     assert hdsa.HighFidelityLoop(example.problem, directory=tmp_path).history()[0].objective > 0
 
 
@@ -151,8 +154,10 @@ def test_a_loop_of_version_1_shows_its_runs_and_how_to_add_their_objectives(comm
     (table,) = answer_view(session, Panels()).tables
     assert len(table.rows) == 2 and "HighFidelityLoop" in table.note
     result = hdsa.HighFidelityLoop(steady_1d(comm, 12).problem, directory=tmp_path).result()
-    session.hear(*session.source.follower.read(None))
-    assert [run.objective for run in session.records] == [run.objective for run in result.history]
+    session.hear(session.source.follower.read())
+    assert [run.objective for run in session.source.history] == [
+        run.objective for run in result.history
+    ]
     assert "answer" in session.views()
 
 

@@ -4,6 +4,7 @@ import io
 import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 import threading
@@ -27,15 +28,15 @@ from hdsa_dolfinx.io.archive.answer import save_answer
 from hdsa_dolfinx.io.archive.survey import save_survey
 from hdsa_dolfinx.prior.survey.parts import StateDraws
 from hdsa_dolfinx.viz.explorer.launch import explore
-from support.answers import ensembles_update, made_up_answer
+from support.answers import ensembles_update, loop_with_a_failed_run, made_up_answer, papers_update
 from support.browser import chromium, label_faults
+from support.client import ENVIRONMENT, PATIENCE, printed_address, running, token
 from support.meshes import unit_mesh
 from support.studies import NAMES, small_prior, wave
 
 pytestmark = pytest.mark.serial
 
-PATIENCE = 60
-LAPTOP = {"width": 1280, "height": 720}
+LAPTOP, NARROW = {"width": 1280, "height": 720}, {"width": 480, "height": 800}
 expect.set_options(timeout=1000 * PATIENCE)
 PIXEL_OF_THE_HIGHEST_POINT = """(plot) => {
     const {x, y} = plot._fullData[0], {xaxis, yaxis} = plot._fullLayout;
@@ -75,11 +76,14 @@ def saved(browser, tmp_path_factory):
 
 @pytest.fixture
 def page(browser):
-    """A page that must talk to one port only, and raise no error."""
+    """A page that must talk to one port only, send no key that Jupyter logs, and raise no error."""
     page, hosts, errors = browser.new_page(viewport=LAPTOP), set(), []
     page.set_default_timeout(1000 * PATIENCE)
     for event in ("request", "websocket"):
         page.on(event, lambda sent: hosts.add(urlsplit(sent.url).netloc))
+    page.on(
+        "request", lambda sent: "secret=" in f"{sent.url} {sent.headers}" and errors.append(sent)
+    )
     page.on("pageerror", lambda error: "trame" in (error.stack or "") and errors.append(error))
     yield page
     page.close()
@@ -87,13 +91,21 @@ def page(browser):
 
 
 @contextmanager
-def running(arguments, **options):
-    process = subprocess.Popen([sys.executable, "-m", *map(str, arguments)], text=True, **options)
+def opened(page, shown):
+    explorer = explore(shown, block=False)
     try:
-        yield process
+        page.goto(explorer.url)
+        yield explorer
     finally:
-        process.terminate()
-        process.wait(PATIENCE)
+        explorer.close()
+
+
+@contextmanager
+def command_on(page, *arguments):
+    command = [sys.executable, "-m", "hdsa_dolfinx", "explore", *arguments]
+    with running(command, stdout=subprocess.PIPE) as process:
+        page.goto(printed_address(process))
+        yield process
 
 
 def eventually(look):
@@ -142,6 +154,8 @@ def inspect(frame):
     if folder := os.environ.get("HDSA_SCREENSHOTS"):
         frame.locator("body").page.screenshot(path=Path(folder, f"{time.monotonic_ns()}.png"))
     assert not faults
+    # Vue leaves a misspelt component in the page, where it does nothing.
+    assert frame.locator("#app :not(:defined)").count() == 0
 
 
 def new_curve(frame, old=None):
@@ -228,6 +242,13 @@ def drive_solid(frame):
     second = new_field(frame, first, slot=2)
     frame.locator("#cut").select_option("z")
     new_field(frame, second, slot=2)
+    frame.locator("#position").fill("25")
+    expect(frame.locator("#place")).to_have_text("z = 0.25")
+    expect(frame.locator("#panel2 .ticks")).to_have_text(
+        frame.locator("#panel1 .ticks").text_content()
+    )
+    frame.locator("#reference").select_option("1")
+    expect(frame.locator("#panel5")).to_contain_text("second")
     drive_fit(frame)
     drive_tables(frame)
 
@@ -278,18 +299,14 @@ ANSWERS = {"line": drive_line, "transient": drive_transient, "solid": drive_soli
 
 @pytest.mark.parametrize(("kind", "drive"), ANSWERS.items(), ids=ANSWERS)
 def test_a_folder_opens_on_its_answer(page, saved, kind, drive):
-    explorer = explore(saved[0] / kind, block=False)
-    page.goto(explorer.url)
-    expect(page.locator("#view-answer")).to_have_attribute("aria-selected", "true")
-    drive(page)
-    explorer.close()
+    with opened(page, saved[0] / kind):
+        expect(page.locator("#view-answer")).to_have_attribute("aria-selected", "true")
+        drive(page)
 
 
 def test_a_changed_value_updates_the_answer(page):
-    explorer = explore(ensembles_update(MPI.COMM_SELF), block=False)
-    page.goto(explorer.url)
-    drive_update(page)
-    explorer.close()
+    with opened(page, ensembles_update(MPI.COMM_SELF)) as explorer:
+        drive_update(page)
     assert explorer.hyperparameters.alpha_z == 1.5
 
 
@@ -298,8 +315,7 @@ def test_the_page_follows_a_loop_and_surveys_on_request(page, tmp_path):
     loop = hdsa.HighFidelityLoop(example.problem, directory=tmp_path, terms=None)
     loop.run(example.high_fidelity, 1)
     hdsa.write_results(tmp_path, loop.result(), pictures=False)
-    with running(["hdsa_dolfinx", "explore", tmp_path], stdout=subprocess.PIPE) as command:
-        page.goto(re.search(r"http://\S+", command.stdout.readline())[0])
+    with opened(page, tmp_path):
         page.locator("#view-history").click()
         expect(page.locator(".tables tbody tr")).to_have_count(1)
         result = loop.run(example.high_fidelity, 2)
@@ -311,19 +327,109 @@ def test_the_page_follows_a_loop_and_surveys_on_request(page, tmp_path):
 
 def test_the_command_with_a_2d_survey(page, saved):
     folder, surveys = saved
-    with running(["hdsa_dolfinx", "explore", folder / "field"], stdout=subprocess.PIPE) as command:
-        page.goto(re.search(r"http://127\.0\.0\.1:\d+/\S+", command.stdout.readline())[0])
+    with command_on(page, folder / "field") as command:
         expect(page.locator("#size")).to_be_visible()
         page.reload()
         drive_field(page, page, surveys["field"])
+        page.locator("#beta_u").fill("0.051")
         page.locator("#done").click()
-        assert re.search(r"alpha_z +0\.75", command.communicate(timeout=PATIENCE)[0])
+        chosen = re.compile(r"beta_u +0\.051.*alpha_z +0\.75", re.DOTALL)
+        assert chosen.search(command.communicate(timeout=PATIENCE)[0])
         assert command.returncode == 0
-    expect(page.locator("#farewell")).to_contain_text(re.compile(r"alpha_z +0\.75"))
+    expect(page.locator("#farewell")).to_contain_text(chosen)
     assert "Connection closed" not in page.inner_text("body")
     with page.expect_download() as download:
         page.locator("#farewell a").click()
-    assert hdsa.Hyperparameters.load(download.value.path()).alpha_z == 0.75
+    exported = hdsa.Hyperparameters.load(download.value.path())
+    assert (exported.alpha_z, exported.beta_u) == (0.75, 0.051)
+
+
+def test_export_waits_for_what_was_typed_and_stops_at_a_refused_value(page, saved, monkeypatch):
+    release, draw, downloads = threading.Event(), StateDraws.draw, []
+    monkeypatch.setattr(StateDraws, "draw", lambda *a: release.wait(PATIENCE) and draw(*a))
+    page.on("download", lambda download: downloads.append(download))
+    with opened(page, saved[1]["field"]):
+        page.locator("#beta_u").fill("0.051")
+        page.locator("#export").click()
+        expect(page.locator("#progress")).to_be_visible()
+        expect(page.locator("#beta_u")).to_have_value("0.051")
+        with page.expect_download() as download:
+            release.set()
+        assert hdsa.Hyperparameters.load(download.value.path()).beta_u == 0.051
+
+        enter(page, "beta_u", "0.06")
+        expect(page.locator("#undo")).to_be_enabled()
+        expect(page.locator("#beta_u")).to_be_editable()
+        expect(page.locator("#beta_u")).to_be_focused()
+
+        page.locator("#alpha_u").fill("1e308")
+        page.locator("#export").click()
+        expect(page.locator("#error")).to_contain_text(re.compile("too large.*Press again"))
+        expect(page.locator("#alpha_u")).to_have_value("2")
+        assert export(page, page).beta_u == 0.06 and len(downloads) == 2
+
+
+def test_two_tabs_share_the_values_and_not_the_view(browser, page, saved):
+    with opened(page, saved[1]["field"]) as explorer, browser.new_page(viewport=NARROW) as other:
+        other.goto(explorer.url)
+        other.locator("#view-control").click()
+        expect(other.locator("#selection")).to_contain_text("mode")
+        page.locator("#alpha_z-double").click()
+        expect(other.locator("#alpha_z")).to_have_value("6")
+        expect(other.locator("#view-control")).to_have_attribute("aria-selected", "true")
+        expect(page.locator("#view-state")).to_have_attribute("aria-selected", "true")
+        inspect(other)
+        for part in ("#chart", "#panel0", "#panel1"):
+            box = other.locator(part).bounding_box()
+            assert box["width"] > 0.9 * NARROW["width"] and box["height"] > 200
+
+
+def test_a_loop_is_awaited_in_a_subfolder_and_shown_as_its_folder_is_now(page, tmp_path):
+    example, runs = steady_1d(MPI.COMM_SELF, cells=12), tmp_path / "job" / "runs"
+    rows = page.locator(".tables tbody td:first-child")
+    with command_on(page, runs.parent, "--wait"):
+        expect(page.locator("main")).to_contain_text("Waiting for a loop")
+        loop_with_a_failed_run(example, directory=runs).result()
+        expect(page.locator("#headline")).to_contain_text("from 3 runs")
+        expect(rows).to_have_text([re.compile(f"^{number}") for number in "1234"])
+        page.locator("#view-fit").click()
+        expect(page.locator("#run option")).to_have_text(["run 1", "run 3", "run 4"])
+        expect(rows).to_have_text(["1", "3", "4"])
+        page.locator("#run").select_option("1")
+        expect(page.locator("#chart .legend")).to_contain_text("Run 3")
+        inspect(page)
+
+        max(runs.glob("run-*.hdsa")).unlink()
+        expect(page.locator("[role=tab]")).to_have_text(["history"])
+        expect(rows).to_have_count(3)
+        shutil.rmtree(runs)
+        expect(page.locator(".tables")).to_contain_text("Waiting")
+        result = loop_with_a_failed_run(example, 1, directory=runs).result()
+        expect(page.locator("#headline")).to_contain_text("from 1 run,")
+        expect(rows).to_have_count(1)
+        page.locator("#done").click()
+        expect(page.locator("#farewell")).to_be_visible()
+    names = {"hdsa": hdsa, "problem": example.problem, "options": {}}
+    mean = eval(page.locator("#farewell pre").inner_text(), names)
+    np.testing.assert_allclose(mean.x.array, result.update.mean.x.array)
+
+
+@pytest.mark.filterwarnings("ignore:The survey is left out")
+def test_a_result_written_again_shows_its_own_values_and_band(page, tmp_path):
+    example = steady_1d(MPI.COMM_SELF, cells=12)
+    old, new = papers_update(example), papers_update(example, alpha_z=0.5)
+    hdsa.write_results(tmp_path, old, survey=old.posterior.prior.survey(2), pictures=False)
+    hdsa.write_results(tmp_path, new, pictures=False)
+    [band] = json.loads((tmp_path / "summary.json").read_text())["update"]["std_norm"]
+    with opened(page, tmp_path) as explorer:
+        page.locator("#view-trust").click()
+        expect(page.locator(".tables")).to_contain_text(f"Band{band:.4g}, as the L² norm")
+        expect(page.locator("main")).to_contain_text("made with other hyper-parameters")
+        inspect(page)
+        assert explorer.hyperparameters.alpha_z == 0.5
+        page.locator("#survey").click()
+        expect(page.locator("#alpha_z")).to_have_value("0.5")
+        assert export(page, page) == new.posterior.hyperparameters
 
 
 def test_a_transient_survey_with_solves_errors_and_undo(page, saved, monkeypatch):
@@ -364,10 +470,9 @@ def test_inside_jupyterlab_through_its_port_alone(page, saved, tmp_path):
     start = "import hdsa_dolfinx as hdsa\nprior = hdsa.explore(hdsa.load_survey({!r}))"
     cells = [
         start.format(str(folder / "coupled")),
-        "print('chosen', prior.hyperparameters.alpha_u)",
+        "print('chosen', prior.hyperparameters.alpha_u, prior.url)",
     ]
-    cells += [f"{kind} = hdsa.explore({str(folder / kind)!r})" for kind in ANSWERS]
-    cells += [LIVE_UPDATE, SLOW_STAGE]
+    cells += [f"solid = hdsa.explore({str(folder / 'solid')!r})", LIVE_UPDATE, SLOW_STAGE]
     notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(cell) for cell in cells])
     notebook.metadata.kernelspec = {"name": "python3", "display_name": "Python 3"}
     nbformat.write(notebook, tmp_path / "explore.ipynb")
@@ -379,22 +484,24 @@ def test_inside_jupyterlab_through_its_port_alone(page, saved, tmp_path):
         drive_coupled(page, explorer_of_cell(page, 0), surveys["coupled"])
         run_cell(page, 1)
         expect(page.locator(".jp-OutputArea").nth(1)).to_contain_text("chosen (1.0, 4.0, ")
-        for index, drive in enumerate([*ANSWERS.values(), drive_update], 2):
-            drive(explorer_of_cell(page, index))
-        run_cell(page, 6, wait=False)
+        secret = token(page.locator(".jp-OutputArea").nth(1).inner_text().split()[-1])
+        drive_solid(explorer_of_cell(page, 2))
+        drive_update(explorer_of_cell(page, 3))
+        run_cell(page, 4, wait=False)
         expect(page.locator(".jupyter-widgets").first).to_contain_text("Waiting")
         (tmp_path / "go").touch()
-        expect(page.locator(".jp-OutputArea").nth(6)).to_contain_text("Rests on")
+        expect(page.locator(".jp-OutputArea").nth(4)).to_contain_text("Rests on")
         expect(page.locator(".widget-hprogress")).to_have_count(0)
+    log = (tmp_path / "jupyter.log").read_text()
+    assert len(secret) == 48 and "Kernel started" in log and secret not in log
 
 
 @contextmanager
 def jupyterlab(folder):
     """Yield the address of a JupyterLab under a prefix, as on a hub, that asks no one for news."""
     names = ["JUPYTER_CONFIG_DIR", "JUPYTER_DATA_DIR", "JUPYTER_RUNTIME_DIR", "IPYTHONDIR"]
-    environment = os.environ | dict.fromkeys(names, str(folder / "jupyter"))
+    environment = ENVIRONMENT | dict.fromkeys(names, str(folder / "jupyter"))
     environment["HDSA_PROGRESS"] = "1"
-    environment["PYTHONPATH"] = os.pathsep.join(map(str, Path(__file__).parents[2:4]))
     settings = folder / "jupyter/lab/user-settings/@jupyterlab"
     for name, values in {
         "apputils-extension/notification": {"fetchNews": "false"},
@@ -405,7 +512,7 @@ def jupyterlab(folder):
     arguments = ["jupyterlab", "--no-browser", "--allow-root", "--ip=127.0.0.1", "--port=0"]
     arguments += ["--ServerApp.base_url=/user/a/", "--LabApp.expose_app_in_browser=True"]
     arguments += ["--ServerApp.local_hostnames=hub.localhost"]
-    arguments += ["--LabApp.extension_manager=readonly", "--log-level=WARN"]
+    arguments += ["--LabApp.extension_manager=readonly"]
     arguments += ["--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate"]
 
     def address():
@@ -413,7 +520,10 @@ def jupyterlab(folder):
             if (text := file.read_text()).endswith("}"):
                 return "{url}?token={token}".format(**json.loads(text))
 
-    with running(arguments, cwd=folder, env=environment):
+    with (
+        (folder / "jupyter.log").open("w") as log,
+        running([sys.executable, "-m", *arguments], cwd=folder, env=environment, stderr=log),
+    ):
         yield eventually(address)
 
 
