@@ -94,7 +94,10 @@ def transfer(
 
 
 class Target:
-    """A space that receives fields from other meshes, and locates its points once. Collective."""
+    """A space that receives fields from other meshes, and locates its points once. Collective.
+
+    ``entries`` says which entry of a vector or a tensor each of the source's components is.
+    """
 
     def __init__(
         self,
@@ -103,8 +106,9 @@ class Target:
         tolerance: float | None,
         label: str,
         reduce: Reduce = None,
+        entries: tuple[str, ...] | None = None,
     ) -> None:
-        self.reduce, self._warned = checked_reduce(reduce), False
+        self.reduce, self._warned, self._entries = checked_reduce(reduce), False, entries
         self._V, self._options, self._label = V, (method, tolerance, label, self.reduce), label
         self.space = wrap_function_space(_lagrange_space(V))
         self.mesh, self.gdim = V.mesh, V.mesh.geometry.dim
@@ -175,10 +179,13 @@ class Target:
         """Return the source's component for each of ours."""
         groups = [(list(field.values.T), field.order) for field in fields]
         elements, matched, start = self._elements(len(fields)), [], 0
-        if len(fields) > 1 and sum(len(columns) for columns, _ in groups) == len(self.fields):
+        every = [column for columns, _ in groups for column in columns]
+        if self._entries:
+            groups, elements = [(every, self._entries)], self._elements(0)
+        elif len(fields) > 1 and len(every) == len(self.fields):
             return list(range(len(self.fields)))
-        if len(elements) != len(groups):
-            groups = [([column for columns, _ in groups for column in columns], "rows")]
+        elif len(elements) != len(groups):
+            groups = [(every, "rows")]
         comm = self.space.comm
         thicker = self.reduce is not None or dimension_of(comm, fields[0].source) > self.gdim
         plane = self.gdim if thicker else None

@@ -9,7 +9,7 @@ import numpy as np
 import numpy.typing as npt
 
 from hdsa_dolfinx.interpolation.basis import Basis
-from hdsa_dolfinx.interpolation.components import Order
+from hdsa_dolfinx.interpolation.components import Order, entries_named
 from hdsa_dolfinx.interpolation.patches import Patch, Source
 from hdsa_dolfinx.interpolation.transfer import SourceField
 from hdsa_dolfinx.io.parsers.choice import centring
@@ -58,7 +58,10 @@ class FieldFile:
                 raise ValueError(f"The pieces of {self._path} differ in the components of {name!r}")
             source = _source(pieces, at_points, self._gdim)
             source = self._known.setdefault(serial := _fingerprint(source), source)
-            order = cast(Order, pieces[0][0].order)
+            orders = {entries_named(grid.labels.get(name, ())) for grid, _ in pieces}
+            if len(orders) > 1:
+                raise ValueError(f"The pieces of {self._path} differ in the components of {name!r}")
+            order = orders.pop() or cast(Order, pieces[0][0].order)
             fields.append((serial, SourceField(source, np.vstack(values), order)))
         self._known = {serial: field.source for serial, field in fields}
         return fields

@@ -1,4 +1,4 @@
-"""Read a mesh from a Gmsh file, or from any file that ``read_field`` reads."""
+"""Read a mesh from any file that ``read_field`` reads."""
 
 import os
 from pathlib import Path
@@ -7,7 +7,6 @@ from typing import Literal, overload
 from mpi4py import MPI
 
 import basix.ufl
-import dolfinx.io.gmsh
 import dolfinx.mesh
 import numpy as np
 import ufl
@@ -16,23 +15,15 @@ from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.interpolation.basis import serendipity_weights
 from hdsa_dolfinx.io.formats.joining import joined
 from hdsa_dolfinx.io.formats.root import read_on_root
-from hdsa_dolfinx.io.parsers.gmsh import load_gmsh
 from hdsa_dolfinx.io.parsers.grid import top_dimension
-from hdsa_dolfinx.io.parsers.process import parse
 from hdsa_dolfinx.io.parsers.steps import load_mesh, parse_mesh_file
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.halo import Halo
 from hdsa_dolfinx.linalg.noise import scramble
 from hdsa_dolfinx.spaces.cells import Indices
 
-_SHAPES = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
-_MESHIO_SHAPES = dict(
-    zip(("line", "triangle", "quad", "tetra", "hexahedron"), _SHAPES, strict=True)
-)
 _SERENDIPITY = {("quadrilateral", 8), ("hexahedron", 20)}
 
-# The name of the cell, and the points of each cell in DOLFINx's order.
-type Block = tuple[str, Indices]
 type Tagged = tuple[dolfinx.mesh.Mesh, dolfinx.mesh.MeshTags]
 
 
@@ -55,10 +46,10 @@ def read_mesh(
     """Read the cells of the highest dimension in a file, and distribute them. Collective.
 
     A mesh in the plane z = 0 gets two coordinates, and one on the x-axis gets one. A slit stays
-    open.
+    open. Cells of several kinds, and prisms, are split into straight simplices with a warning.
 
     Args:
-        path: A Gmsh ``.msh`` file, an XDMF file, or any other that ``read_field`` reads.
+        path: A file with cells, in any format that ``read_field`` reads.
         comm: The ranks that will share the mesh.
         tags: ``True`` to get each cell's material, element block, zone or physical group too, or
             the name of the cell data that holds them. A cell that has none gets 0.
@@ -66,14 +57,26 @@ def read_mesh(
     Returns:
         The mesh, or with ``tags`` the mesh and its cells' ``MeshTags``.
     """
-    path = Path(path)
+    mesh, found, _ = _read(Path(path), comm, tags)
+    return (mesh, found) if found is not None else mesh
+
+
+@event("Read")
+def read_geometry(
+    path: str | os.PathLike[str], comm: MPI.Intracomm
+) -> tuple[dolfinx.mesh.Mesh, dolfinx.mesh.MeshTags | None]:
+    """Return a file's mesh, and its cell tags if it has more than one material. Collective."""
+    mesh, tags, varied = _read(Path(path), comm, True)
+    return mesh, tags if varied else None
+
+
+def _read(
+    path: Path, comm: MPI.Intracomm, tags: bool | str
+) -> tuple[dolfinx.mesh.Mesh, dolfinx.mesh.MeshTags | None, bool]:
+    """Return the mesh, the tags if they are asked for, and whether any two of them differ."""
     with read_on_root(comm):
         if comm.rank == 0:
-            if path.suffix.lower() == ".msh":
-                x, shape, cells = _read_gmsh(path)
-                labels: Indices = np.zeros(len(cells), dtype=np.int32)
-            else:
-                x, shape, cells, labels = _read_grids(path, tags if isinstance(tags, str) else None)
+            x, shape, cells, labels = _read_grids(path, tags)
             distinct = _distinct(cells, path)
             cells, labels = cells[distinct], labels[distinct]
             x, cells = _compacted(x, shape, cells, path)
@@ -91,22 +94,12 @@ def read_mesh(
         comm, cells, ufl.Mesh(element), x, max_facet_to_cell_links=links
     )
     if not tags:
-        return mesh
+        return mesh, None, False
     halo = Halo(comm, len(labels), np.asarray(mesh.topology.original_cell_index))
     values = halo.fetch(labels[:, None].astype(np.float64))[:, 0].astype(np.int32)
     local = np.arange(len(values), dtype=np.int32)
-    return mesh, dolfinx.mesh.meshtags(mesh, mesh.topology.dim, local, values)
-
-
-def _single_kind(blocks: list[Block], path: Path) -> Block:
-    kinds = {(shape, cells.shape[1]) for shape, cells in blocks}
-    if len(kinds) != 1 or blocks[0][0] not in _SHAPES:
-        found = ", ".join(f"{shape} with {count} nodes" for shape, count in sorted(kinds))
-        raise ValueError(
-            f"The mesh must have one kind of cell, out of {', '.join(_SHAPES)}, but {path} has "
-            f"{found or 'none'}"
-        )
-    return blocks[0][0], np.vstack([cells for _, cells in blocks])
+    varied = comm.bcast(bool(labels.size and np.ptp(labels)))
+    return mesh, dolfinx.mesh.meshtags(mesh, mesh.topology.dim, local, values), varied
 
 
 def _distinct(cells: Indices, path: Path) -> Indices:
@@ -163,36 +156,18 @@ def _degree(shape: str, count: int, path: Path) -> int:
     raise ValueError(f"{path} has {shape} cells with {count} nodes, which are not supported")
 
 
-def _read_grids(path: Path, tags: str | None) -> tuple[Array, str, Indices, Indices]:
+def _read_grids(path: Path, tags: bool | str) -> tuple[Array, str, Indices, Indices]:
     pieces, blocks, start = top_dimension(parse_mesh_file(load_mesh, path, tags)), [], 0
     for grid, groups in pieces:
-        blocks += [(c.shape.cell, start + c.nodes[:, c.shape.dolfinx_order()]) for c in groups]
+        blocks += [start + c.nodes[:, c.shape.dolfinx_order()] for c in groups]
         start += len(grid.x)
-    shape, cells = _single_kind(blocks, path)
-    grids, dimension = [grid for grid, _ in pieces], pieces[0][1][0].shape.dimension
+    if not pieces:
+        raise ValueError(f"{path} has no lines, surfaces or volumes")
+    grids, shape, cells = [grid for grid, _ in pieces], pieces[0][1][0].shape, np.vstack(blocks)
     x = np.vstack([grid.x for grid in grids])
     labels = [
         0 * c.indices if grid.tags is None else grid.tags[c.indices]
         for grid, groups in pieces
         for c in groups
     ]
-    return x, shape, joined(grids, x, cells, dimension, path), np.concatenate(labels)
-
-
-def _read_gmsh(path: Path) -> tuple[Array, str, Indices]:
-    x, blocks = parse(load_gmsh, path)
-    return x, *_single_kind([_from_meshio(*block) for block in blocks], path)
-
-
-def _from_meshio(kind: str, cells: Indices) -> Block:
-    shape = _MESHIO_SHAPES.get(kind.rstrip("0123456789"))
-    if shape is None:
-        return kind, cells
-    # meshio puts the nodes of these kinds in VTK's order, and leaves Gmsh's in the others.
-    if kind in ("quad8", "tetra10", "hexahedron20", "hexahedron27"):
-        # VTK is slow to import.
-        from hdsa_dolfinx.io.parsers.vtk.cells import quadratic_basis
-
-        return shape, cells[:, quadratic_basis(shape, cells.shape[1]).dolfinx_order()]
-    order = dolfinx.io.gmsh.cell_perm_array(dolfinx.mesh.CellType[shape], cells.shape[1])
-    return shape, cells[:, order]
+    return x, shape.cell, joined(grids, x, cells, shape.dimension, path), np.concatenate(labels)

@@ -14,6 +14,7 @@ from dolfinx import fem
 
 from hdsa_dolfinx._core.collective import on_root
 from hdsa_dolfinx._core.events import event
+from hdsa_dolfinx.interpolation.components import checked_components, entries_named
 from hdsa_dolfinx.interpolation.patches import Source
 from hdsa_dolfinx.interpolation.transfer import SourceField, Target, resample
 from hdsa_dolfinx.io.formats.field_file import FieldFile
@@ -21,6 +22,7 @@ from hdsa_dolfinx.io.formats.pieces import Gathered, gather_rows
 from hdsa_dolfinx.io.formats.root import read_on_root
 from hdsa_dolfinx.io.formats.table_fields import table_field
 from hdsa_dolfinx.io.tables.columns import vectors
+from hdsa_dolfinx.io.tables.names import without_unit
 from hdsa_dolfinx.io.tables.table import SUFFIXES, read_table
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.spaces.base import Value
@@ -38,12 +40,13 @@ def read_field(
     tolerance: float | None = None,
     decimal: str | None = None,
     reduce: str | float | Sequence[float] | None = None,
+    components: str | Sequence[str | None] | None = None,
 ) -> Value:
     """Read point or cell data from a file with any mesh onto a space. Collective.
 
     Args:
-        path: A VTK, XDMF, Exodus or CalculiX file, or an OpenFOAM case. A field in 1D, values at
-            the dofs, or a finite vector may also be in a table such as ``.csv`` or ``.npy``.
+        path: A VTK, XDMF, Exodus, CalculiX, EnSight, CGNS or Gmsh file, an OpenFOAM case, or a
+            table such as ``.csv`` or ``.npy``.
         V: The space to read onto, or ``None`` for a finite vector.
         name: The field or the column, which may be left out if there is only one. Several names
             give the components of ``V`` in order. Of point and cell data with one name, a
@@ -55,6 +58,8 @@ def read_field(
             of that mesh. The default is 0.15, or 0.01 on a line, and at most 2% of its size.
         decimal: ``"."`` or ``","``, for a CSV file that could be read either way.
         reduce: How a solid goes onto a plate, or either onto a line, as for ``transfer``.
+        components: Which entry of a vector or a tensor each of the file's components is, such as
+            ``["xx", "yy", "zz", "xy"]``. ``None`` in the list leaves one out.
 
     Returns:
         A ``Function``, a ``TimeSeries`` if the file has several times, or without ``V`` an array.
@@ -69,7 +74,8 @@ def read_field(
         raise ValueError(f"name must be a string or a list of strings, not {name!r}")
     if V is None or (isinstance(V, fem.FunctionSpace) and V.ufl_element().is_real):
         return _read_vector(path, V, names, times, decimal)
-    target = Target(V, method, tolerance, str(path), reduce)
+    entries = _entries(names, V) if components is None else checked_components(components)
+    target = Target(V, method, tolerance, str(path), reduce, entries)
     if path.suffix.lower() in SUFFIXES:
         return resample(
             None,
@@ -79,6 +85,13 @@ def read_field(
             f"{path}",
         )
     return _from_mesh_file(path, target, names, times)
+
+
+def _entries(names: Sequence[str] | None, V: fem.FunctionSpace) -> tuple[str, ...] | None:
+    """Return the entries of a symmetric tensor that names such as S11, S22 and S12 stand for."""
+    entries = entries_named([without_unit(name) for name in names or ()])
+    tensor = isinstance(V, fem.FunctionSpace) and len(V.value_shape) == 2
+    return entries if tensor and entries and len(entries[0]) == 2 and "yx" not in entries else None
 
 
 def _from_mesh_file(

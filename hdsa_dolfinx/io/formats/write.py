@@ -105,6 +105,9 @@ def _write_gathered(paths: list[Path], name: str, space: Space, block: Array) ->
     is_table = paths[0].suffix.lower() in _TABLES
     # Without these, a mesh whose cells share no points would not show its slits.
     ids = field.point_ids() if field.broken and field.cell != "prism" and not is_table else None
+    # Programs differ on the order of these four, so the file names them.
+    plane = not element.is_mixed and element.reference_value_shape == (2, 2)
+    labels = ("XX", "XY", "YX", "YY") if plane else ()
     for step, path in enumerate(paths):
         values = field.values(block[:, step, None])
         if not is_table and not element.is_mixed and element.reference_value_shape == (2,):
@@ -113,10 +116,17 @@ def _write_gathered(paths: list[Path], name: str, space: Space, block: Array) ->
             if space.comm.rank == 0 and is_table:
                 _write_points(path, name, field, values)
             elif space.comm.rank == 0:
-                _write_grid(path, name, field, values, ids)
+                _write_grid(path, name, field, values, ids, labels)
 
 
-def _write_grid(path: Path, name: str, field: Gathered, values: Array, ids: Indices | None) -> None:
+def _write_grid(
+    path: Path,
+    name: str,
+    field: Gathered,
+    values: Array,
+    ids: Indices | None,
+    labels: tuple[str, ...],
+) -> None:
     # VTK is slow to import, and only one rank needs it.
     from hdsa_dolfinx.io.parsers.vtk.cells import lagrange_grid
 
@@ -126,7 +136,7 @@ def _write_grid(path: Path, name: str, field: Gathered, values: Array, ids: Indi
         arrays.setdefault("vtkOriginalPointIds", ids)
     write = write_legacy_vtk if path.suffix.lower() == ".vtk" else write_vtu
     with replacing(path) as draft:
-        write(draft, grid, arrays, field.per_cell)
+        write(draft, grid, arrays, field.per_cell, labels)
 
 
 def _write_points(path: Path, name: str, field: Gathered, values: Array) -> None:

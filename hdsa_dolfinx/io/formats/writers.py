@@ -12,7 +12,9 @@ from hdsa_dolfinx.io.tables.names import escaped
 from hdsa_dolfinx.linalg.blocks import Array
 
 
-def write_vtu(path: Path, grid: Any, arrays: Mapping[str, Array], per_cell: bool) -> None:
+def write_vtu(
+    path: Path, grid: Any, arrays: Mapping[str, Array], per_cell: bool, labels: Sequence[str] = ()
+) -> None:
     """Write an unstructured grid, with some point or cell data, in VTK's XML format."""
     # VTK is slow to import.
     from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter
@@ -20,7 +22,7 @@ def write_vtu(path: Path, grid: Any, arrays: Mapping[str, Array], per_cell: bool
     writer = vtkXMLUnstructuredGridWriter()
     # VTK does not escape names, so they are put in afterwards.
     numbered = {f"#{index}": array for index, array in enumerate(arrays.values())}
-    writer.SetInputData(_with_arrays(grid, numbered, per_cell))
+    writer.SetInputData(_with_arrays(grid, numbered, per_cell, labels))
     writer.SetDataModeToBinary()
     # Python writes the file, because VTK only logs a full disk.
     writer.WriteToOutputStringOn()
@@ -30,7 +32,9 @@ def write_vtu(path: Path, grid: Any, arrays: Mapping[str, Array], per_cell: bool
     path.write_text(text, encoding="utf-8")
 
 
-def write_legacy_vtk(path: Path, grid: Any, arrays: Mapping[str, Array], per_cell: bool) -> None:
+def write_legacy_vtk(
+    path: Path, grid: Any, arrays: Mapping[str, Array], per_cell: bool, labels: Sequence[str] = ()
+) -> None:
     """Write an unstructured grid, with some point or cell data, in VTK's legacy format."""
     from vtkmodules.vtkIOLegacy import vtkUnstructuredGridWriter
 
@@ -39,12 +43,15 @@ def write_legacy_vtk(path: Path, grid: Any, arrays: Mapping[str, Array], per_cel
     writer.SetFileVersion(51 if grid.GetCell(0).IsA("vtkHigherOrderHexahedron") else 42)
     writer.SetFileTypeToBinary()
     writer.SetFileName(str(path))
-    writer.SetInputData(_with_arrays(grid, arrays, per_cell))
+    writer.SetInputData(_with_arrays(grid, arrays, per_cell, labels))
     if not writer.Write() or writer.GetErrorCode():
         raise OSError("VTK's writer failed. Is the disk full?")
 
 
-def _with_arrays(grid: Any, arrays: Mapping[str, Array], per_cell: bool) -> Any:
+def _with_arrays(
+    grid: Any, arrays: Mapping[str, Array], per_cell: bool, labels: Sequence[str]
+) -> Any:
+    """Return a copy of a grid with arrays. Those with as many components get the labels."""
     from vtkmodules.util.numpy_support import numpy_to_vtk
 
     filled = grid.NewInstance()
@@ -53,6 +60,8 @@ def _with_arrays(grid: Any, arrays: Mapping[str, Array], per_cell: bool) -> Any:
     for name, values in arrays.items():
         array = numpy_to_vtk(values, deep=True)
         array.SetName(name)
+        for index, label in enumerate(labels if values.shape[1:] == (len(labels),) else ()):
+            array.SetComponentName(index, label)
         data.AddArray(array)
         # ParaView shows the active array first.
         if data.GetScalars() is None and array.GetNumberOfComponents() <= 4:

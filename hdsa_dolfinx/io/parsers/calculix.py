@@ -75,21 +75,12 @@ def load(path: Path, key: list[Block], names: Sequence[str] | None) -> list[Grid
         numbers, x = _records(data, key[0])
         groups, materials = _cells(_integers(data, key[1]), numbers, x)
         fields = [(block, *_records(data, block)) for block in key[2:]]
-    grids = []
+    mesh, grids = Grid(x, groups, len(materials), point_ids=numbers, tags=materials), []
     for block, listed, values in fields:
-        rows, given = rows_by_number(numbers, listed), np.zeros(len(x), dtype=bool)
-        given[rows] = True
-        full = np.zeros((len(x), values.shape[1]))
-        full[rows] = values
-        masks = [given[group.nodes].all(axis=1) for group in groups]
-        kept = [c.where(mask) for c, mask in zip(groups, masks, strict=True) if mask.any()]
-        if not kept:
-            raise ValueError(f"{path} has {block.name!r} at too few nodes to fill an element")
-        grids.append(Grid(x, kept, len(materials), names=[block.name]))
-        offered = dict(zip(block.components, full.T, strict=True)) | {block.name: full}
-        for name in [block.name] if names is None else wanted(names, list(offered)):
-            grids[-1].add(name, offered[name], at_points=True)
-    return grids or [Grid(x, groups, len(materials), point_ids=numbers, tags=materials)]
+        grids.append(grid := mesh.given(block.name, rows_by_number(numbers, listed), values))
+        for name in set(wanted(names or [], block.components)) - {block.name}:
+            grid.add(name, grid.point_data[block.name][:, block.components.index(name)], True)
+    return grids or [mesh]
 
 
 @contextmanager

@@ -41,6 +41,7 @@ class Grid:
         order: How components are listed, as in ``interpolation.components.Order``.
         names: All the fields that the piece has.
         tags: The material, block or zone of each cell, if the file has such.
+        labels: The names of a field's components, if the file gives them.
     """
 
     x: Numbers
@@ -52,6 +53,7 @@ class Grid:
     order: str = "vtk"
     names: list[str] = field(default_factory=list)
     tags: Numbers | None = None
+    labels: dict[str, tuple[str, ...]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not np.abs(self.x).max(initial=0.0) < _LARGEST_COORDINATE:
@@ -66,6 +68,21 @@ class Grid:
             raise ValueError(f"It is damaged: {name!r} has {len(values)} values for {count} {kind}")
         data = self.point_data if at_points else self.cell_data
         data[name] = np.array(values, dtype=np.float64).reshape(count, -1)
+
+    def given(self, name: str, rows: Numbers, values: Numbers) -> "Grid":
+        """Return a grid with a field at some points, and the cells that it is whole on."""
+        known, full = np.zeros(len(self.x), dtype=bool), np.zeros((len(self.x), values.shape[1]))
+        known[rows], full[rows] = True, values
+        grid = Grid(self.x, self.groups_within(known), self.cell_count, names=[name])
+        if not grid.groups:
+            raise ValueError(f"It has {name!r} at too few nodes to fill an element")
+        grid.add(name, full, at_points=True)
+        return grid
+
+    def groups_within(self, known: Numbers) -> list[Cells]:
+        """Return the cells at all of whose points a mask is true."""
+        groups = [cells.where(known[cells.nodes].all(axis=1)) for cells in self.groups]
+        return [cells for cells in groups if len(cells.nodes)]
 
     def has(self, name: str) -> bool:
         """Whether the field was read."""

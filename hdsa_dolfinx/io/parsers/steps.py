@@ -16,8 +16,8 @@ import numpy as np
 
 from hdsa_dolfinx._core.times import same_time_groups
 from hdsa_dolfinx.io.parsers.choice import choose, is_among
-from hdsa_dolfinx.io.parsers.grid import Grid, Output
-from hdsa_dolfinx.io.parsers.guards import admit
+from hdsa_dolfinx.io.parsers.grid import Grid, Output, top_dimension
+from hdsa_dolfinx.io.parsers.guards import admit, remark
 from hdsa_dolfinx.io.parsers.process import parse
 
 _MODULES = {
@@ -28,12 +28,20 @@ _MODULES = {
     **dict.fromkeys((".xdmf", ".xmf"), "xdmf"),
     **dict.fromkeys((".e", ".exo", ".ex2", ".exii", ".g", ".gen"), "exodus"),
     ".frd": "calculix",
+    ".msh": "gmsh",
+    ".cgns": "vtk.cgns",
+    **dict.fromkeys((".case", ".encas"), "vtk.ensight"),
     **dict.fromkeys((".foam", ".openfoam"), "vtk.openfoam"),
 }
 _ADVICE = {
     r".*\.(e|exo|g|gen|nem)\.\d+\.\d+": "It is one rank's part: join the parts with SEACAS's epu.",
     r".*\.(xlsx?|ods)": "Save the sheet as .csv.",
+    r".*\.(cas|dat)\.(h5|gz)|.*\.(cas|res|sim)": "Convert it by an export to EnSight Gold or CGNS.",
+    r".*\.(odb|rst|rth|mph|op2)": "Export a table of the nodes' positions and values.",
+    r".*\.pos": "Save the view as .msh in Gmsh.",
 }
+# What programs call the cell data that holds the materials.
+_TAGS = re.compile(r"(?i)material_?(ids?)?|mat_?id|gmsh:physical|ObjectId|CellEntityIds|cell_tags")
 
 # The outputs at one time, in the order in which they were written.
 type Step = list[Output]
@@ -97,10 +105,29 @@ def field_names(path: Path) -> list[str]:
     return [name for grid in grids for name in grid.names]
 
 
-def load_mesh(path: Path, tags: str | None = None) -> list[Grid]:
-    """Return the grids of a file's first step, tagged by the file or by the named cell data."""
-    if tags is None:
-        return _module(path).load(path, list_steps(path, [])[0][-1].key, [])
+def load_mesh(path: Path, tags: bool | str = False) -> list[Grid]:
+    """Return the grids of a file's first step, with one kind of cell, and ``read_mesh``'s tags."""
+    if isinstance(tags, str):
+        grids = _tagged(path, tags)
+    else:
+        grids = _module(path).load(path, list_steps(path, [])[0][-1].key, [])
+        if tags and all(grid.tags is None for grid in grids):
+            usual = [name for name in field_names(path) if _TAGS.fullmatch(name)]
+            grids = _tagged(path, usual[0]) if usual else grids
+    pieces = top_dimension(grids)
+    kinds = {(c.shape.cell, c.nodes.shape[1]) for _, groups in pieces for c in groups}
+    if len(kinds) > 1 or any(cell == "prism" for cell, _ in kinds):
+        # VTK is slow to import, and the ranks import this module too.
+        from hdsa_dolfinx.io.parsers.vtk.cells import straight_simplices
+
+        listed = ", ".join(f"{cell} with {count} nodes" for cell, count in sorted(kinds))
+        remark(f"The cells of {path} ({listed}) are split into straight simplices.")
+        for grid, groups in pieces:
+            grid.groups = straight_simplices(grid.x, groups)
+    return grids
+
+
+def _tagged(path: Path, tags: str) -> list[Grid]:
     [(name, grids)] = load_step(path, list_steps(path, [tags])[0], [tags])
     for grid in grids:
         values = grid.cell_data.get(name)

@@ -94,13 +94,18 @@ def test_files_of_dolfinx(comm, shared_path, shape, writer):
     assert volume(domain) == pytest.approx(1)
 
 
+def test_cells_of_several_kinds_become_simplices(comm, shared_path):
+    path, mixed = shared_path / "a.msh", {"RecombineAll": 1, "RecombinationAlgorithm": 0}
+    on_root(comm, lambda: write_gmsh(path, 2, [], options=mixed))
+    with pytest.warns(UserWarning, match="split into straight simplices"):
+        domain = read_mesh(path, comm)
+    sides = np.sum(np.isclose(np.linalg.norm(meshio.read(path).points, axis=1), 1))
+    assert volume(domain) == pytest.approx(sides / 2 * np.sin(2 * np.pi / sides))
+
+
 def test_refusals(comm, shared_path):
     path = shared_path / "a.msh"
     with pytest.raises(FileNotFoundError):
-        read_mesh(path, comm)
-    mixed = {"RecombineAll": 1, "RecombinationAlgorithm": 0}
-    on_root(comm, lambda: write_gmsh(path, 2, [], options=mixed))
-    with pytest.raises(ValueError, match="one kind of cell"):
         read_mesh(path, comm)
     on_root(comm, lambda: write_gmsh(path, 2, []))
     on_root(comm, lambda: path.write_bytes(path.read_bytes()[:-200]))

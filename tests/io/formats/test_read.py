@@ -1,3 +1,4 @@
+import re
 import unicodedata
 
 from mpi4py import MPI
@@ -211,6 +212,26 @@ def test_parallel_pieces_of_a_quadratic_field(comm, shared_path):
         file.write_function(u)
     comm.barrier()
     assert_equals(read_field(shared_path / "a000000.pvtu", space(comm, "tetrahedron")), quadratic)
+
+
+@pytest.mark.serial
+def test_lagrange_hexahedra_whose_writer_states_an_old_version(comm, tmp_path):
+    """meshio writes today's order of the nodes under the version 0.1, for which VTK swaps some."""
+    path = saved(
+        comm, tmp_path / "a.vtu", grid_of(Type.LAGRANGE_HEXAHEDRON, quadratic), binary=False
+    )
+    path.write_text(re.sub(r'(<VTKFile[^>]*version=")[\d.]+', r"\g<1>0.1", path.read_text()))
+    assert_equals(read_field(path, space(comm, "tetrahedron")), quadratic)
+
+
+def test_points_that_a_probe_has_marked_invalid_hold_no_values(comm, shared_path):
+    grid = pv.ImageData(dimensions=(6, 2, 1), spacing=(0.5, 1, 1)).sample(grid_of(Type.QUAD))
+    assert_equals(
+        read_field(saved(comm, shared_path / "a.vti", grid), V := space(comm), "u"), linear
+    )
+    V.mesh.geometry.x[:, 0] *= 1.4
+    with pytest.raises(ValueError, match="does not cover"):
+        read_field(shared_path / "a.vti", V, "u")
 
 
 def test_points_just_outside_a_curved_boundary(comm, shared_path):

@@ -153,6 +153,59 @@ def test_tensors_in_the_order_of_vtk(comm, shared_path):
         read_field(path, space_for("triangle", ("P", 1), (2, 2)), "six")
 
 
+def plane_stress(comm, folder, values, labels=""):
+    grid = pv.ImageData(dimensions=(2, 2, 1))
+    grid["s"] = np.tile(np.array(values, float), (4, 1))
+    for k, label in enumerate(labels.split()):
+        grid.GetPointData().GetArray("s").SetComponentName(k, label)
+    on_root(comm, lambda: grid.save(folder / "a.vti"))
+    return folder / "a.vti"
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(
+    ("values", "labels", "components"),
+    [
+        ([1, 2, 3, 4], "XX YY ZZ XY", None),
+        ([1, 2, 4], "S11 S22 S12", None),
+        ([4, 2, 1, 4], "s_yx s_yy s_xx s_xy", None),
+        ([1, 2, 3, 4], "", "xx, yy, zz, xy"),
+        ([1, 2, 3, 4, 5, 6], "", ["11", "22", None, "12", None, None]),
+    ],
+)
+def test_the_entries_of_a_tensor_go_by_their_names(comm, shared_path, values, labels, components):
+    path = plane_stress(comm, shared_path, values, labels)
+    for value, expected in [((2, 2), [1, 4, 4, 2]), ("symmetric 2", [1, 4, 2])]:
+        found = read_field(path, space_for("triangle", ("P", 1), value), components=components)
+        assert np.allclose(found.x.array.reshape(-1, len(expected)), expected)
+
+
+def test_unnamed_entries_give_a_warning_or_an_error_that_offers_components(comm, shared_path):
+    V, S = (space_for("triangle", ("P", 1), value) for value in [(2, 2), "symmetric 2"])
+    with pytest.warns(UserWarning, match="xx, xy, yy, which is DOLFINx's order. Pass components"):
+        read_field(plane_stress(comm, shared_path, [1, 2, 4]), S)
+    path = plane_stress(comm, shared_path, [1, 2, 0, 4])
+    with pytest.warns(UserWarning, match="row by row. Pass components"):
+        assert np.allclose(read_field(path, V).x.array.reshape(-1, 4), [1, 2, 0, 4])
+    for components, cause in [
+        (None, "not symmetric.*components="),
+        ("xx yy xy", "4 components, but 3 are listed"),
+        ("xx yy zz xz", "lacks xy"),
+        ("xx xx yy xy", "distinct entries"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            read_field(path, S, components=components)
+
+
+def test_columns_named_as_entries_need_no_order(comm, shared_path):
+    path, S = shared_path / "a.csv", space_for("triangle", ("P", 1), "symmetric 2")
+    write_field(path, fem.Function(S))
+    x = on_root(comm, lambda: np.loadtxt(path, delimiter=",", skiprows=1)[:, :2])
+    text = "x,y,S11,S22,S12\n" + "".join(f"{a},{b},1,2,4\n" for a, b in x)
+    on_root(comm, lambda: path.write_text(text))
+    assert np.allclose(read_field(path, S, ["S11", "S22", "S12"]).x.array.reshape(-1, 3), [1, 4, 2])
+
+
 def test_a_symmetric_tensor_as_release_0_1_wrote_it(comm, shared_path):
     grid = pv.ImageData(dimensions=(2, 2, 1)).cast_to_unstructured_grid()
     grid["control"] = np.tile(np.arange(6.0), (4, 1))

@@ -121,10 +121,39 @@ def cell_groups(
         (count, kind), cells = divmod(int(code), 256), np.flatnonzero(kinds == code)
         count = _used_points(kind, count)
         if shape := basis_of(kind, count):
-            groups.append(Cells(shape, points[starts[cells, None] + np.arange(count)], cells))
+            nodes = points[starts[cells, None] + np.arange(count)]
+            if kind == vtk.VTK_LAGRANGE_HEXAHEDRON:
+                nodes = _untwisted(shape, vtk_to_numpy(grid.GetPoints().GetData()), nodes)
+            groups.append(Cells(shape, nodes, cells))
         else:
             others.append(cells)
     return groups + (_as_simplices(grid, np.concatenate(others)) if others and split else [])
+
+
+def _untwisted(shape: Basis, x: Numbers, nodes: Numbers) -> Numbers:
+    """Give two edges of Lagrange hexahedra the nodes that lie along them.
+
+    VTK 9 swapped their order. It goes by a file's version, which not every writer has raised.
+    """
+    count = shape.degree - 1
+    third, fourth = (8 + edge * count + np.arange(count) for edge in (10, 11))
+    swapped = nodes.copy()
+    swapped[:, third], swapped[:, fourth] = nodes[:, fourth], nodes[:, third]
+    straight = Basis(shape.cell, 1, shape.nodes[:8]).tabulate(np.array(shape.nodes))[0]
+    expected = straight[8 + 10 * count : 8 + 12 * count] @ x[nodes[:, :8]]
+    misses = [np.abs(x[n[:, [*third, *fourth]]] - expected).sum() for n in (nodes, swapped)]
+    return swapped if misses[1] < misses[0] else nodes
+
+
+def straight_simplices(x: Numbers, groups: list[Cells]) -> list[Cells]:
+    """Split cells between their vertices, so that neighbours split a face in the same way."""
+    found = []
+    for shape, nodes, indices in groups:
+        count = len(basix.geometry(basix.CellType[shape.cell]))
+        corners = nodes[:, shape.dolfinx_order()[:count]]
+        pieces = _as_simplices(lagrange_grid(shape.cell, 1, x, corners), np.arange(len(nodes)))
+        found += [cells._replace(indices=indices[cells.indices]) for cells in pieces]
+    return found
 
 
 def _integers(array: vtkDataArray) -> Numbers:

@@ -10,6 +10,7 @@ import numpy as np
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkCommonCore import VTK_DOUBLE, vtkLogger, vtkOutputWindow, vtkStringOutputWindow
 from vtkmodules.vtkCommonDataModel import vtkUnstructuredGrid
+from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline
 from vtkmodules.vtkFiltersCore import vtkAppendFilter
 
 from hdsa_dolfinx.io.parsers.choice import wanted
@@ -20,7 +21,8 @@ _POINT_IDS = ("vtkOriginalPointIds", "GlobalNodeId", "GlobalNodeID")
 # VTK goes on after these warnings, with values that it has made up.
 _FAULT = re.compile(r"ERROR|rror reading|Unexpected EOF|[Mm]ismatch")
 _ORIGIN = re.compile(r"\A.*?, line \d+\s*(\w+ \(0x\w+\): )?")
-_SYMMETRIC = ("xx", "yy", "zz", "xy", "yz", "xz")
+# It is 0 where a probe lay outside the mesh, and the values there are made up.
+_VALID = "vtkValidPointMask"
 
 
 @contextmanager
@@ -38,6 +40,24 @@ def vtk_errors(path: Path) -> Iterator[None]:
         telling = [each.strip() for each in messages if each.strip() and "Algorithm" not in each]
         cause = "".join(f": {_ORIGIN.sub('', each)[:300]}" for each in telling[:1])
         raise ValueError(f"{path} is damaged or is not of its extension's kind{cause}")
+
+
+def times_of(reader: Any) -> Sequence[float | None]:
+    """Return the times that a reader offers, or one ``None``."""
+    information = reader.GetOutputInformation(0)
+    return information.Get(vtkStreamingDemandDrivenPipeline.TIME_STEPS()) or [None]
+
+
+def grids_at(
+    reader: Any, time: float | None, names: Sequence[str] | None, path: Path
+) -> list[Grid]:
+    """Return the parts that a reader gives at a time, each tagged with its place from 1."""
+    with vtk_errors(path):
+        reader.Update() if time is None else reader.UpdateTimeStep(time)
+    grids = grids_of(reader.GetOutputDataObject(0), names, path)
+    for number, grid in enumerate(grids, 1):
+        grid.tags = np.full(grid.cell_count, number)
+    return grids
 
 
 def grids_of(
@@ -70,6 +90,9 @@ def grids_of(
         for named, at_points in arrays:
             if name in named:
                 grid.add(name, _values(named[name], name), at_points)
+                grid.labels[name] = _labels(named[name])
+    if _VALID in arrays[0][0]:
+        grid.groups = grid.groups_within(_values(arrays[0][0][_VALID], _VALID) != 0)
     grid.point_ids = _point_ids(arrays[0][0], len(grid.x))
     if may_be_ours and data.IsA("vtkUnstructuredGrid") and len(grid.names) == 1:
         [only] = [array for named, _ in arrays for array in named.values()]
@@ -119,10 +142,9 @@ def _text(name: str | bytes) -> str:
 def _values(array: Any, name: str) -> Numbers:
     if not array.IsNumeric():
         raise ValueError(f"{name!r} does not hold real numbers")
-    values = vtk_to_numpy(array)
-    if array.GetNumberOfComponents() != 6:
-        return values
-    # A symmetric tensor that names its entries may list them in an order of its own.
-    labels = [_text(array.GetComponentName(k) or "")[-2:].lower() for k in range(6)]
-    labels = ["".join(sorted(label.translate(str.maketrans("123", "xyz")))) for label in labels]
-    return values[:, [*map(labels.index, _SYMMETRIC)]] if {*labels} == {*_SYMMETRIC} else values
+    return vtk_to_numpy(array)
+
+
+def _labels(array: Any) -> tuple[str, ...]:
+    names = map(array.GetComponentName, range(array.GetNumberOfComponents()))
+    return tuple(_text(name or "") for name in names)

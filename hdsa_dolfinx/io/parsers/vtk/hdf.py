@@ -3,18 +3,15 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline
 from vtkmodules.vtkIOHDF import vtkHDFReader
 
 from hdsa_dolfinx.io.parsers.grid import Grid, Output
-from hdsa_dolfinx.io.parsers.vtk.grids import grids_of, vtk_errors
+from hdsa_dolfinx.io.parsers.vtk.grids import grids_of, times_of, vtk_errors
 
 
 def outputs(path: Path, names: Sequence[str] | None) -> list[Output]:
     """Return the index of each step."""
-    information = _opened(path).GetOutputInformation(0)
-    times = information.Get(vtkStreamingDemandDrivenPipeline.TIME_STEPS())
-    return [Output(time, index) for index, time in enumerate(times or [None])]
+    return [Output(time, index) for index, time in enumerate(times_of(_opened(path)))]
 
 
 def load(path: Path, key: int, names: Sequence[str] | None) -> list[Grid]:

@@ -20,7 +20,7 @@ def read_legacy(plain: Path, path: Path) -> Any:
         tail = file.read()
     if not is_text or tail[-1:].isspace():
         return _read(plain, path)
-    if _ends_inside_a_number(tail):
+    if ends_inside_a_number(tail):
         raise ValueError(
             f"{path} seems to be cut short inside its last number, {tail.split()[-1].decode()}. "
             "If it is whole, end it with a line break."
@@ -43,7 +43,7 @@ def _read(file: Path, path: Path) -> Any:
     return reader.GetOutputDataObject(0)
 
 
-def _ends_inside_a_number(tail: bytes) -> bool:
+def ends_inside_a_number(tail: bytes) -> bool:
     """Programs end the last line. Editors may not, but then the number is like those before it."""
     lengths = []
     for word in reversed(tail.split()[-11:]):
