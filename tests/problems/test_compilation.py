@@ -55,6 +55,13 @@ class Square:
         return hdsa.SteadyProblem(self.diffusion + terms, cost, self.u, self.z, bcs, **options)
 
 
+@pytest.mark.serial
+def test_a_conditional_may_choose_between_entries_of_the_control(comm):
+    s = Square(comm)
+    s.z, x = fem.Constant(s.V.mesh, np.ones(2)), ufl.SpatialCoordinate(s.V.mesh)
+    assert_derivatives(s.problem(-ufl.conditional(x[0] < 0.5, s.z[0], s.z[1]) * s.v * dx))
+
+
 @pytest.mark.parametrize("added", [False, True])
 def test_a_step_in_the_state_is_not_linear(comm, added):
     s = Square(comm)

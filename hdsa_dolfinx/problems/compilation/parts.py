@@ -15,6 +15,9 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem.forms import get_integration_domains
 from ufl.algorithms import extract_elements
+from ufl.algorithms.analysis import extract_type
+from ufl.algorithms.map_integrands import map_integrand_dags
+from ufl.corealg.multifunction import MultiFunction
 from ufl.utils.sorting import canonicalize_metadata
 
 from hdsa_dolfinx.problems.compilation.measures import (
@@ -32,12 +35,27 @@ def compilable_parts(form: ufl.Form) -> list[ufl.Form]:
     """Split a form, so that only Gauss rules of several points share a kernel."""
     parts: dict[Hashable, list[ufl.Integral]] = {}
     seen: dict[Hashable, dict[Hashable, int]] = {}
-    for integral in share_tags(pin_quadrature(form)).integrals():
+    form = pin_quadrature(form)
+    if extract_type(form, ufl.classes.Conditional):
+        form = map_integrand_dags(_OneBranchEach(), form)
+    for integral in share_tags(form).integrals():
         tags, rules = (seen.setdefault(key(integral), {}) for key in (kind_of, kernel_of))
         tagging = tags.setdefault(id(integral.subdomain_data()), len(tags))
         rule = rules.setdefault(_unusual_rule(integral), len(rules))
         parts.setdefault((integral.ufl_domain(), tagging, rule), []).append(integral)
     return [ufl.Form(integrals) for integrals in parts.values()]
+
+
+class _OneBranchEach(MultiFunction):
+    """FFCx fails on a conditional whose branches hold different arguments, such as dz[0], dz[1]."""
+
+    expr = MultiFunction.reuse_if_untouched
+
+    def conditional(self, whole: Any, condition: Any, true: Any, false: Any) -> Any:
+        if all(extract_type(branch, ufl.classes.Argument) for branch in (true, false)):
+            zero = 0 * true
+            return ufl.conditional(condition, true, zero) + ufl.conditional(condition, zero, false)
+        return self.reuse_if_untouched(whole, condition, true, false)
 
 
 def as_one_part(form: ufl.Form) -> ufl.Form:
