@@ -34,6 +34,7 @@ from hdsa_dolfinx.prior.estimation import estimate_hyperparameters
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
 from hdsa_dolfinx.prior.prior import DiscrepancyPrior
 from hdsa_dolfinx.prior.response import ResponsePrior
+from hdsa_dolfinx.prior.settings import CorrectionSettings
 from hdsa_dolfinx.prior.survey.survey import Survey
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.callbacks import CallbackProblem
@@ -55,6 +56,7 @@ __all__ = [
     "CallbackProblem",
     "Constraint",
     "ConvergenceError",
+    "CorrectionSettings",
     "CustomCovariance",
     "DerivativeReport",
     "Diagnosis",

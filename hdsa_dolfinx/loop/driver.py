@@ -31,6 +31,7 @@ from hdsa_dolfinx.posterior.update import checked_rank
 from hdsa_dolfinx.prior.custom.substitution import GivenCovariance
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
 from hdsa_dolfinx.prior.runs import ROUNDED
+from hdsa_dolfinx.prior.settings import CorrectionSettings, checked_settings
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.bounds import Bounds, Limits
 from hdsa_dolfinx.problems.optimization.minimize import minimize
@@ -65,6 +66,7 @@ class HighFidelityLoop:
         seed: The seed of the estimators and of batches.
         terms: As in ``correct_optimum``.
         state_covariance: Likewise.
+        settings: Likewise.
     """
 
     def __init__(
@@ -83,6 +85,7 @@ class HighFidelityLoop:
         seed: int = 0,
         terms: Terms = "auto",
         state_covariance: GivenCovariance = None,
+        settings: CorrectionSettings | None = None,
     ) -> None:
         if not isinstance(problem, Problem):
             raise TypeError(
@@ -109,6 +112,7 @@ class HighFidelityLoop:
             checked_rank(rank, self._space),
             whole_number("seed", seed),
             state_covariance,
+            checked_settings(settings),
         )
         self._journal = Journal(problem, directory)
         self._initial = None if initial is None else self._checked_initial(initial)
@@ -373,6 +377,7 @@ def optimize_high_fidelity(
     seed: int = 0,
     terms: Terms = "auto",
     state_covariance: GivenCovariance = None,
+    settings: CorrectionSettings | None = None,
 ) -> LoopResult:
     """Minimise the high-fidelity objective in a few runs. It needs no derivative. Collective.
 
@@ -403,6 +408,7 @@ def optimize_high_fidelity(
         seed: The seed of the estimators and of batches.
         terms: As in ``correct_optimum``.
         state_covariance: Likewise.
+        settings: Likewise.
     """
     whole_number("runs", runs, 1)
     loop = HighFidelityLoop(
@@ -419,5 +425,6 @@ def optimize_high_fidelity(
         seed=seed,
         terms=terms,
         state_covariance=state_covariance,
+        settings=settings,
     )
     return loop.run(high_fidelity, runs, batch=batch)

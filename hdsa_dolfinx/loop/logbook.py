@@ -13,7 +13,6 @@ from hdsa_dolfinx._core.progress import duration, say
 from hdsa_dolfinx.io.archive.answer import LATEST, outline_of, save_answer
 from hdsa_dolfinx.io.archive.history import Record, load_history, save_history
 from hdsa_dolfinx.loop.strategy import Standing
-from hdsa_dolfinx.posterior.correction import CorrectedOptimum
 
 # The band of the answer so far comes from this many samples, to within 13%.
 _BAND_SAMPLES = 32
@@ -88,8 +87,8 @@ class Logbook:
 def _save_latest(folder: Path, standing: Standing, records: tuple[Record, ...]) -> None:
     """Save the answer so far. That of ``correct_optimum`` takes no further solve for its band."""
     update = standing.update
-    if isinstance(update, CorrectedOptimum):
-        std = np.linalg.norm(update.principal, axis=1, keepdims=True)
+    if update.step.principal is not None:
+        std = np.linalg.norm(update.step.principal, axis=1, keepdims=True)
     else:
         std = update.space.pack([update.std(_BAND_SAMPLES)], "The standard deviation")
     answer = outline_of(update, std, std[:, :0])

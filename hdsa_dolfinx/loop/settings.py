@@ -18,6 +18,7 @@ from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.estimation import estimate_hyperparameters
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters, checked_value, require_known
 from hdsa_dolfinx.prior.runs import ROUNDED
+from hdsa_dolfinx.prior.settings import DEFAULTS, CorrectionSettings
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.bounds import Bounds
 
@@ -38,6 +39,7 @@ class Settings:
     rank: int | None
     seed: int
     covariance: GivenCovariance = None
+    tuning: CorrectionSettings = DEFAULTS
 
     def allows(self, control: Array) -> bool:
         """Whether a control is within the bounds. Collective."""

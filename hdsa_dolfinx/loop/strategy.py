@@ -14,7 +14,7 @@ from hdsa_dolfinx.loop.journal import Entry
 from hdsa_dolfinx.loop.settings import Settings
 from hdsa_dolfinx.posterior.corrected import CorrectedProblem
 from hdsa_dolfinx.posterior.correction import corrected
-from hdsa_dolfinx.posterior.design import default_radius, plan_runs, trusted
+from hdsa_dolfinx.posterior.design import plan_runs, trusted
 from hdsa_dolfinx.posterior.update import OptimumUpdate
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.runs import Runs
@@ -113,7 +113,7 @@ class Standing(ABC):
     def _radius(self) -> float:
         """The trusted distance from the best run. Steps that fail or gain nothing halve it."""
         limit, misses = self._settings.radius, 0
-        radius, best = limit or default_radius(self.update.posterior), None
+        radius, best = limit or self.update.posterior.radius, None
         for index, run in enumerate(self.entries):
             score = self._scores.get(index)
             better = score is not None and (best is None or score < self._scores[best])
@@ -167,7 +167,8 @@ class CorrectionStanding(Standing):
 
     def _correct(self, data: DiscrepancyData, options: SolverOptions) -> OptimumUpdate:
         given = self._settings
-        return corrected(self._problem, data, given.terms, given.bounds, options, given.covariance)
+        runs = Runs(data, self._problem, given.bounds, given.covariance, given.tuning)
+        return corrected(runs, given.terms, given.bounds, options)
 
     @property
     def converged(self) -> bool:

@@ -10,9 +10,11 @@ from hdsa_dolfinx._core.face import documented
 from hdsa_dolfinx.covariance.base import Covariance
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, inner, orthonormalize, symmetric_root
 from hdsa_dolfinx.linalg.noise import Keys, derive
-from hdsa_dolfinx.prior.data import NAME_THE_ENSEMBLE, with_members
+from hdsa_dolfinx.posterior.errors.base import ModelError
+from hdsa_dolfinx.posterior.terms.report import LearntTerms
+from hdsa_dolfinx.prior.data import with_members
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
-from hdsa_dolfinx.prior.prior import DiscrepancyPrior, Prior
+from hdsa_dolfinx.prior.prior import Prior
 from hdsa_dolfinx.prior.process import DiscrepancyProcess
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.spaces.ensemble.space import (
@@ -71,18 +73,13 @@ def fit_runs(prior: Prior, runs: list[int] | slice = slice(None)) -> Fit:
     return Fit(coefficients, explored, weight_gradients, directions[0], shifts, of_all_runs, gains)
 
 
-def for_members_of(problem: Problem, process: DiscrepancyProcess) -> DiscrepancyProcess:
+def for_members_of(problem: Problem, process: "Process") -> "Process":
     """Return a prior or a posterior, made again if its data lack the problem's members."""
     data = with_members(process.data, problem.state_space)
     if data is process.data:
         return process
-    prior = process.prior if isinstance(process, DiscrepancyPosterior) else process
-    if not isinstance(prior, DiscrepancyPrior):
-        raise ValueError("The prior was made for an ensemble with other weights or correlation")
-    if np.size(prior.hyperparameters.alpha_u) not in (1, len(data.state_space.components)):
-        raise ValueError(f"The prior has hyper-parameters for each member. {NAME_THE_ENSEMBLE}")
-    shared = prior.replace(data=data)
-    return shared if prior is process else DiscrepancyPosterior(shared)
+    shared = process.prior.for_data(data)
+    return DiscrepancyPosterior(shared) if process.calibrated else shared
 
 
 def _decompose(design: Array, curvature: Array) -> tuple[Array, Array, Array]:
@@ -109,18 +106,33 @@ class DiscrepancyPosterior(DiscrepancyProcess):
     Attributes:
         prior: The prior.
         fit: What calibration computed. Given one, the constructor solves nothing.
+        terms: What ``correct_optimum`` learnt, of which δ is the remainder.
+        errors: What is uncertain in those terms.
     """
 
-    purpose = "posterior"
+    purpose, calibrated = "posterior", True
+    terms: LearntTerms | None = None
+    errors: tuple[ModelError, ...] = ()
 
     def __init__(self, prior: Prior, fit: Fit | None = None) -> None:
         self.prior, self.data, self.space = prior, prior.data, prior.space
         self.state_covariance = prior.state_covariance
-        self.corrected_model = prior.corrected_model
+        self.corrected_model, self.runs = prior.corrected_model, prior.runs
         self.origin, self.feature_space = prior.origin, prior.feature_space
         self.fit = fit = fit or fit_runs(prior)
         self.coefficients, self.explored = fit.coefficients, fit.explored
         self.weight_gradients, self.origin_weights = fit.weight_gradients, fit.origin_weights
+        self.gains = fit.gains
+
+    @property
+    def radius(self) -> float:  # type: ignore[override]
+        """The prior's. Collective."""
+        return self.prior.radius
+
+    @property
+    def plain(self) -> "DiscrepancyPosterior":
+        """The posterior from the states alone, without any gradients."""
+        return self
 
     @cached_property
     def hyperparameters(self) -> Hyperparameters | None:  # type: ignore[override]
@@ -171,3 +183,6 @@ class DiscrepancyPosterior(DiscrepancyProcess):
         for part, shift in zip(self.space.components, self.fit.shifts[:, index], strict=True):
             dual[part.rows] *= shift
         return self.state_covariance.shifted_solve(self.fit.shifts[:, [index]], dual)
+
+
+type Process = Prior | DiscrepancyPosterior

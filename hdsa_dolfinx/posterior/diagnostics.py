@@ -9,14 +9,12 @@ from hdsa_dolfinx._core.memory import require_memory
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, inner
 from hdsa_dolfinx.linalg.noise import make_stream_ids
 from hdsa_dolfinx.linalg.options import SolverOptions
-from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior
+from hdsa_dolfinx.posterior.calibration import Process
 from hdsa_dolfinx.posterior.corrected import CorrectedProblem
-from hdsa_dolfinx.posterior.hessian import FreeHessian, ProjectedInverse
+from hdsa_dolfinx.posterior.hessian import FreeHessian
 from hdsa_dolfinx.posterior.report import Diagnosis
 from hdsa_dolfinx.posterior.update import OptimumUpdate
 from hdsa_dolfinx.posterior.validation import Validation
-from hdsa_dolfinx.prior.prior import DiscrepancyPrior
-from hdsa_dolfinx.prior.response import ResponsePrior
 
 # The mean square of a norm is known to 25% from this many samples, even with a single mode.
 _NORM_SAMPLES = 32
@@ -36,7 +34,7 @@ def diagnose(update: OptimumUpdate, samples: int = 200, seed: int = 0) -> Diagno
     if not isinstance(update, OptimumUpdate):
         raise TypeError(f"Expected the result of update_optimum, not {type(update).__name__}")
     posterior, space = update.posterior, update.space
-    if not isinstance(posterior, DiscrepancyPosterior):
+    if not posterior.calibrated:
         raise ValueError("The update is that of a prior. Diagnose that of prior.calibrate().")
     data = posterior.data
     needed = 48 * whole_number("samples", samples, 2)
@@ -50,7 +48,6 @@ def diagnose(update: OptimumUpdate, samples: int = 200, seed: int = 0) -> Diagno
     step, *reaches, size = space.norms(
         np.hstack([np.hstack([update.center, data.controls.array]) - data.optimum, data.optimum])
     ).tolist()
-    paper = isinstance(posterior.prior, DiscrepancyPrior)
     moved = step > _NO_STEP * size
     return Diagnosis(
         gain=gain,
@@ -65,7 +62,7 @@ def diagnose(update: OptimumUpdate, samples: int = 200, seed: int = 0) -> Diagno
         projected_share=_projected_share(update),
         linear_share=_linear_share(update, gain) if update.method == "linear" and moved else None,
         band=float(space.norms(space.pack([update.std()], "The standard deviation"))[0]),
-        basis="paper" if paper else "terms" if posterior.corrected_model else "response",
+        basis="terms" if posterior.corrected_model else "response" if posterior.runs else "paper",
         gradients=len(data.gradient_columns),
         median_gain=median,
         unexplained=_unexplained(posterior),
@@ -91,14 +88,13 @@ def _gains(update: OptimumUpdate, samples: int, seed: int) -> tuple[float, Array
     return gain(posterior.expected(controls)), np.array(gains)
 
 
-def _unexplained(posterior: DiscrepancyPosterior) -> tuple[float, ...] | None:
+def _unexplained(posterior: Process) -> tuple[float, ...] | None:
     """Return the share of each run's discrepancy that the learnt terms leave."""
-    prior = posterior.prior
-    if not isinstance(prior, ResponsePrior) or prior.corrected_model is None:
+    if posterior.corrected_model is None:
         return None
     left, whole = (
         posterior.space.norms(data.discrepancies.array)
-        for data in (posterior.data, prior.runs.given_data)
+        for data in (posterior.data, posterior.given_data)
     )
     return tuple((left / np.where(whole > 0, whole, whole.max() or 1.0)).tolist())
 
@@ -113,7 +109,7 @@ def _unexplored_share(update: OptimumUpdate) -> float:
 
 def _projected_share(update: OptimumUpdate) -> float | None:
     """The modes are orthogonal in H, so their shares of the step's energy add up."""
-    if not isinstance(update.inverse, ProjectedInverse):
+    if update.rank is None:
         return None
     comm, delta = update.space.comm, update.posterior
     full = update
@@ -121,15 +117,15 @@ def _projected_share(update: OptimumUpdate) -> float | None:
         options = SolverOptions(prefix=update.options.prefix)
         full = OptimumUpdate(update.problem, delta, "linear", update.bounds, None, options)
     step = full.center - delta.data.optimum
-    curved = update.hessian.apply(step)
+    curved = update.band.hessian.apply(step)
     energy = inner(comm, step, curved).item()
-    captured = inner(comm, update.inverse.solve(curved), curved).item()
+    captured = inner(comm, update.band.inverse.solve(curved), curved).item()
     return captured / energy if energy > 0 else 1.0
 
 
 def _linear_share(update: OptimumUpdate, gain: float) -> float:
     point = CorrectedProblem(update.problem, update.posterior).linearize(update.center)
-    hessian = FreeHessian(point, update.space, update.feasible.bounds)
+    hessian = FreeHessian(point, update.space, update.band.limits)
     try:
         options = SolverOptions(prefix=update.options.prefix)
         step = hessian.solve(point.gradient, options, rtol=_NEWTON_RTOL)

@@ -52,7 +52,7 @@ class GradientChange:
         of_model: Array | None = None,
         model_shifts: Array | None = None,
     ) -> None:
-        self._point, self._discrepancy = point, discrepancy
+        self._point, self.discrepancy = point, discrepancy
         self.of_model = point.gradient[:, :0] if of_model is None else of_model
         self._comm = discrepancy.space.comm
         gradients = [each.point.state_gradient for each in point.constraints]
@@ -62,18 +62,18 @@ class GradientChange:
 
     def batches(self, count: int) -> Iterator[slice]:
         """Split samples into batches that keep both their states and their controls small."""
-        spaces = (self._discrepancy.space, self._discrepancy.data.control_space)
+        spaces = (self.discrepancy.space, self.discrepancy.data.control_space)
         return max(spaces, key=lambda space: space.global_size).batches(count)
 
     def mean(self) -> Array:
         """Return the mean, as a column."""
-        delta, g = self._discrepancy, self._point.state_gradient
+        delta, g = self.discrepancy, self._point.state_gradient
         through_slope = delta.weight_gradients @ inner(self._comm, delta.coefficients, g)
         return self._point.coupling_transpose(delta.expected(self._point.control)) + through_slope
 
     def constraint_mean(self) -> Array:
         """Return the mean shift of each constraint, as a column."""
-        expected = self._discrepancy.expected(self._point.control)
+        expected = self.discrepancy.expected(self._point.control)
         return inner(self._comm, self._constraint_gradients, expected)
 
     def draw_deviation(self, stream_ids: Keys) -> Array:
@@ -97,14 +97,14 @@ class GradientChange:
     def draw_discrepancy(self, stream_ids: Keys) -> tuple[Array, Array]:
         """Return samples and shifts without the model's part."""
         # The results are controls, of which more fit in a batch than of an ensemble's states.
-        parts = list(self._discrepancy.space.batches(len(stream_ids)))
+        parts = list(self.discrepancy.space.batches(len(stream_ids)))
         if len(parts) < 2:
             return self._draw_batch(stream_ids)
         changes, shifts = zip(*(self._draw_batch(stream_ids[part]) for part in parts), strict=True)
         return np.hstack(changes), np.hstack(shifts)
 
     def _draw_batch(self, stream_ids: Keys) -> tuple[Array, Array]:
-        delta = self._discrepancy
+        delta = self.discrepancy
         white = delta.feature_space.white_noise(derive(stream_ids, "unexplored"))
         white = self._remaining(white)
         change = self._slope_scale * delta.features_transpose(white)
@@ -116,7 +116,7 @@ class GradientChange:
 
     def _draw_sources(self, stream_ids: Keys) -> tuple[Array, Array]:
         """Return Σ ψ_i θ_i, and a row with each gᵀθ_i. Those that are N(0, C_u) share one solve."""
-        covariance, g = self._discrepancy.state_covariance, self._point.state_gradient
+        covariance, g = self.discrepancy.state_covariance, self._point.state_gradient
         total, slopes = np.zeros((len(g), len(stream_ids))), []
         white: Array | None = None
         for source in self._sources:
@@ -142,7 +142,7 @@ class GradientChange:
 
     def _terms(self, directions: Array, weights: Array | None) -> Iterator[tuple[Array, Array]]:
         """Yield pairs of blocks whose inner products add up to the covariance."""
-        delta = self._discrepancy
+        delta = self.discrepancy
         coupled = self._point.coupling(directions)
         of_model = inner(self._comm, self.of_model, directions)
         if weights is not None and weights.any():
@@ -162,7 +162,7 @@ class GradientChange:
     @cached_property
     @exactly()
     def _sources(self) -> list[_Source]:
-        delta, (length, heading) = self._discrepancy, self._heading
+        delta, (length, heading) = self.discrepancy, self._heading
         sources = [
             _Source(
                 weight,
@@ -183,7 +183,7 @@ class GradientChange:
     @exactly()
     def _heading(self) -> tuple[float, Array]:
         """The length and the direction of the unexplored part of z's features."""
-        delta = self._discrepancy
+        delta = self.discrepancy
         features = delta.features(self._point.control - delta.origin)
         both = np.hstack([features, delta.unexplored(delta.unexplored(features))])
         whole, length = np.sqrt(column_dots(self._comm, both, both))
@@ -194,14 +194,14 @@ class GradientChange:
     def _remaining(self, features: Array) -> Array:
         """Remove from features all that a source accounts for."""
         heading = self._heading[1]
-        features = self._discrepancy.unexplored(features)
+        features = self.discrepancy.unexplored(features)
         return features - heading @ inner(self._comm, heading, features)
 
     @cached_property
     @exactly()
     def _white_gradient(self) -> Array:
         """Lᵀ g, where C_u = L Lᵀ."""
-        return self._discrepancy.state_covariance.factor_transpose(self._point.state_gradient)
+        return self.discrepancy.state_covariance.factor_transpose(self._point.state_gradient)
 
     @cached_property
     def _slope_scale(self) -> float:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from hdsa_dolfinx.covariance.block import BlockCovariance
 from hdsa_dolfinx.covariance.factory import Smoothness, unit_covariance
@@ -118,10 +119,10 @@ class StateMetric:
                     yield index, weight, 0.0
 
 
-def extent(V: fem.FunctionSpace) -> tuple[Array, Array]:
-    """Return the two corners of the box around a space's mesh. Collective."""
-    x = V.mesh.geometry.x[:, : V.mesh.geometry.dim]
-    low, high = (global_max(V.mesh.comm, (s * x).max(axis=0, initial=-np.inf)) for s in (-1, 1))
+def extent(mesh: Mesh) -> tuple[Array, Array]:
+    """Return the two corners of the box around a mesh. Collective."""
+    x = mesh.geometry.x[:, : mesh.geometry.dim]
+    low, high = (global_max(mesh.comm, (s * x).max(axis=0, initial=-np.inf)) for s in (-1, 1))
     return -low, high
 
 
@@ -167,7 +168,7 @@ def _scale(space: Space, field: range, state: Array) -> FieldScale:
     if not isinstance(spatial, FiniteElementSpace) or spread <= _CONSTANT * size:
         return FieldScale(field, volume, means[0], size, 0.0)
     # A state may vary in time and hardly at all in space.
-    least_gradient = spread / float(np.linalg.norm(np.subtract(*extent(spatial.V))))
+    least_gradient = spread / float(np.linalg.norm(np.subtract(*extent(spatial.V.mesh))))
     return FieldScale(field, volume, means[0], spread, max(gradient, least_gradient))
 
 

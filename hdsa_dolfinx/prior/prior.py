@@ -1,6 +1,7 @@
 """The prior on the discrepancy."""
 
-from typing import TYPE_CHECKING
+from functools import cached_property
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -12,7 +13,12 @@ from hdsa_dolfinx.linalg.options import Options, SolverOptions
 from hdsa_dolfinx.prior import covariances
 from hdsa_dolfinx.prior.conservation import conserving
 from hdsa_dolfinx.prior.custom.substitution import GivenCovariance, substituted
-from hdsa_dolfinx.prior.data import DiscrepancyData, require_every_member, with_members
+from hdsa_dolfinx.prior.data import (
+    NAME_THE_ENSEMBLE,
+    DiscrepancyData,
+    require_every_member,
+    with_members,
+)
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
 from hdsa_dolfinx.prior.process import DiscrepancyProcess
 from hdsa_dolfinx.spaces.base import Space
@@ -31,6 +37,8 @@ class Prior(DiscrepancyProcess):
     """
 
     purpose = "prior"
+    # What only calibration can give.
+    terms, errors = None, ()
     noise_variances: Array
     # The user's own covariances, by the name of their argument.
     _given: dict[str, GivenCovariance]
@@ -42,6 +50,17 @@ class Prior(DiscrepancyProcess):
         self.origin_weights = np.ones(1)
         self.weight_gradients = np.zeros((data.control_space.size, 1))
         self.coefficients = np.zeros((self.space.size, 1))
+
+    @property
+    def prior(self) -> Self:
+        """Itself, as a posterior has its prior."""
+        return self
+
+    plain = prior
+
+    def for_data(self, data: DiscrepancyData) -> "Prior":
+        """Return the prior for the same runs, laid out as an ensemble's. Collective."""
+        raise ValueError("The prior was made for an ensemble with other weights or correlation")
 
     def draw_deviation(self, index: int, tickets: Keys) -> Array:
         """Return samples of N(0, C_u). Collective."""
@@ -132,6 +151,20 @@ class DiscrepancyPrior(Prior):
             np.zeros(data.control_space.size, dtype=bool),
             "control_covariance",
         )
+
+    @cached_property
+    def radius(self) -> float:  # type: ignore[override]
+        """The size of the changes that set α_z, or infinity if there is none. Collective."""
+        space, given = self.data.control_space, self.hyperparameters.control_scale
+        if given is None:
+            return float(space.norms(self.data.optimum)[0]) or np.inf
+        return float(np.linalg.norm(per_component("control_scale", given, len(space.components))))
+
+    def for_data(self, data: DiscrepancyData) -> "DiscrepancyPrior":
+        """Return the prior for the same runs, laid out as an ensemble's. Collective."""
+        if np.size(self.hyperparameters.alpha_u) not in (1, len(data.state_space.components)):
+            raise ValueError(f"The prior has hyper-parameters for each member. {NAME_THE_ENSEMBLE}")
+        return self.replace(data=data)
 
     def features(self, changes: Array) -> Array:
         """Apply L_zᵀ M_z to changes of the control. Collective."""

@@ -16,6 +16,7 @@ from hdsa_dolfinx.linalg.noise import Keys, derive, make_stream_ids
 from hdsa_dolfinx.linalg.panels import recycling
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
+from hdsa_dolfinx.prior.runs import Runs
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.spaces.base import Space, Value
 from hdsa_dolfinx.spaces.distribution import Distribution, require_room
@@ -40,6 +41,11 @@ class DiscrepancyProcess(Distribution):
         origin_weights: ψ_i(z₁).
         weight_gradients: A column with the gradient of each ψ_i (dual).
         coefficients: A column with the mean of each θ_i.
+        gains: What each run, by row, adds to the observation of each θ_i, if that is known.
+        runs: The runs as the model sees them, if the prior rests on the model's response.
+        radius: The distance from the origin within which the prior is meant to hold.
+        calibrated: Whether it is conditioned on the runs.
+        consistent: Whether the corrected model has the true gradient at the best run.
     """
 
     data: DiscrepancyData
@@ -53,10 +59,19 @@ class DiscrepancyProcess(Distribution):
     origin_weights: Array
     weight_gradients: Array
     coefficients: Array
+    gains: Array | None = None
+    runs: Runs | None = None
+    radius: float = np.inf
+    calibrated = consistent = False
 
     def __repr__(self) -> str:
         runs, size = counted(len(self.data), "run"), self.space.global_size
         return f"{type(self).__name__}({runs}, {size} state unknowns)"
+
+    @property
+    def given_data(self) -> DiscrepancyData:
+        """The runs relative to the user's problem, whatever terms have been added to it."""
+        return self.runs.given_data if self.runs else self.data
 
     @abstractmethod
     def draw_deviation(self, index: int, tickets: Keys) -> Array:

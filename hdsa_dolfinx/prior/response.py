@@ -54,31 +54,30 @@ class ResponsePrior(Prior):
         state_covariance: C_u, with the interface of ``MaternCovariance``.
     """
 
+    runs: Runs
+
+    @event("ResponsePrior", "Setting the prior from the model's response")
     def __init__(
         self,
-        data: DiscrepancyData,
+        data: DiscrepancyData | Runs,
         problem: Problem,
         *,
         state_covariance: GivenCovariance = None,
         petsc_options: Options | None = None,
         petsc_options_prefix: str = "hdsa_covariance_",
     ) -> None:
-        runs = Runs(data, problem, None, state_covariance)
-        self._set_up(runs, 0.0, SolverOptions(petsc_options, petsc_options_prefix))
-
-    @event("ResponsePrior", "Setting the prior from the model's response")
-    def _set_up(self, runs: Runs, least: Array | float, options: SolverOptions) -> None:
+        runs = data if isinstance(data, Runs) else Runs(data, problem, None, state_covariance)
+        options = SolverOptions(petsc_options, petsc_options_prefix)
         super().__init__(runs.data, runs.best, runs.data.state_space)
         self.runs, self._options = runs, options
         self._given["state_covariance"] = runs.covariance
         self.corrected_model = None if runs.problem is runs.given_problem else runs.problem
         self.noise_variances = np.zeros(len(self.space.components))
-        self._point, self._metric = runs.problem.linearize(self.origin), runs.metric
+        self.point, self._metric = runs.problem.linearize(self.origin), runs.metric
         self._filter, self.alpha = runs.metric.filter(options), 1.0
         sizes = self.space.component_norms(runs.data.centered)[:, runs.order[0]] ** 2
-        slopes = np.maximum(
-            self._slopes(runs.order, sizes), np.maximum(least, _LEAST_RATIO * sizes)
-        )
+        least = np.maximum(runs.least_slopes, _LEAST_RATIO * sizes)
+        slopes = np.maximum(self._slopes(runs.order, sizes), least)
         if (known := slopes > 0).any():
             ratios = np.maximum(sizes[known] / slopes[known], _LEAST_RATIO)
             self.alpha = float(1 / ratios.mean())
@@ -108,7 +107,7 @@ class ResponsePrior(Prior):
             return sizes
         features = self.features(self.data.controls.array[:, others] - self.origin)
         gram = inner(comm, features, features)
-        precision = np.linalg.inv(gram + np.diag(curvature_variances(np.diag(gram))))
+        precision = np.linalg.inv(gram + np.diag(self.curvature_variances(np.diag(gram))))
         changes = self.data.centered[:, others] - self.data.centered[:, best]
         totals = [
             np.sum(precision * inner(comm, changes[part.rows], part.space.mass(changes[part.rows])))
@@ -120,24 +119,17 @@ class ResponsePrior(Prior):
 
     def features(self, changes: Array) -> Array:
         """Apply a factor of α N to the changes of the state. It takes tangent solves."""
-        dual = self._metric @ self._point.tangent(changes)
+        dual = self._metric @ self.point.tangent(changes)
         return np.sqrt(self.alpha) * self._filter.factor_transpose(dual)
 
     def features_transpose(self, features: Array) -> Array:
         """Apply the transpose, which takes adjoint solves. Collective."""
         dual = self._metric @ self._filter.factor(features)
-        return np.sqrt(self.alpha) * self._point.tangent_transpose(dual)
+        return np.sqrt(self.alpha) * self.point.tangent_transpose(dual)
 
     def curvature_variances(self, squared_features: Array) -> Array:
         """Return the variance, in units of C_u, by which each run departs from an affine δ."""
-        return self.alpha * curvature_variances(squared_features / self.alpha)
-
-
-def response_prior(runs: Runs, least: Array | float, options: SolverOptions) -> ResponsePrior:
-    """Return the prior for some runs, with a least variance of each component's slope."""
-    prior = ResponsePrior.__new__(ResponsePrior)
-    prior._set_up(runs, least, options)
-    return prior
+        return self.alpha * curvature_variances(squared_features / self.alpha, self.runs.settings)
 
 
 def sampled_traces(covariance: Covariance, purpose: str, *operators: Operator) -> Array:

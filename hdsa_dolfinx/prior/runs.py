@@ -10,17 +10,17 @@ from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.prior.custom.substitution import GivenCovariance
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.metric import StateMetric
+from hdsa_dolfinx.prior.observations.base import Observation
+from hdsa_dolfinx.prior.observations.members import SomeMembers
+from hdsa_dolfinx.prior.settings import DEFAULTS, CorrectionSettings
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.bounds import Bounds
 from hdsa_dolfinx.problems.violations import violations
-from hdsa_dolfinx.spaces.ensemble.missing import Kriging
 from hdsa_dolfinx.spaces.samples import Samples
 
 # A control that has been through a file may be off by this share of its norm.
 ROUNDED = 1e-6
-# δ departs from its tangent by a variance of this times the squared distance, squared.
-_CURVATURE = 0.1
-# The variance of a run's own error, in the same units. It keeps repeated runs from conflicting.
+# The variance of a run's own error, in units of δ's slope. It keeps repeated runs from conflicting.
 NUGGET = 1e-8
 
 
@@ -36,9 +36,13 @@ class Runs:
         objectives: The high-fidelity objective of each run.
         order: The runs from best to worst, with those that break a constraint or a bound last.
         metric: N, at the best run.
-        kriging: Fills in the members of an ensemble that were not run, in all of the above.
+        observation: What the runs show. All of the above is completed from that.
         covariance: The user's shape of C_u, if any.
+        settings: The tuning constants.
+        least_slopes: For each component, the least variance of δ's slope.
     """
+
+    least_slopes: Array | float = 0.0
 
     def __init__(
         self,
@@ -46,14 +50,15 @@ class Runs:
         problem: Problem,
         bounds: Bounds | None = None,
         covariance: GivenCovariance = None,
+        settings: CorrectionSettings = DEFAULTS,
     ) -> None:
         if not isinstance(data, DiscrepancyData):
             raise TypeError(f"Expected DiscrepancyData, not {type(data).__name__}")
         data = data.for_problem(problem)
         low_fidelity, self._bounds = problem.forward(data.controls.array), bounds
-        self.kriging = Kriging.of(data.state_space, data.missing, low_fidelity)
-        if data.missing.any():
-            data = _completed(data, self.kriging)
+        self.observation, self.settings = _observation_of(data, low_fidelity), settings
+        if not self.observation.whole:
+            data = _completed(data, self.observation)
         self.given_problem, self.given_data, self.covariance = problem, data, covariance
         self.problem, self.data = problem, _with_discrepancies(data, data.discrepancies.array)
         self.states = low_fidelity + data.discrepancies.array
@@ -85,8 +90,9 @@ class Runs:
         """Return the same runs for another model, whose states at their controls are given."""
         twin = copy.copy(self)
         twin.problem = problem
-        twin.data = _with_discrepancies(self.data, self.kriging.fill(self.states - low_fidelity))
-        if self.data.missing.any():
+        left = self.observation.complete(self.states - low_fidelity)
+        twin.data = _with_discrepancies(self.data, left)
+        if not self.observation.whole:
             twin.states = low_fidelity + twin.data.discrepancies.array
             given = self.given_data.discrepancies.array + twin.states - self.states
             twin.given_data = _with_discrepancies(self.given_data, given)
@@ -94,19 +100,23 @@ class Runs:
         return twin
 
 
-def curvature_variances(squared_distances: Array) -> Array:
+def curvature_variances(squared_distances: Array, settings: CorrectionSettings) -> Array:
     """Return the variance by which runs depart from an affine δ, with its slope's as the unit.
 
     Without it, nearly collinear runs would turn the curvature of δ into a wild slope.
     """
-    return _CURVATURE * squared_distances**2 + NUGGET
+    return settings.curvature * squared_distances**2 + NUGGET
 
 
-def _completed(data: DiscrepancyData, kriging: Kriging) -> DiscrepancyData:
-    states, twin = (
-        Samples(data.state_space, kriging.fill(data.discrepancies.array)),
-        copy.copy(data),
-    )
+def _observation_of(data: DiscrepancyData, low_fidelity: Array) -> Observation:
+    if data.missing.any():
+        return SomeMembers.of(data.state_space, data.missing, low_fidelity)
+    return Observation()
+
+
+def _completed(data: DiscrepancyData, observation: Observation) -> DiscrepancyData:
+    states = Samples(data.state_space, observation.complete(data.discrepancies.array))
+    twin = copy.copy(data)
     twin._set(data.controls, states, False, data.restrictions, data.state_names, data.control_names)
     twin.missing = data.missing
     return twin

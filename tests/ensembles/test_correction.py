@@ -116,7 +116,7 @@ def test_without_terms_missing_members_are_interpolated_with_a_known_error(rod):
     assert actual < of_nearest / 4
     assert_close(whole(space, part.mean), whole(space, full.mean), 0.03)
     runs = part.posterior.prior.runs
-    errors = runs.kriging.errors(runs.data.discrepancies.array, 0, 16)
+    errors = runs.observation.errors(runs.data.discrepancies.array, 0)
     assert 0.3 < np.linalg.norm(states.norms(errors)) / actual < 10
 
 

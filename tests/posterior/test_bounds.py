@@ -48,8 +48,8 @@ def test_samples_leave_barely_active_bounds_as_the_dense_minimum_does(comm, cont
     study, posterior, limits = bounded_study(comm, control)
     update = hdsa.update_optimum(study.problem, posterior, bounds=limits)
     z, H = update.space, study.problem.H
-    changes = update.spread.draw_with_gradients(make_stream_ids(0, update.purpose, 300))[0]
-    load = H @ whole(z, update.mean) - gather(z, update.hessian.point.gradient)[:, 0]
+    changes = update.band.spread.draw_with_gradients(make_stream_ids(0, update.purpose, 300))[0]
+    load = H @ whole(z, update.mean) - gather(z, update.band.hessian.point.gradient)[:, 0]
     exact = np.array([bounded_minimum(H, load - b, *limits) for b in gather(z, changes).T])
     active = np.isin(whole(z, update.mean), limits)
     expected = exact.std(axis=0)[active]

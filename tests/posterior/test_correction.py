@@ -139,11 +139,11 @@ def test_the_band_of_the_terms_is_the_derivative_in_their_coefficients(comm):
         )
 
     # The fit without each run deviates, and then comes the regression's own standard deviation.
-    held_out = np.ravel(posterior.model.fit.choice.held_out) - term.coefficient
+    held_out = np.ravel(posterior.errors[0].fit.choice.held_out) - term.coefficient
     deviations = np.append(held_out / np.sqrt(2), term.std)
     expected = deviations * (gradient(1e-5) - gradient(-1e-5)) / 2e-5
     point = hdsa.posterior.corrected.CorrectedProblem(update.problem, posterior).linearize(z)
-    found, _ = posterior.model.gradient_changes(point, posterior)
+    found, _ = posterior.errors[0].changes(point, posterior)
     assert_close(*(np.concatenate(comm.allgather(block)) for block in (found, expected)), 1e-5)
 
 

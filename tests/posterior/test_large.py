@@ -167,10 +167,10 @@ def test_affine_forms_follow_the_values_in_them(comm, large, switched):
 def test_the_sketch_stands_in_only_for_minor_directions_of_the_model(comm, large):
     large()
     update = Heating(comm).corrected()[1]
-    change, noise = update.spread._change, update.hessian.noise("directions", 24)
+    change, noise = update.band.change, update.band.hessian.noise("directions", 24)
     change.model_shifts = np.empty((0, 24))
     for weights, tolerance in ((np.ones(24), 5e-3), (0.7 ** np.arange(24)[::-1], 1e-2)):
         change.of_model = noise * weights
-        exact = update.inverse.solve(change.of_model)
-        errors = update.space.norms(update.spread._model_steps() - exact)
+        exact = update.band.inverse.solve(change.of_model)
+        errors = update.space.norms(update.band.spread._model_steps() - exact)
         assert np.linalg.norm(errors) < tolerance * np.linalg.norm(update.space.norms(exact))

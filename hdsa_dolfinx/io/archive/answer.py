@@ -22,7 +22,6 @@ from hdsa_dolfinx.io.archive.study import (
     write_hyperparameters,
 )
 from hdsa_dolfinx.linalg.blocks import Array
-from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior
 from hdsa_dolfinx.posterior.diagnostics import diagnose
 from hdsa_dolfinx.posterior.report import Diagnosis
 from hdsa_dolfinx.posterior.terms.report import LearntTerms, as_plain, from_plain
@@ -30,7 +29,6 @@ from hdsa_dolfinx.posterior.update import OptimumUpdate
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
 from hdsa_dolfinx.prior.process import DiscrepancyProcess
-from hdsa_dolfinx.prior.response import ResponsePrior
 
 FILE_NAME = "answer.hdsa"
 # Version 2 adds the hyper-parameters, and entries of the trust report.
@@ -118,7 +116,7 @@ def outline_of(update: OptimumUpdate | SavedUpdate, std: Array, samples: Array) 
     predicted = explained = None
     # A saved study's posterior knows nothing of the terms, so it is not the answer's fit.
     lost_terms = isinstance(update, SavedUpdate) and bool(update.terms)
-    if isinstance(update.posterior, DiscrepancyPosterior) and not lost_terms:
+    if update.posterior and update.posterior.calibrated and not lost_terms:
         _, predicted, explained = fit_of(update.posterior)
     return Answer(
         data=update.data,
@@ -144,11 +142,10 @@ def basis_of(update: OptimumUpdate | SavedUpdate) -> str:
 
 def fit_of(posterior: DiscrepancyProcess) -> tuple[DiscrepancyData, Array, Array | None]:
     """Return the user's runs, their whole prediction, and the terms' part of it. Collective."""
-    left, prior = posterior.data, getattr(posterior, "prior", posterior)
+    left, data = posterior.data, posterior.given_data
     predicted = posterior.expected(left.controls.array)
-    if not isinstance(prior, ResponsePrior) or prior.corrected_model is None:
+    if posterior.corrected_model is None:
         return left, predicted, None
-    data = prior.runs.given_data
     explained = data.discrepancies.array - left.discrepancies.array
     return data, explained + predicted, explained
 
@@ -162,7 +159,7 @@ def records_of(result: Looped) -> tuple[Record, ...]:
 
 
 def _diagnosis(update: OptimumUpdate, seed: int) -> Diagnosis | None:
-    if not isinstance(update.posterior, DiscrepancyPosterior):
+    if not update.posterior.calibrated:
         return None
     try:
         return diagnose(update, seed=seed)

@@ -17,7 +17,6 @@ from hdsa_dolfinx.io.archive import ArchiveReader, ArchiveWriter
 from hdsa_dolfinx.io.archive.objects import reports_damage
 from hdsa_dolfinx.io.archive.saved_update import SavedUpdate, write_update
 from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior, Fit
-from hdsa_dolfinx.posterior.gradients.conditioned import without_gradients
 from hdsa_dolfinx.posterior.update import OptimumUpdate
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters, checked_value
@@ -115,15 +114,13 @@ def stages_of(stage: object) -> tuple[Study, OptimumUpdate | SavedUpdate | None]
     if isinstance(stage, SavedUpdate) and stage.posterior is None:
         return Study(stage.data, stage.hyperparameters), stage
     update = stage if isinstance(stage, OptimumUpdate | SavedUpdate) else None
-    process = stage if update is None else without_gradients(update.posterior)
-    posterior = process if isinstance(process, DiscrepancyPosterior) else None
-    prior = process if posterior is None else posterior.prior
-    if not isinstance(prior, Prior):
+    process = stage if update is None else update.posterior
+    if not isinstance(process, Prior | DiscrepancyPosterior):
         raise TypeError(
             f"Expected data, a prior, a posterior or an update, not {type(stage).__name__}"
         )
-    data = prior.runs.given_data if isinstance(prior, ResponsePrior) else prior.data
-    return Study(data, prior.hyperparameters, prior, posterior), update
+    prior, posterior = process.prior, None if isinstance(process, Prior) else process.plain
+    return Study(prior.given_data, prior.hyperparameters, prior, posterior), update
 
 
 def load_study(

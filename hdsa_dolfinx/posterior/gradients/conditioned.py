@@ -1,5 +1,7 @@
 """The calibrated discrepancy, conditioned on the true gradients as well."""
 
+from typing import cast
+
 import numpy as np
 
 from hdsa_dolfinx._core.events import event
@@ -7,11 +9,9 @@ from hdsa_dolfinx.covariance.base import Covariance
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, inner
 from hdsa_dolfinx.linalg.noise import Keys
 from hdsa_dolfinx.linalg.options import SolverOptions
-from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior, Fit
+from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior, Fit, Process
 from hdsa_dolfinx.posterior.gradients.observations import SlopeObservations, warn_of_mistakes
 from hdsa_dolfinx.prior.custom.general import OperatorCovariance, Pieces
-from hdsa_dolfinx.prior.process import DiscrepancyProcess
-from hdsa_dolfinx.prior.response import ResponsePrior
 from hdsa_dolfinx.prior.runs import ROUNDED, Runs
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.bounds import Bounds
@@ -34,15 +34,14 @@ class GradientPosterior(DiscrepancyPosterior):
     through a square-root Kalman update T, for which T C_u Tᵀ is the conditioned covariance.
 
     Attributes:
-        plain: The posterior from the states alone.
         best: The index of the best run.
-        consistent: Whether that run has a gradient.
         observations: What the gradients say.
     """
 
     def __init__(self, problem: Problem, plain: DiscrepancyPosterior, best: int) -> None:
         data, comm = plain.data, plain.space.comm
-        self.plain, self.best, self.consistent = plain, best, best in data.gradient_columns
+        self._plain, self.best, self.consistent = plain, best, best in data.gradient_columns
+        self.terms, self.errors = plain.terms, plain.errors
         pivot, offsets = data.controls.array[:, [best]], data.discrepancies.array
         # Calibration leaves a little of the best run's state, which the slope must make up for.
         offsets = offsets + (plain.expected(pivot) - offsets[:, [best]])
@@ -71,6 +70,11 @@ class GradientPosterior(DiscrepancyPosterior):
         weights = inner(comm, left, plain.origin - pivot)[:, 0]
         super().__init__(plain.prior, _extended(plain.fit, gain, left, weights))
         self.state_covariance = self._conditioned(plain.state_covariance)
+
+    @property
+    def plain(self) -> DiscrepancyPosterior:
+        """The posterior from the states alone."""
+        return self._plain
 
     def _variances(self, priors: Array) -> Array:
         """Return Λ, from how far the gradients at its two ends miss the secant to the best run."""
@@ -135,32 +139,23 @@ def _extended(fit: Fit, coefficients: Array, weight_gradients: Array, weights: A
     )
 
 
-def with_gradients(
-    problem: Problem, discrepancy: DiscrepancyProcess, bounds: Bounds
-) -> DiscrepancyProcess:
+def with_gradients(problem: Problem, discrepancy: Process, bounds: Bounds) -> Process:
     """Condition a posterior on its data's gradients, if it has any. Collective.
 
     That needs the problem, which calibration does not have. A prior is left as it is.
     """
     data = discrepancy.data
-    if not data.gradient_columns or not isinstance(discrepancy, DiscrepancyPosterior):
+    if not (data.gradient_columns and discrepancy.calibrated and discrepancy.plain is discrepancy):
         return discrepancy
-    if isinstance(discrepancy, GradientPosterior):
-        return discrepancy
-    prior, space, controls = discrepancy.prior, data.control_space, data.controls.array
+    space, controls, plain = data.control_space, data.controls.array, discrepancy
     with event("Gradients", "Conditioning on the gradients"):
-        order = (
-            prior.runs if isinstance(prior, ResponsePrior) else Runs(data, problem, bounds)
-        ).order
+        order = (plain.runs or Runs(data, problem, bounds)).order
         best = controls[:, order[:1]]
         # The best control may have been run again, for its gradient.
         repeats = space.norms(controls - best) <= ROUNDED * space.norms(best)
         known = (run for run in order if repeats[run] and run in data.gradient_columns)
-        conditioned = GradientPosterior(problem, discrepancy, next(known, order[0]))
+        conditioned = GradientPosterior(
+            problem, cast(DiscrepancyPosterior, plain), next(known, order[0])
+        )
         warn_of_mistakes(conditioned.observations, data)
     return conditioned
-
-
-def without_gradients[T](discrepancy: T) -> T | DiscrepancyPosterior:
-    """Return the posterior from the states alone."""
-    return discrepancy.plain if isinstance(discrepancy, GradientPosterior) else discrepancy

@@ -4,9 +4,7 @@ import numpy as np
 
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, inner
 from hdsa_dolfinx.linalg.noise import Keys, derive
-from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior, Fit
-from hdsa_dolfinx.prior.prior import Prior
-from hdsa_dolfinx.prior.process import DiscrepancyProcess
+from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior, Fit, Process
 
 # A vector of which less than this share is new has been asked for already.
 _KNOWN = 1e-7
@@ -21,7 +19,7 @@ class DiscrepancyDraw:
     the linearised sample with the same stream id.
     """
 
-    def __init__(self, discrepancy: DiscrepancyProcess, stream_id: Keys) -> None:
+    def __init__(self, discrepancy: Process, stream_id: Keys) -> None:
         self._delta, self._id, self._comm = discrepancy, stream_id, discrepancy.space.comm
         indices = range(discrepancy.coefficients.shape[1])
         deviations = np.hstack([discrepancy.draw_deviation(i, stream_id) for i in indices])
@@ -74,9 +72,7 @@ class DiscrepancyDraw:
             np.zeros((len(delta.space.components), count)),
             np.zeros((count, len(delta.data))),
         )
-        prior = delta.prior if isinstance(delta, DiscrepancyPosterior) else delta
-        assert isinstance(prior, Prior)
-        return DiscrepancyPosterior(prior, fit)
+        return DiscrepancyPosterior(delta.prior, fit)
 
     def _unrevealed(self, features: Array) -> Array:
         features = self._delta.unexplored(features)

@@ -1,5 +1,6 @@
 """Optimise each draw of the discrepancy, and of the learnt coefficients."""
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,11 +14,13 @@ from hdsa_dolfinx.linalg.blocks import Array, column_dots
 from hdsa_dolfinx.linalg.groups import RankGroups
 from hdsa_dolfinx.linalg.noise import Keys, make_stream_ids
 from hdsa_dolfinx.linalg.options import SolverOptions
-from hdsa_dolfinx.posterior.caution import CautiousProblem
+from hdsa_dolfinx.posterior.calibration import Process
 from hdsa_dolfinx.posterior.corrected import CorrectedProblem
+from hdsa_dolfinx.posterior.gradients.conditioned import with_gradients
 from hdsa_dolfinx.posterior.optima.draw import DiscrepancyDraw
-from hdsa_dolfinx.posterior.optima.model import drawn_model
+from hdsa_dolfinx.posterior.steps.penalty import CautiousProblem
 from hdsa_dolfinx.posterior.update import OptimumUpdate
+from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.optimization.lagrangian import Lagrangian
 from hdsa_dolfinx.problems.optimization.minimize import minimize
 from hdsa_dolfinx.spaces.distribution import require_room
@@ -109,13 +112,26 @@ def _expected_curvature(update: OptimumUpdate) -> float:
     return max(float(column_dots(delta.space.comm, drawn, point.state_hessian(drawn)).mean()), 0.0)
 
 
+def _drawn_model(update: OptimumUpdate, stream_id: Keys) -> tuple[Problem, Process]:
+    """Draw each error of the model, as the linearised sample does, and calibrate δ for them."""
+    problem, delta, runs = update.problem, update.posterior, update.posterior.runs
+    if runs is None or not update.step.errors:
+        return problem, delta
+    draws = iter(update.band.change.model_weights(stream_id)[:, 0].tolist())
+    states, prior = runs.states - runs.data.discrepancies.array, copy.copy(delta.prior)
+    for error in update.step.errors:
+        problem, states = error.drawn(delta, problem, states, draws)
+    prior.data = runs.relative_to(problem, states).data
+    return problem, with_gradients(problem, prior.calibrate(), update.bounds)
+
+
 def _optimum(update: OptimumUpdate, stream_id: Keys, weight: float, rtol: float) -> Array:
     """Alternate drawing δ and its gradient at a control, and minimising the expected objective.
 
     The expectation is over what is not drawn yet. It has the draw's own value and gradient at the
     control, so a control that no longer moves is an optimum of the draw.
     """
-    problem, delta = drawn_model(update, stream_id)
+    problem, delta = _drawn_model(update, stream_id)
     draw, control, found = DiscrepancyDraw(delta, stream_id), update.center, None
     options = SolverOptions(prefix=update.options.prefix + "continuation_")
     for rounds in range(1, _MOST_ROUNDS + 1):
@@ -125,7 +141,7 @@ def _optimum(update: OptimumUpdate, stream_id: Keys, weight: float, rtol: float)
             point = Lagrangian(point, found.multipliers)
         draw.reveal_along(point.state_gradient)
         expected = CautiousProblem(problem, draw.revealed(), weight)
-        found = minimize(expected, control, update._limits, options, _ROUND_RTOL)
+        found = minimize(expected, control, update.band.limits, options, _ROUND_RTOL)
         moves = np.hstack([found.control - control, found.control - update.center, control])
         (step, distance, size), control = update.space.norms(moves), found.control
         if step <= max(rtol * distance, _ROUND_RTOL * size):

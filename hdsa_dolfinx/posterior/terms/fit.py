@@ -17,8 +17,7 @@ from hdsa_dolfinx.prior.metric import StateMetric
 from hdsa_dolfinx.problems.forms.newton import giving_up_after
 from hdsa_dolfinx.problems.forms.weak_form import FormProblem
 
-_MOST_STEPS = 8
-# After this many, the choice of validation is kept, since it could alternate for ever.
+# After this many steps, the choice of validation is kept, since it could alternate for ever.
 _FREE_STEPS = 4
 # Candidates that still predict this badly after so many steps are given up.
 _HOPELESS, _HOPELESS_FROM = 0.6, 2
@@ -96,6 +95,7 @@ class _GaussNewton:
             self._metric.gram(self._misfits),
             library,
             prune,
+            runs.runs.settings,
         )
         # Not a method, which would keep the model of all the candidates alive with the fit.
         self._relative = partial(_relative_size, self._metric, self._selector)
@@ -114,9 +114,9 @@ class _GaussNewton:
         """Step until the coefficients settle."""
         selector, units = self._selector, None
         accepted: TermFit | None = None
-        for step in range(_MOST_STEPS):
+        for step in range(self._runs.runs.settings.most_steps):
             blocks = [self._linearized(run, step == 0) for run in range(len(self._models))]
-            blocks = self._runs.kriging.fill_each(blocks)
+            blocks = self._runs.observation.complete_each(blocks)
             products = self._products(blocks)
             gram = selector.weighted(products)[:-1, :-1]
             units = self._units(np.diag(gram)) if units is None else units

@@ -12,14 +12,13 @@ from hdsa_dolfinx._core.collective import ConvergenceError, warn
 from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.linalg.blocks import inner
 from hdsa_dolfinx.posterior.terms.candidate import Candidate
-from hdsa_dolfinx.posterior.terms.candidates import candidates_of
+from hdsa_dolfinx.posterior.terms.families.catalogue import candidates_of
+from hdsa_dolfinx.posterior.terms.families.field import fields_of
 from hdsa_dolfinx.posterior.terms.fit import TermFit, fit_terms
 from hdsa_dolfinx.posterior.terms.library import Entry, Library, affordable_degree
 from hdsa_dolfinx.posterior.terms.model import LearntModel
-from hdsa_dolfinx.posterior.terms.of_control import control_candidates
 from hdsa_dolfinx.posterior.terms.report import LearntTerm, LearntTerms
 from hdsa_dolfinx.posterior.terms.training import TrainingRuns, distinct_runs
-from hdsa_dolfinx.prior.metric import StateMetric
 from hdsa_dolfinx.prior.runs import Runs
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.forms.perturbation import TimedTerm, VaryingTerm
@@ -27,16 +26,8 @@ from hdsa_dolfinx.problems.forms.weak_form import FormProblem
 
 type Terms = Literal["auto"] | ufl.Form | Sequence[ufl.Form] | Mapping[str, ufl.Form] | None
 
-# Terms can fit and still be the wrong physics, so they must predict clearly better than none.
-_CLEARLY_BETTER = 0.3
-# Uniform coefficients that leave less than this share of the runs are not improved upon.
-_EXPLAINED = 5e-4
-# Coefficients that vary must bring the held-out error below this share of the uniform ones'.
-_WORTH_FIELDS = 0.7
 # A singular model fails to converge. UFL and FFCx refuse some forms with the other errors.
 _FAILURES = (ConvergenceError, ArithmeticError, RuntimeError, ValueError)
-# Powers about a level that is further from the state, in its spread, are nearly collinear.
-_NEAR = 6.0
 # A discrepancy below this share of the state is a solver's error.
 _AGREE = 1e-9
 _ALONE = "The update rests on the response prior alone."
@@ -72,9 +63,6 @@ def learn_terms(
         return LearntTerms(f"No terms were asked for. {_ALONE}"), None
     if not isinstance(problem, FormProblem):
         return LearntTerms(f"The problem has no residual form to add terms to. {_ALONE}"), None
-    if named is None and len(problem.weak_form.state.functions) > 1:
-        reason = "Candidate terms need a state whose fields are all on one mesh, so name the terms."
-        return LearntTerms(f"{reason} {_ALONE}"), None
     indices = distinct_runs(runs)
     if named is None and len(indices) < 2:
         return LearntTerms(f"Terms need two different runs to be validated. {_ALONE}"), None
@@ -88,8 +76,8 @@ def learn_terms(
             *better, last = _fits(problem, training)
             for fit in better:
                 with suppress(ConvergenceError):
-                    return _judged(problem, runs, fit, _CLEARLY_BETTER)
-            return _judged(problem, runs, last, _CLEARLY_BETTER)
+                    return _judged(problem, runs, fit, runs.settings.validation)
+            return _judged(problem, runs, last, runs.settings.validation)
         fit = fit_terms(problem, training, Library(problem.weak_form, named), prune=False)
         report, model = _judged(problem, runs, fit, 1.0)
     except _FAILURES as error:
@@ -118,15 +106,11 @@ def too_rough(terms: LearntTerms) -> LearntTerms:
 def _fits(problem: FormProblem, training: TrainingRuns) -> list[TermFit]:
     """Return the fit with uniform coefficients, after one with fields if that predicts better."""
     weak, runs = problem.weak_form, training.runs
-    candidates = candidates_of(weak, runs.metric.scales, _rest(runs), runs.data.state_names)
-    control = StateMetric(runs.data.control_space, runs.data.controls.array[:, runs.order])
-    candidates += control_candidates(weak, control.scales, runs.data.control_names)
+    candidates, settings = candidates_of(fields_of(weak, runs)), runs.settings
     if not any(each.uniform for each in candidates):
         raise ValueError("No candidate term can be made from this residual")
     uniform = fit_terms(problem, training, Library(weak, candidates), prune=True)
-    if uniform.choice.unexplained < _EXPLAINED or not any(
-        each.varies or each.basis for each in candidates
-    ):
+    if uniform.choice.unexplained < settings.explained:
         return [uniform]
     degree = affordable_degree(weak, candidates, problem.state_space.global_size)
     try:
@@ -134,27 +118,12 @@ def _fits(problem: FormProblem, training: TrainingRuns) -> list[TermFit]:
     except _FAILURES:
         return [uniform]
     assert uniform.ratio is not None and varying.ratio is not None
-    needed = _WORTH_FIELDS * uniform.ratio if uniform.ratio < _CLEARLY_BETTER else uniform.ratio
+    needed = (
+        settings.worth_fields * uniform.ratio
+        if uniform.ratio < settings.validation
+        else uniform.ratio
+    )
     return [varying, uniform] if varying.ratio < needed else [uniform]
-
-
-def _rest(runs: Runs) -> list[float | None]:
-    """Return each field's value with no control, if that is uniform, like an ambient temperature.
-
-    Physical terms tend to vanish there, so powers of the rise above it need fewer of them.
-    """
-    scales, space = runs.metric.scales, runs.data.state_space
-    try:
-        state = runs.problem.forward(np.zeros(runs.best.shape))
-    except ConvergenceError:
-        return [None] * len(scales)
-    levels: list[float | None] = []
-    for scale, rest in zip(scales, StateMetric(space, state).scales, strict=True):
-        uniform = rest.gradient <= 1e-6 * scale.gradient
-        near = abs(rest.mean - scale.mean) <= _NEAR * scale.spread
-        level = rest.mean if abs(rest.mean) > 1e-6 * scale.spread else 0.0
-        levels.append(level if uniform and near else None)
-    return levels
 
 
 def _judged(

@@ -204,7 +204,7 @@ def affordable_degree(weak: WeakForm, candidates: Sequence[Candidate], rows: int
 
 def _box_coordinates(V: fem.FunctionSpace) -> dict[str, Array]:
     """Return the dofs' coordinates from -1 to 1, along each axis on which the mesh extends."""
-    low, high = extent(V)
+    low, high = extent(V.mesh)
     x = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local]
     axes = np.flatnonzero(high - low > 1e-9 * np.max(high - low))
     return {"xyz"[k]: 2 * (x[:, k] - low[k]) / (high[k] - low[k]) - 1 for k in axes}

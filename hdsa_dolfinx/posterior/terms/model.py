@@ -1,35 +1,36 @@
 """The low-fidelity model with fitted terms added, and what their uncertainty does to it."""
 
+from collections.abc import Iterator
+from itertools import islice
+
 import numpy as np
 
 from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx.linalg.blocks import Array, inner
-from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior
+from hdsa_dolfinx.posterior.errors.base import ModelError
 from hdsa_dolfinx.posterior.terms.fit import TermFit
 from hdsa_dolfinx.posterior.terms.training import states_near
+from hdsa_dolfinx.prior.process import DiscrepancyProcess
 from hdsa_dolfinx.prior.runs import Runs
+from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.forms.weak_form import FormLinearization, FormProblem
 from hdsa_dolfinx.problems.linearization import Linearization
 from hdsa_dolfinx.problems.optimization.lagrangian import Lagrangian
 
-# Validation has chosen the best of many fits, so its errors understate those of a new run.
-_SELECTION_BIAS = 2.0
 # A smaller misfit says no more of the optimum, which is only found to about this accuracy.
 _SOLVER_ERROR = 1e-6
 # The least unexplained slope, relative to the discrepancy, with validation and without.
 _LEAST_SLOPE, _UNVALIDATED_SLOPE = 1e-8, 0.02
 
 
-class LearntModel:
+class LearntModel(ModelError):
     """The problem with the significant terms in its residual. Collective.
 
     Attributes:
         fit: The terms.
         terms: The significant ones, as a form.
         problem: The corrected problem, with the best run's Dirichlet and initial values.
-        runs: The runs, relative to it.
-        least_slopes: For each component, the variance of the slope that validation has shown to be
-            unexplained.
+        runs: The runs relative to it, with the slope that validation has shown to be unexplained.
 
     Raises:
         ConvergenceError: If the model cannot be solved, or does not fit as the regression said.
@@ -49,26 +50,21 @@ class LearntModel:
             raise ConvergenceError(f"The fitted model still misses {left:.0%} of the discrepancy")
         space = runs.data.state_space
         floor = _UNVALIDATED_SLOPE if fit.ratio is None else _LEAST_SLOPE
-        self.least_slopes = (floor * space.component_norms(training.discrepancies)[:, 0]) ** 2
+        least = (floor * space.component_norms(training.discrepancies)[:, 0]) ** 2
         if fit.ratio is not None:
             squares = space.component_norms(fit.errors) ** 2
             typical = np.prod(squares ** (1 / squares.shape[1]), axis=1)
             # Beyond the misfit, a held-out error is that of c, which has its own part in the band.
             share = min(max(left, _SOLVER_ERROR) / fit.ratio, 1.0)
-            self.least_slopes = np.maximum(self.least_slopes, _SELECTION_BIAS * share**2 * typical)
+            least = np.maximum(least, runs.settings.selection_bias * share**2 * typical)
+        self.runs.least_slopes, self._given = least, problem
 
-    def gradient_changes(
-        self, point: Linearization, posterior: DiscrepancyPosterior
-    ) -> tuple[Array, Array]:
-        """Return a factor of B_c Cov(c) B_cᵀ at a point of the corrected problem. Collective.
-
-        B_c is the derivative of its gradient in c, with δ calibrated again for each c. The
-        constraints' shifts, by row, come with it.
-        """
-        comm, terms = posterior.space.comm, self.fit.library.perturbation
-        directions, slopes = self.fit.choice.deviations, posterior.weight_gradients
+    def changes(self, point: Linearization, delta: DiscrepancyProcess) -> tuple[Array, Array]:
+        """Return what each deviation of the coefficients does. Collective."""
+        comm, terms = delta.space.comm, self.fit.library.perturbation
+        directions, slopes = self.fit.choice.deviations, delta.weight_gradients
         terms.load(self.fit.choice.coefficients)
-        plain = self.problem.linearize(point.control, posterior.expected(point.control))
+        plain = self.problem.linearize(point.control, delta.expected(point.control))
         model: Linearization = plain
         states, changes = plain.perturbed(terms, directions)
         if isinstance(point, Lagrangian):
@@ -77,15 +73,25 @@ class LearntModel:
                 if multiplier:
                     changes += multiplier * each.point.perturbed(terms, directions)[1]
             model = Lagrangian(model, point.multipliers)
-        changes += slopes @ inner(comm, posterior.coefficients, model.state_hessian(states))
+        changes += slopes @ inner(comm, delta.coefficients, model.state_hessian(states))
 
-        assert posterior.fit.gains is not None
-        weights, offsets = posterior.weights(point.control)[:, 0], np.zeros(states.shape)
-        for run, gains in enumerate(posterior.fit.gains):
-            control, state = posterior.data.controls.array[:, [run]], self._states[:, [run]]
+        assert delta.gains is not None
+        weights, offsets = delta.weights(point.control)[:, 0], np.zeros(states.shape)
+        for run, gains in enumerate(delta.gains):
+            control, state = delta.data.controls.array[:, [run]], self._states[:, [run]]
             explained = self.problem.perturbed_states(control, state, terms, directions)
             offsets -= (gains @ weights) * explained
             changes -= (slopes @ gains)[:, None] * inner(comm, point.state_gradient, explained)
-        moved = states + offsets
-        shifts = [inner(comm, each.point.state_gradient, moved)[0] for each in point.constraints]
-        return changes + point.coupling_transpose(offsets), np.reshape(shifts, (-1, moved.shape[1]))
+        return changes + point.coupling_transpose(offsets), states + offsets
+
+    def drawn(
+        self, delta: DiscrepancyProcess, problem: Problem, states: Array, draws: Iterator[float]
+    ) -> tuple[Problem, Array]:
+        """Return the model with drawn coefficients. Collective."""
+        choice, terms = self.fit.choice, self.fit.library.perturbation
+        terms.load(
+            choice.coefficients + choice.deviations @ [*islice(draws, len(choice.deviations.T))]
+        )
+        drawn = self.fit.runs.as_at_best(self._given.with_terms(terms.form))
+        states = states_near(drawn, delta.data.controls.array, self.runs.states)
+        return drawn.starting_at(states[:, self.runs.order[:1]]), states

@@ -12,12 +12,8 @@ type Indices = npt.NDArray[np.intp]
 
 # The share of the data that is left unexplained, from the most cautious fit to the closest.
 NOISE_LEVELS = (0.5, 0.15, 0.05, 0.015, 4e-3, 1e-3, 2e-4)
-# What is unexplained is smooth, so a run counts as this many observations on any mesh.
-_OBSERVATIONS_PER_RUN = 80
 _LEAST_SHARE, _LARGEST_SHARE = 1e-4, 0.5
 _EVIDENCE_UPDATES = 6
-# A term is kept if it is two standard deviations from zero.
-_SIGNIFICANT = 4.0
 _ROUNDING = 1e-13
 
 
@@ -28,14 +24,14 @@ class Regression:
     Attributes:
         gram: The products of [X, y] with itself.
         size: The squared norm of the data that noise levels are relative to.
-        runs: The number of runs in the data.
+        observations: How many independent ones the data count as.
         units: u_j, the squared coefficient with which a term alone is as large as the data.
         groups: The group of each coefficient, numbered from 0.
     """
 
     gram: Array
     size: float
-    runs: int
+    observations: float
     units: Array
     groups: Indices
 
@@ -73,7 +69,7 @@ class Regression:
             pulls = {o: np.linalg.solve(covariance[np.ix_(k, k)], mean[k]) for o, k in kept.items()}
             scores = {o: mean[k] @ pulls[o] / len(k) for o, k in kept.items()}
             weakest = min(scores, key=scores.__getitem__)
-            if scores[weakest] > _SIGNIFICANT * (noise / level) ** 2:
+            if scores[weakest] > (noise / level) ** 2:
                 break
             gone = kept.pop(weakest)
             across = covariance[:, gone]
@@ -87,7 +83,7 @@ class Regression:
 
     def _whitened(self, variances: Array, level: float) -> tuple[Array, Array]:
         """Return the posterior of c in units of its prior standard deviations."""
-        noise = level**2 * self.size / (_OBSERVATIONS_PER_RUN * self.runs)
+        noise = level**2 * self.size / self.observations
         root = np.sqrt(variances / noise)
         precision = root[:, None] * self.gram[:-1, :-1] * root
         # Terms that are equal on the runs must not leave the prior's 1 to rounding.

@@ -16,15 +16,14 @@ from hdsa_dolfinx.posterior.terms.regression import (
     squared_residual,
 )
 from hdsa_dolfinx.prior.runs import curvature_variances
+from hdsa_dolfinx.prior.settings import CorrectionSettings
 
 # The coefficients that are free, the noise level, and each fold's fit and ratio.
 type _Option = tuple[Mask, int, list[Array], Array]
 
-# In the logarithm of the error: what fields, and each closer fit, must gain to be preferred.
-_PRICE_OF_FIELDS, _PRICE_OF_LEVEL = 0.2, 0.03
-# What a second kind of coefficient must gain. None is tried below this ratio of the errors.
-_PRICE_OF_SECOND_KIND, _EXACT = 0.8, 1e-3
-# Once that logarithm has risen by this much, closer fits are not tried.
+# No second kind of coefficient is tried below this ratio of the errors.
+_EXACT = 1e-3
+# Once the logarithm of the error has risen by this much, closer fits are not tried.
 _OVERFITTED = 0.75
 # Products of the sensitivities cannot resolve a smaller ratio of errors.
 _LEAST_RATIO = 1e-6
@@ -86,6 +85,7 @@ class Selector:
         discrepancies: Those of the discrepancies.
         library: The terms.
         prune: Whether terms that are not significant are dropped.
+        settings: The tuning constants.
 
     Attributes:
         precision: G⁻¹ of all the runs.
@@ -93,16 +93,25 @@ class Selector:
         folds: One for each run, if there are several.
     """
 
-    def __init__(self, states: Array, discrepancies: Array, library: Library, prune: bool) -> None:
-        self._discrepancies, self._prune = discrepancies, prune
+    def __init__(
+        self,
+        states: Array,
+        discrepancies: Array,
+        library: Library,
+        prune: bool,
+        settings: CorrectionSettings,
+    ) -> None:
+        self._discrepancies, self._prune, self._settings = discrepancies, prune, settings
         self._hypotheses, self._extensions = library.hypotheses(), library.extensions
         numbers = np.isfinite([entry.candidate.limit for entry in library.entries])[library.owners]
         self._scaling = numbers & (library.sides != "")
         self._owners, self._varying = library.owners, library.degrees > 0
         self._groups = library.owners * (library.degrees.max() + 1) + library.degrees
-        self.precision = np.linalg.inv(_kernel(states, 0))
+        self.precision = np.linalg.inv(self._kernel(states, 0))
         self.size = float(np.sum(self.precision * discrepancies))
-        self.folds = [_fold(states, run) for run in range(len(states))] if len(states) > 1 else []
+        self.folds = (
+            [self._fold(states, run) for run in range(len(states))] if len(states) > 1 else []
+        )
 
     def weighted(self, products: Array) -> Array:
         """Sum products, with the axes (run, column, run, column), in G⁻¹."""
@@ -115,6 +124,7 @@ class Selector:
             mean, variances = next(islice(regression.path(), level, None))
             if self._prune:
                 noise = max(NOISE_LEVELS[level], regression.unexplained(mean))
+                noise *= self._settings.significance
                 mean = regression.pruned(variances, NOISE_LEVELS[level], noise, self._owners[mask])
             if not self._shrinks([_spread(mean, mask)]):
                 break
@@ -150,7 +160,9 @@ class Selector:
                 squares = list(map(squared_residual, errors, held_out))
                 ratios = np.maximum(np.sqrt(squares / without), _LEAST_RATIO)
                 # Rounding keeps the choice the same on any number of ranks.
-                error = round(np.log(ratios).mean() + price + _PRICE_OF_LEVEL * level, 1)
+                error = round(
+                    np.log(ratios).mean() + price + self._settings.price_of_level * level, 1
+                )
                 other = like is not None and level != like.level
                 yield (other, self._shrinks(held_out), error), (mask, level, held_out, ratios)
                 if like is None and error > (best := min(best, error)) + _OVERFITTED:
@@ -158,11 +170,11 @@ class Selector:
 
         tried: list[tuple[Any, _Option]] = []
         for mask in [like.mask] if like else self._hypotheses:
-            tried += options(mask, _PRICE_OF_FIELDS * self._varying[mask].any())
+            tried += options(mask, self._settings.price_of_fields * self._varying[mask].any())
         _, (mask, _, _, ratios) = min(tried, key=itemgetter(0))
         if like is None and ratios.max() > _EXACT:
             for extended in self._extensions(mask):
-                tried += options(extended, _PRICE_OF_SECOND_KIND)
+                tried += options(extended, self._settings.price_of_second_kind)
         return [option for _, option in sorted(tried, key=itemgetter(0))]
 
     def _shrinks(self, fits: list[Array]) -> bool:
@@ -172,23 +184,21 @@ class Selector:
         kept = np.append(mask, True)
         size = max(float(np.sum(precision * self._discrepancies)), _LEAST_RATIO**2 * self.size)
         groups = np.unique(self._groups[mask], return_inverse=True)[1]
-        runs = int(np.count_nonzero(np.diag(precision)))
-        return Regression(gram[np.ix_(kept, kept)], size, runs, units[mask], groups)
+        count = self._settings.observations_per_run * np.count_nonzero(np.diag(precision))
+        return Regression(gram[np.ix_(kept, kept)], size, count, units[mask], groups)
 
+    def _kernel(self, states: Array, origin: int) -> Array:
+        """Return the response prior's G at α = 1, from the products of the runs' states."""
+        changes = states - states[origin] - states[:, [origin]] + states[origin, origin]
+        return 1 + changes + np.diag(curvature_variances(np.diag(changes), self._settings))
 
-def _kernel(states: Array, origin: int) -> Array:
-    """Return the response prior's G at α = 1, from the products of the runs' states."""
-    changes = states - states[origin] - states[:, [origin]] + states[origin, origin]
-    return 1 + changes + np.diag(curvature_variances(np.diag(changes)))
-
-
-def _fold(states: Array, run: int) -> Fold:
-    others = [other for other in range(len(states)) if other != run]
-    kernel, precision = _kernel(states, others[0]), np.zeros(states.shape)
-    precision[np.ix_(others, others)] = np.linalg.inv(kernel[np.ix_(others, others)])
-    weights = -precision @ kernel[run]
-    weights[run] = 1.0
-    return Fold(precision, weights, float(weights @ kernel @ weights))
+    def _fold(self, states: Array, run: int) -> Fold:
+        others = [other for other in range(len(states)) if other != run]
+        kernel, precision = self._kernel(states, others[0]), np.zeros(states.shape)
+        precision[np.ix_(others, others)] = np.linalg.inv(kernel[np.ix_(others, others)])
+        weights = -precision @ kernel[run]
+        weights[run] = 1.0
+        return Fold(precision, weights, float(weights @ kernel @ weights))
 
 
 def _factor(covariance: Array) -> Array:

@@ -6,8 +6,6 @@ from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.prior.runs import Runs
 from hdsa_dolfinx.problems.forms.weak_form import FormProblem
 
-# Memory and time grow with the runs, and the best ones say most about the optimum.
-_MOST_RUNS = 5
 # Runs whose states are closer than this, in the squared metric, are the same run.
 _SAME_STATE = 1e-7
 # A smaller share of the discrepancy, in the Dirichlet and initial values, is a solver's error.
@@ -23,7 +21,7 @@ class TrainingRuns:
     Attributes:
         runs: All the runs.
         indices: Which of them these are.
-        kriging: Fills in the members of an ensemble that they left out.
+        observation: What they show.
         controls: A column for each.
         states: The high-fidelity states.
         shifts: Their Dirichlet and initial values less the model's, or ``None`` if those agree.
@@ -31,9 +29,9 @@ class TrainingRuns:
     """
 
     def __init__(self, problem: FormProblem, runs: Runs, indices: list[int]) -> None:
-        self.runs, self.indices, self.kriging = runs, indices, runs.kriging.among(indices)
+        self.runs, self.indices, self.observation = runs, indices, runs.observation.among(indices)
         self.controls, self.states = runs.data.controls.array[:, indices], runs.states[:, indices]
-        self.discrepancies = self.kriging.fill(runs.data.discrepancies.array[:, indices])
+        self.discrepancies = self.observation.complete(runs.data.discrepancies.array[:, indices])
         shifts = problem.prescribed_part(self.discrepancies)
         differ = self.size_of(shifts) > _SAME_VALUES * self.size_of(self.discrepancies)
         self.shifts = shifts if differ else None
@@ -46,8 +44,8 @@ class TrainingRuns:
 
     def models(self, problem: FormProblem) -> list[FormProblem]:
         """Return a problem as it is to be solved for each run."""
-        absent = enumerate(self.kriging.missing.T)
-        return [self._shifted(problem, run).skipping(members) for run, members in absent]
+        runs = range(len(self.indices))
+        return [self.observation.solving(self._shifted(problem, run), run) for run in runs]
 
     def as_at_best(self, problem: FormProblem) -> FormProblem:
         """Return a problem with the best run's shifts, and with its state as the first guess."""
@@ -62,7 +60,7 @@ class TrainingRuns:
             states_near(model, self.controls[:, [run]], self.states[:, [run]])
             for run, model in enumerate(models)
         ]
-        return self.kriging.fill(self.states - np.hstack(states))
+        return self.observation.complete(self.states - np.hstack(states))
 
 
 def distinct_runs(runs: Runs) -> list[int]:
@@ -73,7 +71,8 @@ def distinct_runs(runs: Runs) -> list[int]:
     for run in runs.order:
         if all(distances[run, other] > _SAME_STATE for other in kept):
             kept.append(run)
-    return kept[:_MOST_RUNS]
+    # Memory and time grow with the runs, and the best ones say most about the optimum.
+    return kept[: runs.settings.most_runs]
 
 
 def states_near(model: FormProblem, controls: Array, guesses: Array) -> Array:

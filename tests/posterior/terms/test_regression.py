@@ -9,7 +9,7 @@ from support.dense import assert_close
 
 def regression_of(X, y):
     both = np.column_stack([X, y])
-    return Regression(both.T @ both, y @ y, 1, y @ y / np.sum(X**2, axis=0), np.arange(X.shape[1]))
+    return Regression(both.T @ both, y @ y, 80, y @ y / np.sum(X**2, axis=0), np.arange(X.shape[1]))
 
 
 def test_the_posterior_is_that_of_a_gaussian_process():
@@ -30,7 +30,7 @@ def test_of_two_equal_terms_one_is_kept_and_the_idle_ones_go():
     X[:, 1] = X[:, 0]
     regression = regression_of(X, 2 * X[:, 0] - X[:, 5] + 1e-3 * rng.normal(size=80))
     variances, level = list(regression.path())[5][1], NOISE_LEVELS[5]
-    found = regression.pruned(variances, level, level, np.arange(12))
+    found = regression.pruned(variances, level, 2 * level, np.arange(12))
     assert np.count_nonzero(found) == 2
     assert_close([found[0] + found[1], found[5]], [2, -1], 1e-3)
 

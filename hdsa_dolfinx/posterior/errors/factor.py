@@ -1,20 +1,14 @@
-"""One draw of what ``correct_optimum`` leaves uncertain in the model itself."""
+"""An uncertain factor on the model's whole response, which widens the band."""
 
-import copy
+from collections.abc import Iterator
 
 import numpy as np
 
-from hdsa_dolfinx.linalg.blocks import Array
-from hdsa_dolfinx.linalg.noise import Keys, derive, scramble, standard_normal
-from hdsa_dolfinx.posterior.correction import CorrectedOptimum, Remainder
-from hdsa_dolfinx.posterior.gradients.conditioned import GradientPosterior, without_gradients
-from hdsa_dolfinx.posterior.terms.response_factor import factor_std
-from hdsa_dolfinx.posterior.terms.training import states_near
-from hdsa_dolfinx.posterior.update import OptimumUpdate
+from hdsa_dolfinx.linalg.blocks import Array, inner
+from hdsa_dolfinx.posterior.errors.base import ModelError
 from hdsa_dolfinx.prior.process import DiscrepancyProcess
-from hdsa_dolfinx.prior.response import ResponsePrior
+from hdsa_dolfinx.prior.response import ResponsePrior, sampled_traces
 from hdsa_dolfinx.problems.base import Problem
-from hdsa_dolfinx.problems.forms.weak_form import FormProblem
 from hdsa_dolfinx.problems.linearization import (
     DelegatingLinearization,
     Linearization,
@@ -22,35 +16,34 @@ from hdsa_dolfinx.problems.linearization import (
 )
 
 
-def drawn_model(update: OptimumUpdate, stream_id: Keys) -> tuple[Problem, DiscrepancyProcess]:
-    """Draw the learnt coefficients and the factor on the response, and calibrate δ for them.
+class ResponseFactor(ModelError):
+    """A discrepancy that grows with the state itself. Collective.
 
-    The noise is that of the linearised sample. Collective.
+    The prior spreads δ's slope over all directions, and so understates this one. An objective such
+    as a mean feels little else.
     """
-    if not isinstance(update, CorrectedOptimum):
-        return update.problem, update.posterior
-    plain = without_gradients(update.posterior)
-    prior, model = copy.copy(plain.prior), plain.model if isinstance(plain, Remainder) else None
-    assert isinstance(prior, ResponsePrior)
-    runs, problem, controls = prior.runs, update.problem, prior.data.controls.array
-    directions = np.empty((0, 0)) if model is None else model.fit.choice.deviations
-    keys = scramble(np.arange(1 + directions.shape[1]))
-    weights = standard_normal(keys, derive(stream_id, "model"))[:, 0]
-    states = runs.states - runs.data.discrepancies.array
-    if model is not None:
-        assert isinstance(runs.given_problem, FormProblem)
-        terms = model.fit.library.perturbation
-        terms.load(model.fit.choice.coefficients + directions @ weights[:-1])
-        drawn = model.fit.runs.as_at_best(runs.given_problem.with_terms(terms.form))
-        states = states_near(drawn, controls, runs.states)
-        problem = drawn.starting_at(states[:, runs.order[:1]])
-    if isinstance(update.posterior, GradientPosterior):
-        # A true gradient shows any factor on the response.
-        prior.data = runs.relative_to(problem, states).data
-        return problem, GradientPosterior(problem, prior.calibrate(), update.posterior.best)
-    response = _Response(prior._point, factor_std(plain) * weights[-1])
-    prior.data = runs.relative_to(problem, states + response.at(controls)).data
-    return _Amplified(problem, response), prior.calibrate()
+
+    def __init__(self, prior: ResponsePrior) -> None:
+        (trace,) = sampled_traces(prior.state_covariance, "factor", prior.runs.metric.mass)
+        variance = prior.runs.settings.response_factor * min(prior.alpha * trace, 1.0)
+        self._prior, self._std = prior, float(np.sqrt(variance))
+
+    def changes(self, point: Linearization, delta: DiscrepancyProcess) -> tuple[Array, Array]:
+        """Return what one standard deviation of the factor does. Collective."""
+        runs, g, comm = self._prior.runs, point.state_gradient, delta.space.comm
+        best = runs.states[:, runs.order[:1]]
+        assert delta.gains is not None
+        explained = (runs.states - best) @ delta.gains
+        moved = point.state - best - explained @ delta.weights(point.control)
+        change = point.tangent_transpose(g) - delta.weight_gradients @ inner(comm, explained, g)
+        return self._std * (change + point.coupling_transpose(moved)), self._std * moved
+
+    def drawn(
+        self, delta: DiscrepancyProcess, problem: Problem, states: Array, draws: Iterator[float]
+    ) -> tuple[Problem, Array]:
+        """Return the model with a drawn share of its response added. Collective."""
+        response = _Response(self._prior.point, self._std * next(draws))
+        return _Amplified(problem, response), states + response.at(delta.data.controls.array)
 
 
 class _Response:

@@ -6,16 +6,23 @@ from itertools import combinations_with_replacement
 import ufl
 
 from hdsa_dolfinx.posterior.terms.candidate import FACTOR_LIMIT, Candidate
-from hdsa_dolfinx.posterior.terms.parts import FieldEquation
+from hdsa_dolfinx.posterior.terms.families.field import Family, Field
+from hdsa_dolfinx.posterior.terms.families.parts import FieldEquation
 
 _LEAST_VOLUME = 0.01
 
 
-def solid_candidates(equation: FieldEquation) -> Iterator[Candidate]:
-    """Yield the candidates for a vector field that has no pressure."""
-    yield from _linear(equation)
-    yield from _finite_strain(equation)
-    yield from _quadratic(equation)
+class Solid(Family):
+    """Any elasticity tensor, finite strain, and stiffnesses that depend on the strain."""
+
+    def suits(self, field: Field) -> bool:
+        """Suit a vector that has no pressure."""
+        return field.is_vector and not (field.is_multiplier or field.has_pressure)
+
+    def candidates(self, field: Field) -> Iterator[Candidate]:
+        """Yield them."""
+        for terms in (_linear, _finite_strain, _quadratic):
+            yield from terms(field.equation)
 
 
 def _linear(equation: FieldEquation) -> Iterator[Candidate]:

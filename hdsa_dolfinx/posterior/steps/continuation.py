@@ -11,6 +11,7 @@ from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.posterior.corrected import CorrectedProblem
 from hdsa_dolfinx.posterior.hessian import FreeHessian
 from hdsa_dolfinx.posterior.sensitivity import GradientChange
+from hdsa_dolfinx.posterior.steps.base import Step, StepRule, Task
 from hdsa_dolfinx.prior.process import DiscrepancyProcess
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.bounds import Bounds
@@ -27,8 +28,21 @@ _NO_MOVE = 1e-6
 _FLAT = 1e-10
 
 
+class Continuation(StepRule):
+    """The minimum of the model with the mean δ, on the branch that begins at z̃."""
+
+    method = "continuation"
+
+    def step(self, task: Task, start: Linearization) -> Step:
+        """Return that minimum, with the band there. Collective."""
+        point, shares = _continued(task.problem, task.delta, task.limits, task.options)
+        return Step(
+            task, point.control, task.band(point, GradientChange(point, task.delta)), shares
+        )
+
+
 @event("Continuation")
-def continue_optimum(
+def _continued(
     problem: Problem, discrepancy: DiscrepancyProcess, bounds: Bounds, options: SolverOptions
 ) -> tuple[Linearization, tuple[float, ...]]:
     """Return the corrected problem linearised at its minimum, and each t on the way. Collective.

@@ -7,6 +7,8 @@ import numpy.typing as npt
 import scipy.linalg
 
 from hdsa_dolfinx.linalg.blocks import Array, inner
+from hdsa_dolfinx.prior.observations.base import Observation
+from hdsa_dolfinx.problems.forms.weak_form import FormProblem
 from hdsa_dolfinx.spaces.base import Space
 from hdsa_dolfinx.spaces.ensemble.space import (
     EnsembleSpace,
@@ -22,9 +24,10 @@ type Mask = npt.NDArray[np.bool_]
 _LENGTH = 3.0
 # The variance of a run's own error, which keeps repeated runs from conflicting.
 _NUGGET = 1e-9
+_MOST_ERRORS = 16
 
 
-class Kriging:
+class SomeMembers(Observation):
     """Fills in members that were not run, by Gaussian process regression on those that were.
 
     As in the response prior, discrepancies are alike where the low-fidelity states are, whether
@@ -33,17 +36,17 @@ class Kriging:
     Args:
         space: The state's space.
         missing: Whether each member, by row, is missing from each run.
-        kernel: The covariance of those entries, with the run fastest. Not needed if none is.
+        kernel: The covariance of those entries, with the run fastest.
     """
 
-    def __init__(self, space: Space, missing: Mask, kernel: Array | None = None) -> None:
+    def __init__(self, space: Space, missing: Mask, kernel: Array) -> None:
         self._space, self.missing, self._kernel = space, missing, kernel
+        self.whole = not missing.any()
 
     @classmethod
     def of(cls, space: Space, missing: Mask, low_fidelity: Array) -> Self:
         """Return the regression for runs whose low-fidelity states are given."""
-        if not isinstance(space, EnsembleSpace) or not missing.any():
-            return cls(space, missing)
+        assert isinstance(space, EnsembleSpace)
         if space.covariance.given:
             of_runs = _kernel_of(space.member, member_mean(space, low_fidelity))
             return cls(space, missing, np.kron(space.covariance.definite, of_runs))
@@ -51,20 +54,12 @@ class Kriging:
 
     def among(self, runs: list[int]) -> Self:
         """Return the regression for some of the runs alone."""
-        if self._kernel is None:
-            return type(self)(self._space, self.missing[:, runs])
         kept = np.arange(self.missing.size).reshape(self.missing.shape)[:, runs].ravel()
         return type(self)(self._space, self.missing[:, runs], self._kernel[np.ix_(kept, kept)])
 
-    def fill(self, block: Array) -> Array:
-        """Return a block with a column per run, whatever it held for the missing members."""
-        if not self.missing.any():
-            return block
-        return np.hstack(self.fill_each([block[:, [run]] for run in range(block.shape[1])]))
-
-    def fill_each(self, blocks: list[Array]) -> list[Array]:
-        """Do the same for a block per run, whose columns are filled one by one."""
-        if self._kernel is None or not self.missing.any():
+    def complete_each(self, blocks: list[Array]) -> list[Array]:
+        """Return a block per run, whatever its columns held for the missing members."""
+        if self.whole:
             return blocks
         known, count = ~self.missing, len(blocks)
         views = [by_member(self._space, block) for block in blocks]
@@ -78,12 +73,14 @@ class Kriging:
             filled.append(whole.reshape(blocks[run].shape))
         return filled
 
-    def errors(self, block: Array, run: int, count: int) -> Array:
-        """Return at most ``count`` states whose outer products add up to about a run's covariance.
+    def solving(self, problem: FormProblem, run: int) -> FormProblem:
+        """Return a problem that skips the members which a run lacks."""
+        return problem.skipping(self.missing[:, run])
 
-        Their shapes are the errors of predicting each known entry of ``block`` from the others.
-        """
-        if self._kernel is None or not self.missing[:, run].any():
+    def errors(self, discrepancies: Array, run: int) -> Array:
+        """Return states shaped like the errors of predicting each known entry from the others."""
+        block, count = discrepancies, _MOST_ERRORS
+        if not self.missing[:, run].any():
             return block[:, :0]
         members, runs = self.missing.shape
         known, own = np.flatnonzero(~self.missing), np.arange(members) * runs + run
@@ -102,13 +99,11 @@ class Kriging:
         return ((shapes @ rotation)[:, None, :] * across).reshape(len(block), across.shape[1])
 
     def _observed(self, known: npt.NDArray[np.intp]) -> Array:
-        assert self._kernel is not None
         nugget = _NUGGET * np.diag(self._kernel).max()
         return self._kernel[np.ix_(known, known)] + nugget * np.eye(len(known))
 
     def _weights(self, known: npt.NDArray[np.intp]) -> Array:
         """Return the weight of each known entry, by column, in the prediction of every entry."""
-        assert self._kernel is not None
         factor = scipy.linalg.cho_factor(self._observed(known))
         return self._space.comm.bcast(scipy.linalg.cho_solve(factor, self._kernel[known]).T)
 

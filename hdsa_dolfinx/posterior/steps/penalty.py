@@ -7,13 +7,11 @@ import numpy as np
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, inner
 from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior
 from hdsa_dolfinx.posterior.corrected import CorrectedProblem
-from hdsa_dolfinx.prior.metric import StateMetric
-from hdsa_dolfinx.prior.response import sampled_traces
+from hdsa_dolfinx.prior.response import ResponsePrior, sampled_traces
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.linearization import DelegatingLinearization, Linearization
+from hdsa_dolfinx.problems.optimization.lagrangian import Lagrangian
 
-# The share of the expected rise of the objective that is added to it.
-_CAUTION = 0.25
 # Below this squared ratio of δ's slope to the state's, the penalty is not worth its solves.
 _NEGLIGIBLE = 1e-5
 
@@ -65,12 +63,23 @@ class CautiousLinearization(DelegatingLinearization):
 
 
 def caution_weight(
-    point: Linearization, posterior: DiscrepancyPosterior, metric: StateMetric, alpha: float
+    point: Linearization, posterior: DiscrepancyPosterior, prior: ResponsePrior
 ) -> float:
     """Return κ, a share of Tr(J_uu C_u). Collective.
 
     The expected objective exceeds that of the mean δ by ½ Tr(J_uu C_u) (z - z₁)ᵀ Γ⊥ (z - z₁).
     """
-    operators = metric.__matmul__, point.state_hessian
+    operators, share = (
+        (prior.runs.metric.__matmul__, point.state_hessian),
+        prior.runs.settings.caution,
+    )
     slope, rise = sampled_traces(posterior.state_covariance, "caution", *operators).tolist()
-    return 0.0 if alpha * slope < _NEGLIGIBLE else _CAUTION * max(rise, 0.0)
+    return 0.0 if prior.alpha * slope < _NEGLIGIBLE else share * max(rise, 0.0)
+
+
+def without_penalty(found: Linearization) -> Linearization:
+    """Return a minimum of the cautious problem, with the objective's own Hessian."""
+    if isinstance(found, Lagrangian):
+        return Lagrangian(without_penalty(found.objective), found.multipliers)
+    assert isinstance(found, CautiousLinearization)
+    return found.without_penalty()

@@ -1,0 +1,1 @@
+"""What is uncertain in the corrected model besides δ: one class for each source."""

@@ -1,0 +1,1 @@
+"""What a run shows of its state: one class for each kind of data."""
