@@ -43,7 +43,7 @@ def add_parser(subparsers: Any) -> None:
     """Add the subcommand."""
     parser = subparsers.add_parser("prior", help="estimate and survey a prior from files")
     add = parser.add_argument
-    add("--mesh", type=Path, required=True, metavar="FILE", help="a Gmsh, XDMF or VTK mesh")
+    add("--mesh", type=Path, required=True, metavar="FILE", help="any file with a mesh")
     add(
         "--run",
         dest="runs",
@@ -64,6 +64,7 @@ def add_parser(subparsers: Any) -> None:
     add("--time", type=_time, metavar="T", help="read one step of each series: a time, or 'last'")
     add("--method", choices=METHODS, default=METHODS[0], help="how fields reach the mesh")
     add("--tolerance", type=float, help="how far outside a file's mesh a point may be, in cells")
+    add("--reduce", type=_reduce, metavar="HOW", help="a thicker mesh: 'mean', or a plane's Z")
     add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',' for ambiguous CSV files")
     add("--center", action=argparse.BooleanOptionalAction, help="subtract the data's mean")
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="pin a hyper-parameter")
@@ -111,15 +112,27 @@ def _time(text: str) -> float | str:
         raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor 'last'") from None
 
 
+def _reduce(text: str) -> list[float] | str:
+    try:
+        return text if text == "mean" else [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither 'mean' nor coordinates") from None
+
+
 def _field(text: str, decimal: str | None) -> _Field:
     """Split at the colon that ends a file's name: both paths and names may contain others."""
-    if Path(text).is_file():
+    if _holds_fields(Path(text)):
         return _Field(Path(text), None, stored_times(Path(text), None, decimal))
     for index in (k for k, character in enumerate(text) if character == ":"):
-        if (path := Path(text[:index])).is_file():
+        if _holds_fields(path := Path(text[:index])):
             names = split_names(path, text[index + 1 :], decimal)
             return _Field(path, names, stored_times(path, names, decimal))
     raise FileNotFoundError(f"No such file: {text}")
+
+
+def _holds_fields(path: Path) -> bool:
+    """Whether this is a file, or the folder of an OpenFOAM case."""
+    return path.is_file() or (path / "system").is_dir() or (path / "constant").is_dir()
 
 
 def _read_runs(
@@ -185,4 +198,4 @@ def _read(
     read = partial(read_field, field.path, V, field.names, times=times, decimal=options.decimal)
     if V is None:
         return on_root(MPI.COMM_WORLD, read)
-    return read(method=options.method, tolerance=options.tolerance)
+    return read(method=options.method, tolerance=options.tolerance, reduce=options.reduce)

@@ -4,7 +4,7 @@ DOLFINx's own search needs one of its meshes. Other codes write meshes that it c
 several kinds of cell or with serendipity nodes.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -96,7 +96,8 @@ def _moved_back(patch: Patch, hits: Hits, points: Array, probes: Array) -> Array
     affine = len(patch.shape.nodes) == patch.shape.dimension + 1
     # Only a point that is far outside its cell needs the slow search for where to evaluate it.
     inside = affine and not hits.distances.any()
-    reference[moved] = (pull_back if inside else closest)(patch.shape, nodes)[0]
+    find = pull_back if inside else partial(closest, overhang=patch.overhang)
+    reference[moved] = find(patch.shape, nodes)[0]
     return reference
 
 
@@ -124,7 +125,7 @@ class _Search:
         if len(left):
             near, cells = self._loose.pairs(points[left])
             nodes = self.patch.x[self.patch.nodes[cells]] - points[left[near], None]
-            hits = Hits(left[near], cells, *closest(self.patch.shape, nodes))
+            hits = Hits(left[near], cells, *closest(self.patch.shape, nodes, self.patch.overhang))
             found.append(hits.where(hits.distances <= self._tolerance * self.sizes[cells]))
         return Hits(*map(np.concatenate, zip(*found, strict=True)))
 

@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx import fem
 
 from hdsa_dolfinx.interpolation.basis import Basis
+from hdsa_dolfinx.interpolation.pullback import OVERHANG
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.spaces.cells import CellMaps, Indices
 
@@ -24,6 +25,7 @@ class Patch:
         nodes: Each cell's rows of ``x``.
         basis: The basis of the field.
         rows: Each cell's global rows of the field's values.
+        overhang: How far the field is extrapolated, in the coordinates of the reference cell.
     """
 
     shape: Basis
@@ -31,6 +33,7 @@ class Patch:
     nodes: Indices
     basis: Basis
     rows: Indices
+    overhang: float = OVERHANG
 
     def select(self, cells: Indices) -> "Patch":
         """Return a patch with only these cells and their nodes."""

@@ -9,7 +9,7 @@ from hdsa_dolfinx.interpolation.basis import Basis
 from hdsa_dolfinx.linalg.blocks import Array
 
 # How far outside the reference cell a polynomial is still evaluated.
-_OVERHANG = 0.5
+OVERHANG = 0.5
 _NEWTON_STEPS = 12
 
 
@@ -34,17 +34,17 @@ def pull_back(shape: Basis, nodes: Array) -> tuple[Array, Array]:
         return reference, np.linalg.norm(x + np.einsum("cgt,ct->cg", jacobian, step), axis=1)
     active = np.arange(len(nodes))
     for _ in range(_NEWTON_STEPS):
-        start = reference[active].clip(-_OVERHANG, 1 + _OVERHANG)
+        start = reference[active].clip(-OVERHANG, 1 + OVERHANG)
         x, jacobian = _linearise(shape, nodes[active], start)
         reference[active] = start + _least_squares(jacobian, -x)
-        moved = reference[active].clip(-_OVERHANG, 1 + _OVERHANG) - start
+        moved = reference[active].clip(-OVERHANG, 1 + OVERHANG) - start
         active = active[np.abs(moved).max(axis=1) > 1e-9]
         if not len(active):
             break
     return reference, np.linalg.norm(_linearise(shape, nodes, reference)[0], axis=1)
 
 
-def closest(shape: Basis, nodes: Array) -> tuple[Array, Array]:
+def closest(shape: Basis, nodes: Array, overhang: float = OVERHANG) -> tuple[Array, Array]:
     """Return where to evaluate a cell for an origin that may lie outside it, and its distance."""
     free = pull_back(shape, nodes)[0]
     reference = np.tile(np.mean(shape.nodes, axis=0), (len(nodes), 1))
@@ -52,7 +52,7 @@ def closest(shape: Basis, nodes: Array) -> tuple[Array, Array]:
         reference = _constrained_step(shape, nodes, reference)
     distance = np.linalg.norm(_linearise(shape, nodes, reference)[0], axis=1)
     beyond = np.linalg.norm(free - reference, axis=1, keepdims=True)
-    return reference + (free - reference) * _OVERHANG / np.maximum(beyond, _OVERHANG), distance
+    return reference + (free - reference) * overhang / np.maximum(beyond, overhang), distance
 
 
 def _constrained_step(shape: Basis, nodes: Array, reference: Array) -> Array:

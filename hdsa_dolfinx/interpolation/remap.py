@@ -115,6 +115,8 @@ class Remap:
                 extents += (
                     ' To read a thicker mesh, pass reduce="mean" or the coordinate of a plane.'
                 )
+            elif np.isfinite(reach):
+                extents += " If it only stops a cell short of the boundary, pass tolerance=1."
             raise ValueError(
                 f"{label} does not cover the target mesh: {100 * missed / total:.3g}% of the "
                 f"target's points ({missed:,} of {total:,}) are uncovered. {extents}"

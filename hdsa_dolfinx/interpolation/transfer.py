@@ -109,7 +109,7 @@ class Target:
         entries: tuple[str, ...] | None = None,
     ) -> None:
         self.reduce, self._warned, self._entries = checked_reduce(reduce), False, entries
-        self._V, self._options, self._label = V, (method, tolerance, label, self.reduce), label
+        self._V, self._method, self.tolerance, self._label = V, method, tolerance, label
         self.space = wrap_function_space(_lagrange_space(V))
         self.mesh, self.gdim = V.mesh, V.mesh.geometry.dim
         self.fields = [_scalar_field(part.space, "V") for part in self.space.components]
@@ -133,7 +133,8 @@ class Target:
         ):
             source, key = sources[index], (id(sources[index]), id(field))
             if key not in self._remaps:
-                self._remaps[key] = source, Remap(source, field, *self._options)
+                options = self._method, self.tolerance, self._label, self.reduce
+                self._remaps[key] = source, Remap(source, field, *options)
             remaps[key] = self._remaps[key]
             result[part.rows] = remaps[key][1](columns[index][:, None])[:, 0]
             cut += [(remaps[key][1], columns[index])] * remaps[key][1].is_cut

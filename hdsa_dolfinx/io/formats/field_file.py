@@ -29,7 +29,11 @@ class FieldFile:
     Attributes:
         times: The times of the steps, or ``None`` if there is only one.
         only_time: The time of that one, if the file gives it.
+        tolerance: As for a table, but a mesh needs none to reach its boundary.
+        gaps: As for a table.
     """
+
+    tolerance, gaps = None, 0
 
     def __init__(self, path: Path, names: Sequence[str] | None, gdim: int) -> None:
         self._path, self._names, self._gdim = path, names and list(names), gdim
@@ -57,7 +61,7 @@ class FieldFile:
             if len({each.shape[1] for each in values}) > 1:
                 raise ValueError(f"The pieces of {self._path} differ in the components of {name!r}")
             source = _source(pieces, at_points, self._gdim)
-            source = self._known.setdefault(serial := _fingerprint(source), source)
+            source = self._known.setdefault(serial := fingerprint(source), source)
             orders = {entries_named(grid.labels.get(name, ())) for grid, _ in pieces}
             if len(orders) > 1:
                 raise ValueError(f"The pieces of {self._path} differ in the components of {name!r}")
@@ -107,7 +111,7 @@ def _plane(x: Array, gdim: int) -> tuple[Array, npt.NDArray[np.bool_]]:
     return np.where(beyond & layer, (low + high) / 2, 0.0), beyond & (high - low <= rounding)
 
 
-def _fingerprint(source: Source) -> int:
+def fingerprint(source: Source) -> int:
     """Tell whether the mesh is that of the last step, so that its points need no new search."""
     digest = hashlib.blake2b(str(source.size).encode(), digest_size=8)
     for patch in source.patches:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
 import dolfinx.mesh
@@ -14,11 +15,12 @@ from hdsa_dolfinx.io.formats.field_file import FieldFile
 from hdsa_dolfinx.io.formats.joining import places_of
 from hdsa_dolfinx.io.formats.pieces import Gathered
 from hdsa_dolfinx.io.formats.root import on_root_quietly
-from hdsa_dolfinx.io.formats.table_fields import matching_rows, table_field
+from hdsa_dolfinx.io.formats.table_fields import TableFile, matching_rows
 from hdsa_dolfinx.io.parsers.choice import is_among
 from hdsa_dolfinx.io.parsers.steps import field_names, parse_mesh_file
 from hdsa_dolfinx.io.tables.columns import as_series, coordinate_columns, vectors
 from hdsa_dolfinx.io.tables.names import without_unit
+from hdsa_dolfinx.io.tables.steps import field_steps
 from hdsa_dolfinx.io.tables.table import SUFFIXES, Table, read_table
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.spaces.factory import wrap_function_space
@@ -63,7 +65,9 @@ def stored_times(path: Path, names: Sequence[str] | None, decimal: str | None) -
     """Return the times of a file's steps, or ``None`` if it has only one."""
     if path.suffix.lower() not in SUFFIXES:
         return FieldFile(path, names, 3).times
-    table = read_table(path, decimal)
+    table = read_table(path, decimal, gaps=True)
+    if (steps := field_steps(table, names))[0][0] is not None:
+        return np.array([time for time, _ in steps]) if steps[1:] else None
     return vectors(table, names)[0] if as_series(table, names) else None
 
 
@@ -73,7 +77,7 @@ def split_names(path: Path, text: str, decimal: str | None) -> list[str]:
     if len(parts) == 1:
         return parts
     if path.suffix.lower() in SUFFIXES:
-        present = read_table(path, decimal).names
+        present = read_table(path, decimal, gaps=True).names
         present += [without_unit(name).removesuffix("_0") for name in present]
     else:
         present = parse_mesh_file(field_names, path)
@@ -90,7 +94,9 @@ def _table_layout(
     path: Path, names: Sequence[str] | None, mesh: dolfinx.mesh.Mesh, decimal: str | None
 ) -> Layout | None:
     comm, held = mesh.comm, []
-    on_root_quietly(comm, lambda: held.append(read_table(path, decimal)))
+    on_root_quietly(
+        comm, lambda: held.append(field_steps(read_table(path, decimal, True), names)[-1][1])
+    )
     if not on_root(comm, lambda: _has_positions(held[0], names, mesh)):
         return None
     for family, degree in _candidates(mesh, on_root(comm, lambda: len(held[0].values))):
@@ -100,8 +106,8 @@ def _table_layout(
     else:
         family, degree = "P", 1
         field = Gathered(wrap_function_space(fem.functionspace(mesh, (family, degree))))
-    dofs = field.x[:, 0]
-    width = on_root_quietly(comm, lambda: table_field(held[0], names, field, dofs).values.shape[1])
+    file = partial(TableFile, names=names, nodes=field, dofs=field.x[:, 0])
+    width = on_root_quietly(comm, lambda: file(held[0]).read(0)[0][1].values.shape[1])
     return family, degree, (width,) * (width > 1)
 
 

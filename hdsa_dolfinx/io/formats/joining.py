@@ -36,14 +36,14 @@ def joined(grids: list[Grid], x: Array, cells: Indices, dimension: int, path: Pa
     used = np.unique(cells)
     if len(np.unique(places[used])) == len(used):
         return cells
-    parts = _connected_parts(cells, len(x))
+    parts = connected_parts(cells, len(x))
     sizes = np.unique(parts[cells[:, 0]], return_counts=True)[1]
     if (sizes == 1).all() or (numbered is None and _are_patches(sizes, dimension)):
         return places[cells]
     pieces = np.repeat(np.arange(len(grids)), [len(grid.x) for grid in grids])
     if numbered is None and len(grids) > 1:
         cells = _across_pieces(cells, places, pieces, path)
-        used, parts = np.unique(cells), _connected_parts(cells, len(x))
+        used, parts = np.unique(cells), connected_parts(cells, len(x))
     if (parts[used] != parts[_firsts(places, used)[used]]).any():
         warn(
             f"Parts of the mesh in {path} touch but share no points, so they stay apart. If they "
@@ -58,7 +58,7 @@ def places_of(x: Array, cells: Indices) -> Indices:
     gaps = np.concatenate([np.abs(x[c] - x[cells[:, 0]]).max(axis=1) for c in cells.T[1:]])
     radius = _ROUNDING * gaps[gaps > 0].min(initial=np.ptp(x))
     pairs = KDTree(distinct).query_pairs(radius, output_type="ndarray")
-    labels = _connected_parts(pairs, len(distinct))
+    labels = connected_parts(pairs, len(distinct))
     return first[np.unique(labels, return_index=True)[1]][labels][which.ravel()]
 
 
@@ -79,7 +79,8 @@ def _firsts(labels: Indices, among: Indices) -> Indices:
     return result
 
 
-def _connected_parts(cells: Indices, count: int) -> Indices:
+def connected_parts(cells: Indices, count: int) -> Indices:
+    """Return for each of a number of points the part, from 0, that the cells join it to."""
     edges = (cells[:, :1].repeat(cells.shape[1] - 1), cells[:, 1:].ravel())
     graph = scipy.sparse.coo_array((np.ones(len(edges[0]), bool), edges), shape=(count, count))
     return connected_components(graph, directed=False)[1]

@@ -23,6 +23,7 @@ class Piece:
 
     Attributes:
         cell: The name of the cells' shape.
+        dimension: Their dimension.
         degree: Their degree. The nodes are evenly spaced, in Basix's order.
         per_cell: Whether there is a value per cell, and not per point.
         broken: Whether each cell has its own points.
@@ -37,6 +38,7 @@ class Piece:
         self._fields = [p.space for p in space.components if isinstance(p.space, FieldSpace)]
         elements = [field.V.element.basix_element for field in self._fields]
         self.cell, self.gdim = self._mesh.basix_cell().name, self._mesh.geometry.dim
+        self.dimension = self._mesh.topology.dim
         self.per_cell = all(element.degree == 0 for element in elements)
         self.degree = max(maps.element.degree, *(element.degree for element in elements))
         self.broken = not self.per_cell and any(element.discontinuous for element in elements)

@@ -3,7 +3,7 @@
 import math
 import numbers
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from mpi4py import MPI
@@ -20,7 +20,7 @@ from hdsa_dolfinx.interpolation.transfer import SourceField, Target, resample
 from hdsa_dolfinx.io.formats.field_file import FieldFile
 from hdsa_dolfinx.io.formats.pieces import Gathered, gather_rows
 from hdsa_dolfinx.io.formats.root import read_on_root
-from hdsa_dolfinx.io.formats.table_fields import table_field
+from hdsa_dolfinx.io.formats.table_fields import TableFile
 from hdsa_dolfinx.io.tables.columns import vectors
 from hdsa_dolfinx.io.tables.names import without_unit
 from hdsa_dolfinx.io.tables.table import SUFFIXES, read_table
@@ -41,6 +41,7 @@ def read_field(
     decimal: str | None = None,
     reduce: str | float | Sequence[float] | None = None,
     components: str | Sequence[str | None] | None = None,
+    coordinates: str | Sequence[str] | None = None,
 ) -> Value:
     """Read point or cell data from a file with any mesh onto a space. Collective.
 
@@ -60,6 +61,7 @@ def read_field(
         reduce: How a solid goes onto a plate, or either onto a line, as for ``transfer``.
         components: Which entry of a vector or a tensor each of the file's components is, such as
             ``["xx", "yy", "zz", "xy"]``. ``None`` in the list leaves one out.
+        coordinates: The columns of a table that hold the positions, where their names do not tell.
 
     Returns:
         A ``Function``, a ``TimeSeries`` if the file has several times, or without ``V`` an array.
@@ -68,23 +70,33 @@ def read_field(
         ValueError: If the field is missing, the file is damaged, or it does not cover ``V``.
         OSError: If the file cannot be opened.
     """
-    path, names = Path(path), [name] if isinstance(name, str) else name
-    listed = isinstance(names, Sequence) and names and all(isinstance(n, str) for n in names)
-    if names is not None and not listed:
-        raise ValueError(f"name must be a string or a list of strings, not {name!r}")
+    path, names, axes = Path(path), _listed(name, "name"), _listed(coordinates, "coordinates")
+    if axes and (V is None or path.suffix.lower() not in SUFFIXES):
+        raise ValueError(f"coordinates is for a field in a table, which {path} is not read as")
     if V is None or (isinstance(V, fem.FunctionSpace) and V.ufl_element().is_real):
         return _read_vector(path, V, names, times, decimal)
     entries = _entries(names, V) if components is None else checked_components(components)
     target = Target(V, method, tolerance, str(path), reduce, entries)
-    if path.suffix.lower() in SUFFIXES:
-        return resample(
-            None,
-            times,
-            lambda _: _from_table(path, target, names, decimal),
-            target.unpack,
-            f"{path}",
-        )
-    return _from_mesh_file(path, target, names, times)
+    if path.suffix.lower() not in SUFFIXES:
+        gdim = target.gdim if reduce is None else 3
+        return _from_file(lambda: FieldFile(path, names, gdim), path, target, names, times)
+    # Rank 0 holds the table, which is about as large as what is gathered.
+    nodes, scalar = Gathered(target.space), target.fields[0]
+    dofs = gather_rows(V.mesh.comm, scalar.V.tabulate_dof_coordinates()[: scalar.size, 0])
+
+    def opened() -> TableFile:
+        table = read_table(path, decimal, gaps=True)
+        return TableFile(table, names, nodes, dofs, axes, reduced=reduce is not None)
+
+    return _from_file(opened, path, target, names, times)
+
+
+def _listed(names: str | Sequence[str] | None, argument: str) -> Sequence[str] | None:
+    if names is None or isinstance(names, str):
+        return None if names is None else [names]
+    if not (isinstance(names, Sequence) and names and all(isinstance(n, str) for n in names)):
+        raise ValueError(f"{argument} must be a string or a list of strings, not {names!r}")
+    return names
 
 
 def _entries(names: Sequence[str] | None, V: fem.FunctionSpace) -> tuple[str, ...] | None:
@@ -94,22 +106,36 @@ def _entries(names: Sequence[str] | None, V: fem.FunctionSpace) -> tuple[str, ..
     return entries if tensor and entries and len(entries[0]) == 2 and "yx" not in entries else None
 
 
-def _from_mesh_file(
-    path: Path, target: Target, names: Sequence[str] | None, times: npt.ArrayLike | None
+def _from_file(
+    opened: Callable[[], FieldFile | TableFile],
+    path: Path,
+    target: Target,
+    names: Sequence[str] | None,
+    times: npt.ArrayLike | None,
 ) -> Value:
     comm, per_cell = target.space.comm, target.per_cell(len(names) if names else 1)
     with read_on_root(comm):
         if comm.rank == 0:
-            file = FieldFile(path, names, target.gdim if target.reduce is None else 3)
+            file = opened()
     known, only = on_root(comm, lambda: (file.times, file.only_time))
     if only is not None and isinstance(times, numbers.Real):
         times = None if math.isclose(times, only, rel_tol=1e-6) else times
     stand_ins: dict[int, Source] = {}
+    given = target.tolerance
 
     def column(step: int) -> Array:
         with read_on_root(comm):
             found = file.read(step, per_cell) if comm.rank == 0 else []
-        return target.column(_everywhere(comm, found, stand_ins))
+        needed, gaps = on_root(comm, lambda: (file.tolerance, file.gaps))
+        target.tolerance = needed if given is None else given
+        try:
+            return target.column(_everywhere(comm, found, stand_ins))
+        except ValueError as error:
+            if gaps and "does not cover" in str(error):
+                raise ValueError(
+                    f"{error} Of its rows, {gaps:,} are NaN or marked invalid."
+                ) from None
+            raise
 
     return resample(known, times, column, target.unpack, str(path))
 
@@ -128,19 +154,6 @@ def _everywhere(
         SourceField(stand_ins.setdefault(serial, Source([], 0, True)), np.empty((0, width)), order)
         for serial, width, order in layouts
     ]
-
-
-def _from_table(
-    path: Path, target: Target, names: Sequence[str] | None, decimal: str | None
-) -> Array:
-    comm, found = target.space.comm, []
-    # Rank 0 holds the table, which is as large as what is gathered.
-    nodes, scalar = Gathered(target.space), target.fields[0]
-    dofs = gather_rows(comm, scalar.V.tabulate_dof_coordinates()[: scalar.size, 0])
-    with read_on_root(comm):
-        if comm.rank == 0:
-            found = [(0, table_field(read_table(path, decimal), names, nodes, dofs))]
-    return target.column(_everywhere(comm, found, {}))
 
 
 def _read_vector(

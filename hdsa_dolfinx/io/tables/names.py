@@ -9,10 +9,19 @@ _DURATION = r"(?:[muµμn]?s|sec|min|h|d|days?|a|yr|years?)"
 _IN_BRACKETS = r"\s*(?:\[[^\]]*\]|\([^()]*(?:\([^()]*\)[^()]*)*\))"
 _UNIT = re.compile(rf"{_LENGTH}|{_DURATION}|\S+/\S+|\[.*\]|\(.*\)|-")
 _IDENTIFIER = re.compile(
-    r"#|unnamed: 0|nr\.?|no\.?|i|idx|index|row|step|entry|label|"
-    r"((node|point|vertex|elem|element|cell)[ _.]?)?(id|ids|label|number|num|no|nr|index)?",
+    r"#|unnamed: 0|nr\.?|no\.?|i|idx|index|row|step|entry|label|[ne]id|iter(ation)?|"
+    r"(global[ _]?|local[ _]?)?((nodes?|point|vertex|elem|element|cell|knoten)[ _.-]?)?"
+    r"(id|ids|label|number|num|no\.?|nr\.?|index|idx|#)?",
     re.IGNORECASE,
 )
+_COUNT = r"steps?|index|idx|levels?|number|num|no|nr|iter|iterations?|increments?|count|id"
+# These start like a time, and are none.
+_NO_TIME = re.compile(
+    rf"(t|time)[\W_]*({_COUNT}|averaged?|avg|mean|derivative|rate|constant|scale|delta|lag)\b|"
+    r".*([°℃℉]|[\[(]\s*(K|C|F|deg ?[CF]|[cm]?m)\s*[\])])",
+    re.IGNORECASE,
+)
+_KIND_OF_TIME = r"flow|physical|solution|sim|simulation|total|elapsed|cur|current|rel|relative"
 _OTHER_POSITIONS = "y z r s arc_length arclength distance dist depth height radius length location"
 
 
@@ -32,8 +41,8 @@ def _needs_escape(name: str) -> bool:
 
 
 def without_unit(name: str) -> str:
-    """Return ``T`` for ``T (K)`` or ``T[K]``."""
-    return re.sub(rf"(?<=\S){_IN_BRACKETS}$", "", name)
+    """Return ``T`` for ``T (K)``, ``T[K]`` or ``T (K) @ p=1``."""
+    return re.sub(rf"(?<=\S)({_IN_BRACKETS})?(\s+@\s.*)?$", "", name, count=1)
 
 
 def is_unit(cell: str) -> bool:
@@ -44,11 +53,24 @@ def is_unit(cell: str) -> bool:
 def axis_of(name: str) -> int | None:
     """Return the coordinate that a name stands for: 0 for ``x``, ``x_mm`` or ``Points:0``."""
     stem = _position_stem(name)
-    affix = r"(?:coord(?:inate)?s?|pos(?:ition)?s?|points?|loc(?:ation)?)"
-    if match := re.fullmatch(rf"(?:{affix}[ _:.-]?)?([xyz])(?:[ _-]?{affix})?", stem):
+    affix = r"(?:coord(?:inate)?s?|pos(?:ition)?s?|points?|loc(?:ation)?|centroid|node)"
+    match = re.fullmatch(rf"(?:{affix}[ _:.-]*)?([xyz])(?:[ _-]?{affix})?", stem)
+    if match := match or re.match(rf"{affix} ?\[([xyz])\]", name.lower()):
         return "xyz".index(match[1])
+    if match := re.fullmatch(r"(?:coord\W)?coor([123])", stem):
+        return int(match[1]) - 1
     match = re.fullmatch(r"(?:points|coordinates)[:_]([012])", stem)
     return int(match[1]) if match else None
+
+
+def is_radius(name: str) -> bool:
+    """Whether a column could be the first coordinate of an axisymmetric model."""
+    return _position_stem(name) in ("r", "radius")
+
+
+def is_distance(name: str) -> bool:
+    """Whether a column could hold the distance along a line."""
+    return re.fullmatch(r"arc[ _]?length|dist(ance)?", _position_stem(name)) is not None
 
 
 def position_rank(name: str) -> int:
@@ -67,10 +89,25 @@ def _position_stem(name: str) -> str:
 
 
 def is_time(name: str) -> bool:
-    """Whether a column holds times. ``T`` is a temperature."""
-    return re.fullmatch(rf"(t|(?i:time))(\W.*|_{_DURATION})?", name) is not None
+    """Whether a column holds times. ``T`` is a temperature, and ``Time Step`` a count."""
+    return time_rank(name) > 0
+
+
+def time_rank(name: str) -> int:
+    """Return 3 for ``time``, 2 for ``t``, 1 for the like of ``flow-time``, and otherwise 0."""
+    forms = [rf"(?i:({_KIND_OF_TIME})[ _.-]?time|time_?value)", "t", "(?i:time)"]
+    found = [re.fullmatch(rf"(?:{form})(\W.*|_{_DURATION})?", name) is not None for form in forms]
+    return 0 if _NO_TIME.match(name) or not any(found) else 1 + found.index(True)
+
+
+def is_step_counter(name: str) -> bool:
+    """Whether a column is named like ``Time Step``."""
+    return (
+        re.fullmatch(rf"(?i)time[\W_]*({_COUNT})([\W_]+({_COUNT}))?", without_unit(name))
+        is not None
+    )
 
 
 def is_identifier(name: str) -> bool:
     """Whether a column numbers the rows, as one of node numbers does."""
-    return bool(name) and _IDENTIFIER.fullmatch(name) is not None
+    return bool(name) and (_IDENTIFIER.fullmatch(name) is not None or is_step_counter(name))

@@ -5,11 +5,16 @@ import re
 from collections.abc import Iterable
 from functools import cache
 
+import numpy as np
+
+from hdsa_dolfinx.linalg.blocks import Array
+
 ASCII = str.maketrans("−－＋．０１２３４５６７８９", "--+.0123456789")
 _GROUPING = " '’\u00a0\u202f\u2009"
 _MISSING = re.compile(
     r"n\.?/?a\.?|null|none|missing|true|false|err:\d+|\?+|\*+|[-–—]{2,}", re.IGNORECASE
 )
+_ABSENT = re.compile(r"|[+-]?nan|#?n\.?/?a\.?|#nv|null|none|missing|[-–—?]+", re.IGNORECASE)
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)|#(N/A|[A-Z/0]+[!?])|#{3,}", re.IGNORECASE)
 _NUMBER = {
     mark: re.compile(
@@ -55,8 +60,26 @@ def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str) -> str:
     return "," if delimiter == ";" else "."
 
 
-def value_of(cell: str, decimal: str, line: int) -> float:
-    """Return a cell's finite value, or raise ``ValueError``."""
+def rounding_of(values: Array) -> Array:
+    """Return for each column how far printing may have moved a number, from 4 digits upwards."""
+    sizes = np.abs(np.nan_to_num(values))
+    units = 10.0 ** np.floor(np.log10(np.maximum(sizes, 1e-300)))
+    digits = np.full(values.shape[1], 15)
+    for count in range(9, 3, -1):
+        scaled = sizes / units * 10.0 ** (count - 1)
+        digits[(np.abs(scaled - scaled.round()) < 1e-5).all(axis=0)] = count
+    return 0.5 * units.max(axis=0) * 10.0 ** (1.0 - digits)
+
+
+def is_missing(cell: str) -> bool:
+    """Whether a cell says that it has no value."""
+    return _ABSENT.fullmatch(cell) is not None
+
+
+def value_of(cell: str, decimal: str, line: int, gaps: bool = False) -> float:
+    """Return a cell's finite value, or raise ``ValueError``. With ``gaps``, NaN is a value too."""
+    if gaps and cell.lower().lstrip("+-") == "nan":
+        return math.nan
     if not cell:
         raise ValueError(f"line {line} has an empty cell among the numbers")
     if _NOT_FINITE.fullmatch(cell):

@@ -4,7 +4,9 @@ import csv
 import io
 import re
 import warnings
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -20,12 +22,15 @@ from hdsa_dolfinx.io.tables.numbers import (
     value_of,
 )
 from hdsa_dolfinx.io.tables.rows import COMMENT, Row, find_delimiter, first_data_row, split_rows
+from hdsa_dolfinx.io.tables.vendors import is_tecplot, tecplot_columns, unwrapped
 from hdsa_dolfinx.linalg.blocks import Array
 
-SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xy", ".npy")
+SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xy", ".tec", ".out", ".raw", ".npy")
 MAX_BYTES = 2**28
-# Text that is more than one header and plain numbers is parsed cell by cell.
+# Rows that hold more than plain numbers are parsed cell by cell.
 MAX_IRREGULAR_CHARACTERS = 2**23
+# So much of a longer text shows its layout.
+_SAMPLE = 2**16
 
 _NOTES = re.compile(r"note|comment|remark|label|name|descr|unit|unnamed", re.IGNORECASE)
 _SUMMARY = re.compile(r"(grand |sub)?total:?|summ?e?:?|gesamt:?|average:?", re.IGNORECASE)
@@ -53,18 +58,20 @@ class Table:
         return is_time(self.names[0]) and min(self.values.shape) > 1
 
 
-def read_table(path: Path, decimal: str | None = None) -> Table:
+def read_table(path: Path, decimal: str | None = None, gaps: bool = False) -> Table:
     """Read the numeric columns of a file.
 
     Args:
         path: A ``.npy`` file, or delimited text.
         decimal: ``"."`` or ``","``, for text that could be read either way.
+        gaps: Whether text may hold NaN, as it does for points outside a solver's mesh.
     """
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
+    check_decimal(decimal)
     if path.suffix.lower() == ".npy":
         return _read_array(path)
-    table = _read_delimited(read_text(path, max_bytes=MAX_BYTES, strict=False), decimal, path)
+    text = read_text(path, max_bytes=MAX_BYTES, strict=False)
+    with errors_of(path):
+        table = _read_delimited(text, decimal, gaps, path)
     if len(table.names) == 1 and hides_columns(table.names[0]):
         raise ValueError(
             f"{path}: the header {table.names[0]!r} names several columns, but only one has numbers"
@@ -72,18 +79,41 @@ def read_table(path: Path, decimal: str | None = None) -> Table:
     return table
 
 
-def _read_delimited(text: str, decimal: str | None, path: Path) -> Table:
-    if decimal != "," and (table := _read_plain(text, path)) is not None:
-        return table
-    if len(text) > MAX_IRREGULAR_CHARACTERS:
-        raise ValueError(
-            f"{path} is too large: beyond {MAX_IRREGULAR_CHARACTERS:,} characters, a table must be "
-            "one row of names and then finite numbers with decimal points, parted by commas"
-        )
+def check_decimal(decimal: str | None) -> None:
+    """Raise ``ValueError`` unless this is a decimal mark or ``None``."""
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
+
+
+@contextmanager
+def errors_of(path: Path) -> Iterator[None]:
+    """Put the file before the message of the body's ``ValueError``."""
     try:
-        return _parse(text.translate(ASCII), decimal, path)
+        yield
     except (ValueError, csv.Error) as error:
         raise ValueError(f"{path}: {error}") from None
+
+
+def _read_delimited(text: str, decimal: str | None, gaps: bool, path: Path) -> Table:
+    if is_tecplot(text):
+        table = Table(path, *tecplot_columns(text))
+        if not gaps and np.isnan(table.values).any():
+            raise ValueError("it contains NaN")
+        return table
+    if decimal != "," and (plain := _read_plain(text, path)) is not None:
+        return plain
+    text = unwrapped(text)
+    long = _read_long(text, decimal, gaps, path) if len(text) > _SAMPLE else None
+    if long is None and len(text) > MAX_IRREGULAR_CHARACTERS:
+        raise ValueError(
+            f"it is too large: beyond {MAX_IRREGULAR_CHARACTERS:,} characters, the rows below the "
+            "header must hold only plain numbers"
+        )
+    table = long or _parse(text.translate(ASCII), decimal, gaps, path)[0]
+    stated = re.search(r"(?m)^% Nodes[:,][ \t]*(\d+)[, \t]*$", text[:_SAMPLE])
+    if stated and len(table.values) < int(stated[1]):
+        raise ValueError(f"it is cut short: it has {len(table.values)} of {stated[1]} rows")
+    return table
 
 
 def _read_array(path: Path) -> Table:
@@ -125,13 +155,30 @@ def _read_plain(text: str, path: Path) -> Table | None:
     return Table(path, [unescaped(name) for name in names], values)
 
 
-def _parse(text: str, decimal: str | None, path: Path) -> Table:
+def _read_long(text: str, decimal: str | None, gaps: bool, path: Path) -> Table | None:
+    """Take the layout from the start of a text, and read at C speed if the rest is as plain."""
+    with suppress(ValueError, csv.Error), warnings.catch_warnings(action="ignore"):
+        head = text[: text.rindex("\n", 0, _SAMPLE)].translate(ASCII)
+        start, line, delimiter, mark = _parse(head, decimal, gaps, path)
+        body = text.split("\n", line - 1)[-1]
+        if start.faults or (mark == "," and "." in body):
+            return None
+        rows = io.StringIO(body.replace(",", ".") if mark == "," else body)
+        values = np.loadtxt(rows, delimiter=delimiter.strip() or None, comments=None, ndmin=2)
+        same = np.array_equal(values[: len(start.values)], start.values, equal_nan=True)
+        if same and not (np.isinf(values) if gaps else ~np.isfinite(values)).any():
+            return replace(start, values=values)
+    return None
+
+
+def _parse(text: str, decimal: str | None, gaps: bool, path: Path) -> tuple[Table, int, str, str]:
+    """Return the table, the line of its first numbers, its delimiter and its decimal mark."""
     delimiter = find_delimiter(text, decimal)
     rows = split_rows(text, delimiter)
     first = first_data_row(rows)
     body = [row for row in rows[first:] if not row.is_comment]
     numeric = sorted({k for row in body for k, cell in enumerate(row.cells) if is_number(cell)})
-    _check_comments(rows, body, numeric)
+    _check_comments(rows, numeric)
     least = 1 + max((k for k in numeric if k < len(body[0].cells)), default=0)
     most = max(len(row.cells) for row in body) if delimiter == " " else 2**20
     names, header = find_header(rows[:first], range(least, most + 1), delimiter)
@@ -144,9 +191,12 @@ def _parse(text: str, decimal: str | None, path: Path) -> Table:
         numeric.pop(0)
     cells = ((row.line, row.cells[k]) for row in body for k in numeric)
     decimal = decimal or decimal_mark(cells, delimiter)
-    values = [[value_of(row.cells[k], decimal, row.line) for k in numeric] for row in body]
+    values = [[value_of(row.cells[k], decimal, row.line, gaps) for k in numeric] for row in body]
     unread = {names[k]: [row.cells[k] for row in body] for k in range(width) if k not in numeric}
-    return Table(path, [names[k] for k in numeric], np.array(values), _faults(unread, body[0].line))
+    table = Table(
+        path, [names[k] for k in numeric], np.array(values), _faults(unread, body[0].line)
+    )
+    return table, body[0].line, delimiter, decimal
 
 
 def _faults(columns: dict[str, list[str]], line: int) -> dict[str, str]:
@@ -161,15 +211,12 @@ def _faults(columns: dict[str, list[str]], line: int) -> dict[str, str]:
     return faults
 
 
-def _check_comments(rows: list[Row], body: list[Row], numeric: list[int]) -> None:
-    """Refuse a label that passes for a comment, and fewer rows than COMSOL's header states."""
+def _check_comments(rows: list[Row], numeric: list[int]) -> None:
+    """Refuse a label that passes for a comment."""
     for row in (row for row in rows if row.is_comment):
         filled = len(row.cells) > numeric[-1] and all(is_number(row.cells[k]) for k in numeric)
         if filled and re.fullmatch(r"#\w+", row.cells[0]):
             raise ValueError(f"line {row.line} could be a comment or data: remove it or its '#'")
-        stated = re.fullmatch(r"% Nodes[:,]\s*(\d+)[,\s]*", row.text)
-        if stated and len(body) < int(stated[1]):
-            raise ValueError(f"it is cut short: it has {len(body)} of {stated[1]} rows")
 
 
 def _padded(row: Row, width: int, is_last: bool) -> Row:

@@ -94,8 +94,6 @@ def test_values_at_the_dofs_in_any_order(comm, shared_path):
     ]
     path = written(comm, shared_path / "a", "\n".join(["node,Y,X,T", *rows[::-1]]))
     assert_equals(read_field(path, space(comm, n=2)), lambda x: x[0] + 2 * x[1])
-    with pytest.raises(ValueError, match="no row for some dofs"):
-        read_field(path, space(comm, n=3))
     path = written(comm, shared_path / "a", "\n".join(["node,Y,X,T", *rows, "9,0,0,5"]))
     with pytest.raises(ValueError, match="different values at one point"):
         read_field(path, space(comm, n=2))
