@@ -33,6 +33,7 @@ nav:
       - gallery.md
   - How-to guides:
       - problems.md
+      - shapes.md
       - own-code.md
       - own-files.md
       - correct.md

@@ -40,6 +40,7 @@ from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.callbacks import CallbackProblem
 from hdsa_dolfinx.problems.constraints import Constraint
 from hdsa_dolfinx.problems.ensemble.problem import EnsembleProblem
+from hdsa_dolfinx.problems.shapes.control import ShapeControl
 from hdsa_dolfinx.problems.steady import SteadyProblem
 from hdsa_dolfinx.problems.tape.problem import TapeProblem
 from hdsa_dolfinx.problems.transient import TransientProblem
@@ -78,6 +79,7 @@ __all__ = [
     "ResponsePrior",
     "SampledOptima",
     "Samples",
+    "ShapeControl",
     "Statistics",
     "SteadyProblem",
     "Study",

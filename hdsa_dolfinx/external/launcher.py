@@ -2,6 +2,7 @@
 
 import shutil
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NoReturn
@@ -18,6 +19,7 @@ from hdsa_dolfinx.external.templates import fill_templates
 from hdsa_dolfinx.io.archive import ArchiveReader, ArchiveWriter
 from hdsa_dolfinx.io.formats.write import write_field
 from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.problems.base import MovingDomain
 from hdsa_dolfinx.problems.user_code import UserCode
 from hdsa_dolfinx.spaces.base import Space, Value
 from hdsa_dolfinx.spaces.finite import FiniteSpace
@@ -50,6 +52,7 @@ class Launcher:
         results: The space onto which a file is read.
         directory: Where the runs' folders go.
         resumes: Whether to take up the jobs that an earlier process left there.
+        domain: The shape in the control, if any. A result is read at the moved points.
     """
 
     def __init__(
@@ -59,10 +62,12 @@ class Launcher:
         results: Space | None,
         directory: Path,
         resumes: bool,
+        domain: MovingDomain | None = None,
     ) -> None:
         if isinstance(program.read, NamedOutput):
             program.read.require_fit(results)
         self.program, self.controls, self.results = program, controls, results
+        self.domain = domain
         self.comm, self.directory, self._resumes = controls.comm, directory, resumes
 
     def prepare(self, control: Array) -> "ExternalRun":
@@ -174,17 +179,18 @@ class ExternalRun:
         return self.result(accept)
 
     def _read(self, job: Job, accept: Callable[[Any], object]) -> Any:
-        program, results = self._program, self._launcher.results
+        program, results, domain = self._program, self._launcher.results, self._launcher.domain
         fault = wait_for_root(self._comm, lambda: job.wait(self._variables) or self._fault(job))
         self.seconds = on_root(self._comm, lambda: job.seconds)
         if fault is not None:
             self._fail(job, fault)
         try:
-            if isinstance(program.read, NamedOutput):
-                assert results is not None
-                returned = program.read.read(job.folder, results)
-            else:
-                returned = UserCode(self._comm, program.read)(job.folder)
+            with domain.moved(self._control) if domain else nullcontext():
+                if isinstance(program.read, NamedOutput):
+                    assert results is not None
+                    returned = program.read.read(job.folder, results)
+                else:
+                    returned = UserCode(self._comm, program.read)(job.folder)
             accept(returned)
         except (OSError, ValueError, ConvergenceError) as error:
             self._fail(job, f"its result cannot be used. {str(error).rstrip('.')}")

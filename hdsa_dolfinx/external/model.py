@@ -12,7 +12,7 @@ from hdsa_dolfinx._core.checks import positive_number
 from hdsa_dolfinx.external.launcher import Launcher, Program
 from hdsa_dolfinx.external.output import Field, NamedOutput, inside_the_folder
 from hdsa_dolfinx.external.script import Command, checked_command
-from hdsa_dolfinx.problems.base import Problem
+from hdsa_dolfinx.problems.base import MovingDomain, Problem
 from hdsa_dolfinx.spaces.base import Space, Value
 from hdsa_dolfinx.spaces.factory import communicator_of, space_of
 
@@ -94,7 +94,11 @@ class ExternalModel:
             variables,
         )
         self._directory = Path(directory).absolute()
-        self._spaces = None if problem is None else (problem.control_space, problem.state_space)
+        self._spaces = (
+            None
+            if problem is None
+            else (problem.control_space, problem.state_space, problem.moving_domain)
+        )
 
     def __repr__(self) -> str:
         return f"ExternalModel({'; '.join(map(shlex.join, self._program.commands))})"
@@ -121,11 +125,17 @@ class ExternalModel:
 
 
 def launcher_of(
-    model: ExternalModel, controls: Space, results: Space, folder: Path | None
+    model: ExternalModel,
+    controls: Space,
+    results: Space,
+    domain: MovingDomain | None,
+    folder: Path | None,
 ) -> Launcher:
     """Return what runs a model for a loop. Jobs in the loop's own folder are taken up again."""
-    model._spaces = controls, results
-    return Launcher(model._program, controls, results, folder or model._directory, bool(folder))
+    model._spaces = controls, results, domain
+    return Launcher(
+        model._program, controls, results, folder or model._directory, bool(folder), domain
+    )
 
 
 def _templates(folder: Any) -> Path:

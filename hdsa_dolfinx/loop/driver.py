@@ -166,6 +166,8 @@ class HighFidelityLoop:
             return controls[:, :0]
         else:
             controls = standing.next_runs(count)
+            if domain := self._problem.moving_domain:
+                controls = domain.within_reach(controls, standing.entries[standing.best].control)
         self._journal.request(controls, fingerprint(self._settings, controls[:, :1]))
         return controls
 
@@ -290,7 +292,9 @@ class HighFidelityLoop:
         The arguments are those of ``optimize_high_fidelity``.
         """
         spaces = self._space, self._problem.state_space
-        prepare = evaluator(high_fidelity, *spaces, self._journal.folder)
+        prepare = evaluator(
+            high_fidelity, *spaces, self._journal.folder, self._problem.moving_domain
+        )
         runs, batch = whole_number("runs", runs, 1), whole_number("batch", batch, 1)
         try:
             with self._journal.locked():

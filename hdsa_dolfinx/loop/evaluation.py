@@ -8,6 +8,7 @@ from typing import Any, Protocol
 
 from hdsa_dolfinx.external.model import ExternalModel, launcher_of
 from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.problems.base import MovingDomain
 from hdsa_dolfinx.problems.user_code import UserCode
 from hdsa_dolfinx.spaces.base import Space, Value
 
@@ -61,11 +62,15 @@ class _Call:
 
 
 def evaluator(
-    model: Callable[[Value], Any], controls: Space, results: Space, folder: Path | None
+    model: Callable[[Value], Any],
+    controls: Space,
+    results: Space,
+    folder: Path | None,
+    domain: MovingDomain | None,
 ) -> Callable[[Array], Evaluation]:
     """Return a function that prepares the run at a column. A file is read onto ``results``."""
     if isinstance(model, ExternalModel):
-        return launcher_of(model, controls, results, folder).prepare
+        return launcher_of(model, controls, results, domain, folder).prepare
     if not callable(model):
         raise TypeError(f"high_fidelity must be callable, not {type(model).__name__}")
     guarded = UserCode(controls.comm, model)

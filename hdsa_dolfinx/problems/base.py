@@ -1,6 +1,8 @@
 """What the method asks of a low-fidelity model."""
 
 from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -15,6 +17,19 @@ from hdsa_dolfinx.problems.optimization.minimize import minimize
 from hdsa_dolfinx.spaces.base import Space, Value
 
 
+class MovingDomain(Protocol):
+    """What a problem offers if a shape is among its controls. Its methods are collective."""
+
+    def moved(self, control: Array) -> AbstractContextManager[Any]:
+        """Really move the mesh to the shape in a column."""
+
+    def within_reach(self, controls: Array, anchor: Array) -> Array:
+        """Shorten the steps from ``anchor`` that would invert a cell."""
+
+    def penalized[L: Linearization](self, point: L) -> L:
+        """Return the derivatives, with the terms that keep the cells valid."""
+
+
 class Problem(ABC):
     """A low-fidelity optimisation problem: minimise J(S̃(z), z) over the control z."""
 
@@ -22,6 +37,7 @@ class Problem(ABC):
     control_space: Space
     # The states that the model leaves undetermined. Its own have none of them.
     null_space: NullSpace | None = None
+    moving_domain: MovingDomain | None = None
 
     def __repr__(self) -> str:
         sizes = f"{self.state_space.global_size} state and {self.control_space.global_size} control"

@@ -33,10 +33,12 @@ class Linearization(ABC):
         state_gradient: g = ∂Φ/∂w = ∂J/∂u (dual).
         blocked: Whether a Hessian product with 16 columns costs far less than 16 products.
         constraints: The problem's constraints, each with its own derivatives at this point.
+        warning: What the user must be told if this point is the optimum.
     """
 
     blocked: bool = False
     constraints: tuple["LinearizedConstraint", ...] = ()
+    warning: str | None = None
     control: Array
     state: Array
     value: float
@@ -86,6 +88,7 @@ class DelegatingLinearization(Linearization):
         self._point, self.blocked, self.constraints = point, point.blocked, point.constraints
         self.control, self.state, self.value = point.control, point.state, point.value
         self.gradient, self.state_gradient = point.gradient, point.state_gradient
+        self.warning = point.warning
 
     def tangent(self, directions: Array) -> Array:
         """Apply S̃_z. Collective."""

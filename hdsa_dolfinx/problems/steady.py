@@ -33,6 +33,8 @@ from hdsa_dolfinx.problems.forms.variables import (
     state_variable,
 )
 from hdsa_dolfinx.problems.forms.weak_form import FormLinearization, FormProblem, WeakForm
+from hdsa_dolfinx.problems.shapes.control import ShapeControl
+from hdsa_dolfinx.problems.shapes.domain import ShapeInProblem, with_stand_in
 from hdsa_dolfinx.spaces.base import Value
 
 # Derivatives in the terms' coefficients only steer a fit, and give its uncertainty.
@@ -53,6 +55,7 @@ class SteadyProblem(FormProblem):
         state: The Function u in the forms, or a list. Values then go in and out as lists.
         control: The Function z in the forms. A Constant or a list of Constants makes a finite
             control, whose values go in and out as arrays. A list with a Function stays a list.
+            A ``ShapeControl`` makes the domain the control.
         bcs: Dirichlet conditions on the state. Their values may be the control.
         petsc_options: SNES, KSP and PC options for the PDE and its adjoint.
         petsc_options_prefix: The prefix of those options in PETSc's database.
@@ -68,7 +71,7 @@ class SteadyProblem(FormProblem):
         residual: ufl.Form | Sequence[ufl.Form],
         objective: Integrals,
         state: State,
-        control: Control,
+        control: Control | ShapeControl | Sequence[fem.Function | fem.Constant | ShapeControl],
         bcs: Sequence[fem.DirichletBC] | None = None,
         *,
         petsc_options: Options | None = None,
@@ -80,6 +83,7 @@ class SteadyProblem(FormProblem):
         jit_options: CompilerOptions = None,
     ) -> None:
         u = self._state = state_variable(state)
+        control, shape = with_stand_in(control, u)
         z = self._controls = Controls(control, u)
         self.state_space, self.control_space = u.space, z.space
         substitutions = substitutions_of([u, *z.variables])
@@ -88,7 +92,9 @@ class SteadyProblem(FormProblem):
         conditions = Conditions(bcs, nullspace, [u], z.variables)
         self.null_space, self._constraints = conditions.null_space, checked_constraints(constraints)
         options = SolverOptions(petsc_options, petsc_options_prefix)
-        compiler = Compiler(entity_maps, form_compiler_options, jit_options)
+        compiler = Compiler(
+            entity_maps, form_compiler_options, jit_options, shape.pull_back if shape else None
+        )
         self._equation = Equation(private, u, z.variables, conditions, options, compiler)
         self.weak_form = WeakForm(private, u, (), tuple(z.variables), substitutions, compiler)
         given = {f"constraints[{k}]": each.form for k, each in enumerate(self._constraints)}
@@ -98,6 +104,8 @@ class SteadyProblem(FormProblem):
         ]
         self._regularizations = {v: Regularization(v, petsc_options_prefix) for v in z.variables}
         self._refuse_unused(conditions)
+        if shape:
+            self.moving_domain = ShapeInProblem(self.without_penalties(), z, shape)
 
     def _refuse_unused(self, conditions: Conditions) -> None:
         u, controls = self._state, self._controls.variables

@@ -30,6 +30,8 @@ from hdsa_dolfinx.problems.forms.symbolic import (
 )
 from hdsa_dolfinx.problems.forms.variables import State, state_variable
 from hdsa_dolfinx.problems.forms.weak_form import FormLinearization, FormProblem, WeakForm
+from hdsa_dolfinx.problems.shapes.control import ShapeControl
+from hdsa_dolfinx.problems.shapes.domain import ShapeInProblem, with_stand_in
 from hdsa_dolfinx.spaces.base import Value
 
 
@@ -46,7 +48,7 @@ class TransientProblem(FormProblem):
         state: The Function for the state at the end of the step, or a list of them.
         old_state: The same for the state at its start. In a list, ``None`` is for a field that has
             no time derivative. For a multi-step scheme, a list of old states, the latest first.
-        control: A Function, a Constant or a list of those.
+        control: A Function, a Constant, a ``ShapeControl`` or a list of those.
         times: Increasing times, from the initial to the final one.
         running_cost: j, a scalar form in the state, the control and the time. It is integrated by
             the trapezoidal rule.
@@ -77,7 +79,7 @@ class TransientProblem(FormProblem):
         *,
         state: State,
         old_state: State | Sequence[State],
-        control: Control,
+        control: Control | ShapeControl | Sequence[fem.Function | fem.Constant | ShapeControl],
         times: npt.ArrayLike,
         running_cost: Integrals | None = None,
         final_cost: Integrals | None = None,
@@ -98,6 +100,9 @@ class TransientProblem(FormProblem):
     ) -> None:
         u = state_variable(state)
         olds, initial = old_variables(u, old_state, initial_state)
+        control, shape = with_stand_in(control, u)
+        if shape and control_varies:
+            raise ValueError("A shape is the same at all times, so control_varies must be False")
         controls = [Controls(control, u)]
         if old_control is not None:
             controls.append(Controls(old_control, u, "old_control"))
@@ -113,7 +118,9 @@ class TransientProblem(FormProblem):
         conditions = Conditions(bcs, nullspace, [u, *olds], z)
         self.null_space, self._constraints = conditions.null_space, checked_constraints(constraints)
         options = SolverOptions(petsc_options, petsc_options_prefix)
-        compiler = Compiler(entity_maps, form_compiler_options, jit_options)
+        compiler = Compiler(
+            entity_maps, form_compiler_options, jit_options, shape.pull_back if shape else None
+        )
         self._equation = Equation(private, u, steps.inputs, conditions, options, compiler)
         self.weak_form = WeakForm(private, u, tuple(olds), z, substitutions, compiler, clock)
 
@@ -123,6 +130,8 @@ class TransientProblem(FormProblem):
         parts = steps.control.variables
         self._regularizations = {v: Regularization(v, petsc_options_prefix) for v in parts}
         self._refuse_unused(conditions)
+        if shape:
+            self.moving_domain = ShapeInProblem(self.without_penalties(), steps.control, shape)
 
     def _functional(self, given: Integrals, name: str) -> Functional:
         steps, weak = self._steps, self.weak_form

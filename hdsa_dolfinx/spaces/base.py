@@ -45,11 +45,13 @@ class Space(ABC):
         global_size: The number of rows on all ranks.
         times: The time grid, or ``None`` if values do not vary in time.
         steps: The number of snapshots in a value.
+        has_one_unit: Whether the components are known to share their unit.
         workspace: The work arrays that sampling keeps from one call to the next.
     """
 
     times: Array | None = None
     steps: int = 1
+    has_one_unit: bool = False
 
     def __init__(self, comm: MPI.Intracomm, size: int, global_size: int) -> None:
         self.comm = comm

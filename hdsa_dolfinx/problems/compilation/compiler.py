@@ -1,6 +1,6 @@
 """What all the forms of one problem are compiled with."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,11 +20,13 @@ class Compiler:
         entity_maps: The maps between the meshes in the forms.
         form_compiler_options: FFCx's options.
         jit_options: The options of the C compiler and of its cache.
+        pull_back: If a shape moves the mesh, it turns a form into one over the fixed mesh.
     """
 
     entity_maps: EntityMaps = None
     form_compiler_options: CompilerOptions = None
     jit_options: CompilerOptions = None
+    pull_back: Callable[[ufl.Form], ufl.Form] | None = None
 
     def __post_init__(self) -> None:
         for name in ("form_compiler_options", "jit_options"):
@@ -38,9 +40,13 @@ class Compiler:
         if (self.form_compiler_options or {}).get("part", "full") != "full":
             raise ValueError("form_compiler_options cannot have a 'part': whole forms are needed")
 
+    def prepared(self, form: ufl.Form) -> ufl.Form:
+        """Return the form with all that it depends on written in it."""
+        return form if self.pull_back is None else self.pull_back(form)
+
     def compile(self, form: ufl.Form) -> list[fem.Form]:
         """Return compiled forms whose sum is this one. Collective."""
         return [
             compile_form(part, self.entity_maps, self.form_compiler_options, self.jit_options)
-            for part in compilable_parts(form)
+            for part in compilable_parts(self.prepared(form))
         ]

@@ -14,6 +14,8 @@ from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
 from ufl.utils.sorting import canonicalize_metadata
 
+_FIXED = "on_fixed_mesh"
+
 
 def pin_quadrature(form: ufl.Form) -> ufl.Form:
     """Write down the rules that FFCx would choose, so that derivatives keep them."""
@@ -103,6 +105,17 @@ class _Restrictor(MultiFunction):
 
     grad = restricted
     expr = MultiFunction.reuse_if_untouched
+
+
+def on_fixed_mesh(form: ufl.Form) -> ufl.Form:
+    """Mark a form as one over the mesh as it stands, even if a shape moves that."""
+    marked = [each.reconstruct(metadata=each.metadata() | {_FIXED: 1}) for each in form.integrals()]
+    return ufl.Form(marked)
+
+
+def is_on_fixed_mesh(integral: ufl.Integral) -> bool:
+    """Whether an integral has that mark."""
+    return _FIXED in integral.metadata()
 
 
 def kind_of(integral: ufl.Integral) -> Hashable:

@@ -42,9 +42,14 @@ class EnsembleLinearization(FormLinearization):
         self._weights, self._counted = weights, np.flatnonzero(weights).tolist()
         self.control = control
         self.state = self._stacked(lambda s: points[s].state, control) if state is None else state
-        facts = sharing.each(lambda s: (points[s].value, points[s].blocked), control, self._counted)
-        self.value = float(sum(weights[s] * value for s, (value, _) in facts.items()))
-        self.blocked = all(blocked for _, blocked in facts.values())
+        facts = sharing.each(
+            lambda s: (points[s].value, points[s].blocked, points[s].warning),
+            control,
+            self._counted,
+        )
+        self.value = float(sum(weights[s] * value for s, (value, *_) in facts.items()))
+        self.blocked = all(blocked for _, blocked, _ in facts.values())
+        self.warning = next((warning for *_, warning in facts.values() if warning), None)
         self.gradient = self._summed(lambda s: points[s].gradient, control)
         self.state_gradient = self._weighted(lambda s: points[s].state_gradient, control)
 

@@ -76,6 +76,7 @@ class EnsembleProblem(Problem):
             covariance = MemberCovariance(comm, matrix, self.weights, given=True)
         self.state_space = EnsembleSpace(first.state_space, self.weights, covariance)
         self.control_space, self.null_space = first.control_space, first.null_space
+        self.moving_domain = first.moving_domain
         self._sharing = Sharing(count, groups, [first.state_space, first.control_space])
         self._repeated = repeated_constraints(self.problems)
         self._member: Callable[[int], Problem] = self.problems.__getitem__
@@ -166,6 +167,12 @@ class _FormEnsemble(EnsembleProblem, FormProblem):
             return self._form(s).with_terms(self._symbols(s).translate(terms))
 
         return self._with_members(member)
+
+    def without_penalties(self) -> Self:
+        """Return the ensemble without the terms that keep a shape's cells valid."""
+        if self.moving_domain is None:
+            return self
+        return self._with_members(lambda s: self._form(s).without_penalties())
 
     def starting_at(self, state: Array) -> Self:
         """Return the ensemble with a first guess for each member."""

@@ -24,7 +24,9 @@ from hdsa_dolfinx.problems.forms.maps import (
     FieldMap,
     FiniteMap,
     LinearMap,
+    between,
     linear_map,
+    unmapped,
 )
 from hdsa_dolfinx.problems.forms.symbolic import depends_on, differentiate
 from hdsa_dolfinx.problems.forms.variables import Variable
@@ -35,7 +37,7 @@ class CompiledForm:
     """A form, which may be empty or have integrals over several meshes."""
 
     def __init__(self, form: ufl.Form, compiler: Compiler) -> None:
-        self.form = form
+        self.form = compiler.prepared(form)
         self.compiler = compiler
 
     @cached_property
@@ -118,7 +120,11 @@ class MatrixForm(CompiledForm):
         self, form: ufl.Form, rows: Variable, columns: Variable, compiler: Compiler
     ) -> None:
         super().__init__(form, compiler)
-        self._rows, self._columns = rows, columns
+        self._variables, self._rows, self._columns = (
+            (rows, columns),
+            unmapped(rows),
+            unmapped(columns),
+        )
         self._last: _Assembled | None = None
 
     def assemble(self) -> LinearMap:
@@ -130,7 +136,7 @@ class MatrixForm(CompiledForm):
             if everywhere(self._rows.space.comm, same) and known is not None:
                 self._last = known
                 return known.matrix
-        self._last = _Assembled(self._assemble(), [array.copy() for array in inputs], self.form)
+        self._last = _Assembled(self.assemble_once(), [array.copy() for array in inputs], self.form)
         _latest[self._key] = self._last
         return self._last.matrix
 
@@ -140,7 +146,7 @@ class MatrixForm(CompiledForm):
 
     def assemble_once(self) -> LinearMap:
         """Return the matrix and keep no copy, for one that is seldom needed again. Collective."""
-        return self._assemble()
+        return between(self._assemble(), *self._variables)
 
     @cached_property
     def _key(self) -> Hashable:
@@ -153,7 +159,7 @@ class MatrixForm(CompiledForm):
         parts += [form if isinstance(each, list) else each for each in tags]
         parts += [*form.ufl_domains(), *(self.compiler.entity_maps or ())]
         options = repr(self.compiler.form_compiler_options)
-        return form.signature(), options, self._rows.space, self._columns.space, *map(id, parts)
+        return form.signature(), options, *(each.space for each in self._variables), *map(id, parts)
 
     @event("Assemble")
     def _assemble(self) -> LinearMap:
@@ -269,7 +275,9 @@ class ScalarForm(CompiledForm):
     def __init__(self, form: ufl.Form, variables: Sequence[Variable], compiler: Compiler) -> None:
         super().__init__(form, compiler)
         # No matrix may have the rows of a finite vector and the columns of a field.
-        self._variables = sorted(variables, key=lambda each: isinstance(each.space, FiniteSpace))
+        self._variables = sorted(
+            variables, key=lambda v: isinstance(unmapped(v).space, FiniteSpace)
+        )
 
     def value(self) -> float:
         """Return the functional's value. Collective."""

@@ -1,8 +1,10 @@
 """A control as variables of the forms, and the rows of a state that copy it."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import accumulate, groupby
 from typing import Any
 
+import dolfinx.mesh
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
@@ -12,13 +14,16 @@ from hdsa_dolfinx.problems.forms.maps import Blocks, LinearMap, linear_map
 from hdsa_dolfinx.problems.forms.symbolic import shares_values
 from hdsa_dolfinx.problems.forms.variables import ConstantVariable, Variable, require_distinct
 from hdsa_dolfinx.spaces.base import Space
-from hdsa_dolfinx.spaces.lists import ListSpace, is_list_of_fields, pieces_of
+from hdsa_dolfinx.spaces.finite import FiniteSpace
+from hdsa_dolfinx.spaces.lists import ListSpace
 
 type Control = fem.Function | fem.Constant | Sequence[fem.Function | fem.Constant]
 
 
 class Controls:
     """The stand-ins for a Function, for Constants, or for a list of both. Collective.
+
+    A shape comes with its stand-in already made.
 
     Attributes:
         name: Its name in error messages.
@@ -28,23 +33,22 @@ class Controls:
 
     def __init__(self, given: Any, state: Variable, name: str = "control") -> None:
         symbols = list(given) if isinstance(given, list | tuple) else [given]
-        if not symbols or not all(isinstance(s, fem.Function | fem.Constant) for s in symbols):
+        if not symbols or not all(
+            isinstance(s, fem.Function | fem.Constant | Variable) for s in symbols
+        ):
             raise ValueError(
-                f"{name} must be a dolfinx.fem.Function, a Constant or a list of those, not "
-                f"{type(given).__name__}"
+                f"{name} must be a dolfinx.fem.Function, a Constant, a ShapeControl or a list of "
+                f"those, not {type(given).__name__}"
             )
         require_distinct(symbols, name)
-        groups = [[symbol] for symbol in symbols] if is_list_of_fields(given) else [symbols]
-        variables = [
-            Variable(group[0], state.mesh, name)
-            if isinstance(group[0], fem.Function)
-            else ConstantVariable(group, state.mesh, name)
-            for group in groups
-        ]
+        self.name, listed = name, isinstance(given, list | tuple) and any(map(_is_field, symbols))
+        variables = list(_stand_ins(symbols, state.mesh, name, apart=listed))
         spaces = [variable.space for variable in variables]
-        self.name = name
-        self.space: Space = ListSpace(spaces) if is_list_of_fields(given) else spaces[0]
-        self.rows = dict(zip(variables, (rows for _, rows in pieces_of(self.space)), strict=True))
+        self.space: Space = ListSpace(spaces) if listed else spaces[0]
+        if len(spaces) > 1 and not listed:
+            self.space = FiniteSpace(state.mesh.comm, sum(each.global_size for each in spaces))
+        ends = [0, *accumulate(each.size for each in spaces)]
+        self.rows = dict(zip(variables, map(slice, ends, ends[1:]), strict=True))
 
     @property
     def variables(self) -> list[Variable]:
@@ -63,6 +67,25 @@ class Controls:
         """Return the block that has the given rows for each variable."""
         parts = [part_of(variable) for variable in self.rows]
         return parts[0] if len(parts) == 1 else np.vstack(parts)
+
+
+def _is_field(symbol: Any) -> bool:
+    if isinstance(symbol, Variable):
+        return not isinstance(symbol.space, FiniteSpace)
+    return isinstance(symbol, fem.Function)
+
+
+def _stand_ins(
+    symbols: list[Any], mesh: dolfinx.mesh.Mesh, name: str, apart: bool
+) -> Iterator[Variable]:
+    """Constants in a row share a stand-in, unless the list has a field."""
+    for constant, found in groupby(symbols, lambda each: isinstance(each, fem.Constant)):
+        run = list(found)
+        if constant:
+            groups = [[each] for each in run] if apart else [run]
+            yield from (ConstantVariable(group, mesh, name) for group in groups)
+        else:
+            yield from (s if isinstance(s, Variable) else Variable(s, mesh, name) for s in run)
 
 
 class Copies:

@@ -1,6 +1,7 @@
 """Assembled derivatives, which map blocks of one variable to blocks of another."""
 
 import operator
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from functools import cached_property, reduce
 from typing import Protocol
@@ -71,6 +72,75 @@ def linear_map(mat: PETSc.Mat, rows: Space, columns: Space) -> LinearMap:
     if isinstance(rows, FiniteSpace):
         owned = scipy.sparse.vstack(rows.comm.allgather(owned), format="csr")[: rows.size]
     return FiniteMap(owned, columns)
+
+
+class MappedVariable(Variable, ABC):
+    """A variable whose stand-in holds a linear map of its values.
+
+    Attributes:
+        field: The stand-in, as a variable by itself.
+        embedding: The map from ``space`` to that of ``field``.
+    """
+
+    def __init__(self, field: Variable, space: Space, embedding: LinearMap) -> None:
+        self.name, self.functions = field.name, field.functions
+        self.substitutions = field.substitutions
+        self.field, self.space, self.embedding = field, space, embedding
+
+    def load(self, column: Array) -> None:
+        """Give the stand-in a value. Collective."""
+        self.field.load(self.embedding @ column)
+
+    def rows(self, owned: Array) -> Array:
+        """Turn the owned entries of an assembled vector into a column. Collective."""
+        return self.embedding.transpose_times(self.field.rows(owned))
+
+    @abstractmethod
+    def precondition(self, dual: Array) -> Array:
+        """Apply a stand-in for the inverse Hessian in this variable. Collective."""
+
+
+def unmapped(variable: Variable) -> Variable:
+    """Return the variable in whose layout a matrix is assembled."""
+    return variable.field if isinstance(variable, MappedVariable) else variable
+
+
+def between(matrix: LinearMap, rows: Variable, columns: Variable) -> LinearMap:
+    """Return a matrix between two variables, from the one that was assembled. Collective."""
+    if isinstance(columns, MappedVariable):
+        matrix = Product(matrix, columns.embedding)
+    if not isinstance(rows, MappedVariable):
+        return matrix
+    if isinstance(matrix, FiniteMap):
+        dense = matrix.rows @ np.eye(columns.space.global_size)
+        return FiniteMap(rows.embedding.transpose_times(dense), columns.space)
+    return Product(_Transpose(rows.embedding), matrix)
+
+
+class Product:
+    """Two matrices, which are applied in turn."""
+
+    def __init__(self, left: LinearMap, right: LinearMap) -> None:
+        self._left, self._right = left, right
+
+    def __matmul__(self, block: Array) -> Array:
+        """Multiply a block. Collective."""
+        return self._left @ (self._right @ block)
+
+    def transpose_times(self, block: Array) -> Array:
+        """Multiply a block by the transpose. Collective."""
+        return self._right.transpose_times(self._left.transpose_times(block))
+
+
+class _Transpose:
+    def __init__(self, matrix: LinearMap) -> None:
+        self._matrix = matrix
+
+    def __matmul__(self, block: Array) -> Array:
+        return self._matrix.transpose_times(block)
+
+    def transpose_times(self, block: Array) -> Array:
+        return self._matrix @ block
 
 
 class Curvature:

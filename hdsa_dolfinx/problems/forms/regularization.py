@@ -12,7 +12,7 @@ from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.linalg.solvers.choice import elliptic_solver
 from hdsa_dolfinx.linalg.solvers.krylov import IndefiniteOperatorError, krylov_solve
 from hdsa_dolfinx.linalg.sparse import SparseMatrix
-from hdsa_dolfinx.problems.forms.maps import FiniteMap, LinearMap
+from hdsa_dolfinx.problems.forms.maps import FiniteMap, LinearMap, MappedVariable
 from hdsa_dolfinx.problems.forms.variables import Variable
 
 # Makes a seminorm definite. The diagonal is equivalent to the mass matrix, in J_zz's own units.
@@ -32,6 +32,8 @@ class Regularization:
 
     def inverse(self, matrix: LinearMap | None) -> Operator:
         """Return the preconditioner for one J_zz, where ``None`` is zero. Collective."""
+        if isinstance(self._control, MappedVariable):
+            return self._control.precondition
         if matrix is None:
             return self._control.space.mass_solve
         if self._last is None or self._last[0] is not matrix:

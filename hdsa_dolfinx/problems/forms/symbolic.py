@@ -70,6 +70,7 @@ def shares_values(first: Any, second: Any) -> bool:
 
 def differentiate(form: ufl.Form, variable: Variable) -> ufl.Form:
     """Return the derivative, which has one argument more, or is empty."""
+    form = variable.exposed(form)
     if not depends_on(form, variable):
         return ufl.Form([])
     arguments = variable.arguments(len({argument.number() for argument in form.arguments()}))

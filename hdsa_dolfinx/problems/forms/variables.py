@@ -77,6 +77,10 @@ class Variable:
         """Return the user's symbols, in the shape of the one stand-in."""
         return next(iter(self.substitutions))
 
+    def exposed(self, form: ufl.Form) -> ufl.Form:
+        """Return an equal form in which the stand-ins show all that depends on this variable."""
+        return form
+
     def load(self, column: Array) -> None:
         """Give the stand-ins a value. Collective."""
         for function, (part, rows) in zip(self.functions, pieces_of(self.space), strict=True):

@@ -21,6 +21,7 @@ from hdsa_dolfinx.problems.forms.equation import Equation
 from hdsa_dolfinx.problems.forms.perturbation import Perturbation
 from hdsa_dolfinx.problems.forms.variables import MergedVariable, Variable, flattened
 from hdsa_dolfinx.problems.linearization import Linearization, LinearizedConstraint
+from hdsa_dolfinx.spaces.base import Value
 
 
 @dataclass(frozen=True)
@@ -110,6 +111,16 @@ class FormProblem(Problem):
         """Return the problem, which need not solve the marked members if it is an ensemble."""
         return self
 
+    def gradient(self, control: Value) -> Value:
+        """Return the gradient of J(S̃(z), z), as a control that holds a dual vector. Collective."""
+        return Problem.gradient(self.without_penalties(), control)
+
+    def without_penalties(self) -> Self:
+        """Return the problem without the terms that keep a shape's cells valid."""
+        twin = copy.copy(self)
+        twin.moving_domain = None
+        return twin
+
     def constraint_values(self, state: Array, control: Array) -> Array:
         """Return the value of each constraint. Collective."""
         count = len(self._constraints)
@@ -127,7 +138,7 @@ class FormProblem(Problem):
         """Return the objective's derivatives, given them and those of each constraint."""
         pairs = zip(points[1:], self._constraints, strict=True)
         points[0].constraints = tuple(LinearizedConstraint(p, *limits_of(c)) for p, c in pairs)
-        return points[0]
+        return self.moving_domain.penalized(points[0]) if self.moving_domain else points[0]
 
     @abstractmethod
     def linearize(self, control: Array, offset: Array | None = None) -> FormLinearization:

@@ -3,7 +3,7 @@
 import numpy as np
 from petsc4py import PETSc
 
-from hdsa_dolfinx._core.collective import ConvergenceError
+from hdsa_dolfinx._core.collective import ConvergenceError, warn
 from hdsa_dolfinx._core.events import event, logger
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.options import SolverOptions
@@ -63,8 +63,12 @@ def minimize(
         return _minimize_bounded(Iterate(objective, limits, first), options, rtol, check_curvature)
 
     if point.constraints:
-        return minimize_constrained(problem, point, limits, within_bounds, rtol)
-    return within_bounds(problem, point)
+        point = minimize_constrained(problem, point, limits, within_bounds, rtol)
+    else:
+        point = within_bounds(problem, point)
+    if point.warning:
+        warn(point.warning)
+    return point
 
 
 def _minimize_bounded(
@@ -98,6 +102,7 @@ def _minimize_bounded(
     raise ConvergenceError(
         f"The optimisation did not converge: {obstacle}. TAO stopped with {run.reason_name}, and "
         f"the objective is {iterate.point.value:.6g} (PETSc options prefix {options.prefix!r})"
+        + (f". {iterate.point.warning}" if iterate.point.warning else "")
     ) from run.failure
 
 

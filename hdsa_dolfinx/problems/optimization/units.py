@@ -9,8 +9,9 @@ from hdsa_dolfinx.linalg.blocks import Array, column_dots, column_maxima
 from hdsa_dolfinx.linalg.noise import make_stream_ids
 from hdsa_dolfinx.problems.linearization import Linearization
 from hdsa_dolfinx.problems.optimization.sketch import is_large
-from hdsa_dolfinx.spaces.base import Space
+from hdsa_dolfinx.spaces.base import Component, Space
 from hdsa_dolfinx.spaces.finite import FiniteSpace
+from hdsa_dolfinx.spaces.lists import pieces_of
 
 # A longer vector is taken to be in one unit, because each part costs a product with the Hessian.
 _MAX_SEPARATE_ENTRIES = 64
@@ -59,13 +60,19 @@ class Units:
 
 def _parts(space: Space) -> Array:
     """Return a column for each part, which is one on its rows."""
-    columns = []
-    for part in space.components:
-        spatial = part.space.spatial
-        separate = isinstance(spatial, FiniteSpace) and spatial.global_size <= _MAX_SEPARATE_ENTRIES
-        own = np.ones((spatial.size, 1))
-        if separate:
-            own = np.eye(spatial.size, spatial.global_size)
-        columns.append(np.zeros((space.size, own.shape[1])))
-        columns[-1][part.rows] = np.repeat(own, space.steps, axis=0)
+    columns, first = [], 0
+    for piece, _ in pieces_of(space.spatial):
+        own = space.components[first : first + len(piece.components)]
+        first += len(own)
+        found = np.hstack([_parts_of(space, component) for component in own])
+        columns.append(found.sum(axis=1, keepdims=True) if piece.has_one_unit else found)
     return np.hstack(columns)
+
+
+def _parts_of(space: Space, component: Component) -> Array:
+    spatial = component.space.spatial
+    separate = isinstance(spatial, FiniteSpace) and spatial.global_size <= _MAX_SEPARATE_ENTRIES
+    own = np.eye(spatial.size, spatial.global_size) if separate else np.ones((spatial.size, 1))
+    columns = np.zeros((space.size, own.shape[1]))
+    columns[component.rows] = np.repeat(own, space.steps, axis=0)
+    return columns
