@@ -11,7 +11,7 @@ import hdsa_dolfinx as hdsa
 
 pytest.importorskip("skfem")
 
-from benchmarks.real import optimum, scoring
+from benchmarks.real import optimum, rival, scoring
 from benchmarks.real.command import main
 from benchmarks.real.pairs import PAIRS
 from benchmarks.real.toolkit.cheap import Cheap
@@ -134,3 +134,18 @@ def test_the_scorer_drives_the_real_loop(toys):
     score = scoring.score("toy", geometry=False, runs=3)
     assert score.failure is None
     assert abs(score.left_after(3)) < 0.01
+
+
+def test_the_residuals_for_the_rival_give_the_objective():
+    pair, z = toy(), np.array([0.3])
+    residuals = pair.cheap.objective.least_squares(np.arange(5.0))(z, pair.expensive.state(z))
+    assert len(residuals) > 2
+    assert residuals @ residuals / 2 == pytest.approx(0.25 + 0.7**2 / 4)
+
+
+def test_the_rival_is_credited_with_its_next_control(toys):
+    pytest.importorskip("dfols")
+    pair = toy()
+    # Two runs fix a linear model of one number, so the third control is the true optimum.
+    left = rival.search(pair, optimum.load("toy", pair))
+    assert left[[0, 2]] == pytest.approx([1, 0], abs=1e-9)

@@ -77,13 +77,8 @@ def _order(pair: Pair) -> np.ndarray:
     return np.lexsort(pair.cheap.control_points.round(9))
 
 
-def _limits(pair: Pair) -> tuple[float, float]:
-    lower, upper = pair.bounds or (None, None)
-    return -np.inf if lower is None else lower, np.inf if upper is None else upper
-
-
 def _clip(pair: Pair, z: np.ndarray) -> np.ndarray:
-    return np.clip(z, *_limits(pair))
+    return np.clip(z, *pair.limits)
 
 
 def _derivatives(pair: Pair, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -95,7 +90,7 @@ def _derivatives(pair: Pair, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _minimise(pair: Pair, z: np.ndarray) -> np.ndarray:
     """Take Newton steps within the bounds, with backtracking."""
-    lower, upper = _limits(pair)
+    lower, upper = pair.limits
     value = pair.true_objective(z)
     for _ in range(100):
         gradient, hessian = _derivatives(pair, z)
@@ -122,7 +117,7 @@ def _minimise(pair: Pair, z: np.ndarray) -> np.ndarray:
 
 def _check_stationary(pair: Pair, optima: Optima) -> None:
     """Check by values alone that no slope is left, so that a wrong Jacobian is noticed."""
-    lower, upper = _limits(pair)
+    lower, upper = pair.limits
     z, way = optima.true, optima.cheap - optima.true
     inside = (z > lower + 1e-9) & (z < upper - 1e-9)
     rng = np.random.default_rng(0)

@@ -24,7 +24,7 @@ def row(name: str, score: Score) -> str:
 def summary(scores: Mapping[str, Score]) -> str:
     """Return the figures of a set of pairs beside their goals, as a Markdown table."""
     found = summarise(scores)
-    shown = {key: f"{_percent(value)}%" for key, value in found.items()}
+    shown = {key: f"{percent(value)}%" for key, value in found.items()}
     rows = [
         (f"On {found['pairs']} pairs", "Measured", "Goal"),
         ("---", "---", "---"),
@@ -51,9 +51,10 @@ def summary(scores: Mapping[str, Score]) -> str:
 
 
 def _cells(answer: Answer) -> tuple[str, str, str, str]:
-    left = _percent(answer.left) + ("*" if answer.misleads else " ")
-    return left, _percent(answer.expected), f"{100 * answer.covered:.0f}", f"{answer.band:.2f}"
+    left = percent(answer.left) + ("*" if answer.misleads else " ")
+    return left, percent(answer.expected), f"{100 * answer.covered:.0f}", f"{answer.band:.2f}"
 
 
-def _percent(share: float) -> str:
+def percent(share: float) -> str:
+    """Return a share in per cent, with two digits or all those before the point."""
     return f"{100 * share:.2g}" if abs(share) < 0.1 else f"{100 * share:.0f}"

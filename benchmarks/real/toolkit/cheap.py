@@ -1,7 +1,6 @@
 """The cheap model's side of a pair: its mesh, its control, its problem and its objective."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from mpi4py import MPI
 
@@ -15,39 +14,9 @@ from ufl.core.expr import Expr
 
 import hdsa_dolfinx as hdsa
 
+from .objectives import Objective
 from .shapes import Shape, everywhere
 from .transfer import interpolation
-
-
-class Objective:
-    """A cost of the last state, plus ½ (z - nominal)ᵀ R (z - nominal), without the library."""
-
-    def __init__(self, cost: ufl.Form, u: fem.Function, R: sp.sparray, nominal: float) -> None:
-        slope = ufl.derivative(cost, u)
-        self._forms = fem.form([cost, slope, ufl.derivative(slope, u)])
-        self._u, self._R, self._nominal = u, R, nominal
-
-    def __call__(self, z: np.ndarray, state: np.ndarray) -> float:
-        """Return the value at a flat control and a flat state."""
-        offset = z - self._nominal
-        return float(self._assemble(0, state) + offset @ (self._R @ offset) / 2)
-
-    def gradient(self, z: np.ndarray, state: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
-        """Return the gradient in the control, given the state's Jacobian."""
-        slope = self._assemble(1, state).array
-        return jacobian[-len(slope) :].T @ slope + self._R @ (z - self._nominal)
-
-    def gauss_newton(self, state: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
-        """Return the Hessian in the control, less the state's second derivatives."""
-        curvature = self._assemble(2, state).to_dense()
-        last = jacobian[-len(curvature) :]
-        return last.T @ curvature @ last + self._R.toarray()
-
-    def _assemble(self, order: int, state: np.ndarray) -> Any:
-        values = self._u.x.array
-        values[:] = state[-len(values) :]
-        assemble = (fem.assemble_scalar, fem.assemble_vector, fem.assemble_matrix)[order]
-        return assemble(self._forms[order])
 
 
 class Cheap:

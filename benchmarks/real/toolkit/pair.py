@@ -19,6 +19,12 @@ class Pair:
     geometry: Geometry | None = None
     bounds: tuple[float | None, float | None] | None = None
 
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The bounds as numbers, which may be infinite."""
+        lower, upper = self.bounds or (None, None)
+        return -np.inf if lower is None else lower, np.inf if upper is None else upper
+
     def true_objective(self, z: np.ndarray) -> float:
         """Run the expensive model at a flat control, and return the objective."""
         return self.cheap.objective(z, self.expensive.state(z))

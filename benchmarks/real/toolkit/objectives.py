@@ -1,0 +1,63 @@
+"""Objectives with their derivatives, on flat arrays and without the library."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import ufl
+from dolfinx import fem
+
+
+class Objective:
+    """A cost of the last state, plus ½ (z - nominal)ᵀ R (z - nominal), without the library."""
+
+    def __init__(self, cost: ufl.Form, u: fem.Function, R: sp.sparray, nominal: float) -> None:
+        slope = ufl.derivative(cost, u)
+        self._forms = fem.form([cost, slope, ufl.derivative(slope, u)])
+        self._u, self._R, self._nominal = u, R, nominal
+
+    def __call__(self, z: np.ndarray, state: np.ndarray) -> float:
+        """Return the value at a flat control and a flat state."""
+        offset = z - self._nominal
+        return float(self._assemble(0, state) + offset @ (self._R @ offset) / 2)
+
+    def gradient(self, z: np.ndarray, state: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+        """Return the gradient in the control, given the state's Jacobian."""
+        slope = self._assemble(1, state).array
+        return jacobian[-len(slope) :].T @ slope + self._R @ (z - self._nominal)
+
+    def gauss_newton(self, state: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+        """Return the Hessian in the control, less the state's second derivatives."""
+        curvature = self._assemble(2, state).to_dense()
+        last = jacobian[-len(curvature) :]
+        return last.T @ curvature @ last + self._R.toarray()
+
+    def least_squares(self, trial: np.ndarray) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+        """Return residuals of a control and a steady state, whose squares sum to twice the value.
+
+        A cost that proves quadratic at the `trial` state has one for each direction that it sees,
+        and any other cost has one in all. R must be diagonal, and has one for each entry.
+        """
+        zero = np.zeros_like(trial)
+        curvatures, directions = np.linalg.eigh(self._assemble(2, zero).to_dense())
+        seen = curvatures > 1e-12 * curvatures.max()
+        root = np.sqrt(curvatures[seen])[:, None] * directions[:, seen].T
+        shift = root @ self._assemble(1, zero).array / curvatures[seen]
+        floor = np.sqrt(max(2 * self._assemble(0, zero) - shift @ shift, 0))
+
+        def by_direction(state: np.ndarray) -> np.ndarray:
+            return np.append(root @ state + shift, floor)
+
+        def in_all(state: np.ndarray) -> np.ndarray:
+            return np.sqrt([2 * self._assemble(0, state)])
+
+        is_quadratic = np.isclose(np.linalg.norm(by_direction(trial)), in_all(trial)[0], 1e-7, 0)
+        of_state, prices = by_direction if is_quadratic else in_all, np.sqrt(self._R.diagonal())
+        return lambda z, state: np.append(of_state(state), prices * (z - self._nominal))
+
+    def _assemble(self, order: int, state: np.ndarray) -> Any:
+        values = self._u.x.array
+        values[:] = state[-len(values) :]
+        assemble = (fem.assemble_scalar, fem.assemble_vector, fem.assemble_matrix)[order]
+        return assemble(self._forms[order])
