@@ -92,6 +92,7 @@ def _photograph(
                 ambient=0.7,
                 diffuse=0.3,
                 reset_camera=False,
+                render=False,
             )
             plotter.render()
             images.append(plotter.screenshot(return_img=True))
