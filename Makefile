@@ -10,6 +10,8 @@ TARGETS_WITH_MPI := demo test test-openmpi test-oldest
 OPENMPI ?= .venv-openmpi
 OLDEST ?= .venv-oldest
 TESTS ?=
+# Set it to nothing, and `make test` skips no slow test, and runs on 3 ranks all that can.
+BRIEF ?= --brief
 # The processes that share the one-rank tests.
 WORKERS ?= 2
 export OMP_NUM_THREADS := 1
@@ -34,7 +36,7 @@ QUICK_TESTS := tests/test_package.py tests/linalg tests/spaces tests/prior/test_
 	tests/problems/test_steady.py tests/posterior/test_brute_force.py \
 	tests/posterior/test_correction.py::test_two_runs_find_the_missing_terms_and_the_true_optimum
 
-.PHONY: env demo test quick test-openmpi test-oldest lint docs bench lock
+.PHONY: env demo test test-slow quick test-openmpi test-oldest lint docs bench lock
 
 env: $(READY)
 
@@ -46,8 +48,12 @@ demo: $(READY)
 	$(RUN) mpiexec -n 2 hdsa demo steady-2d --out results/steady-2d
 
 test: $(READY)
-	$(RUN) $(ON_1_RANK) -rs $(TESTS)
-	$(RUN) $(ON_3_RANKS) $(TESTS)
+	$(RUN) $(ON_1_RANK) $(BRIEF) -rs $(TESTS)
+	$(RUN) $(ON_3_RANKS) $(BRIEF) $(TESTS)
+
+# What `make test` skips on one rank.
+test-slow: $(READY)
+	$(RUN) python -m pytest -q -rs -m slow $(TESTS)
 
 # The tests of the core, on one rank, for use while working.
 quick: $(READY)

@@ -20,6 +20,11 @@ settings.register_profile("seeded", derandomize=True, database=None, deadline=No
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    words = "skip the slow tests, and on several ranks those that do not depend on the ranks"
+    parser.addoption("--brief", action="store_true", help=words)
+
+
 @pytest.hookimpl(trylast=True)
 def pytest_configure(config):
     if MPI.COMM_WORLD.rank > 0:
@@ -34,11 +39,19 @@ def pytest_runtest_logreport(report):
         )
 
 
+def is_wanted(item):
+    parallel, brief = MPI.COMM_WORLD.size > 1, item.config.getoption("brief")
+    marker = item.get_closest_marker
+    if (parallel and marker("serial")) or (brief and marker("slow")):
+        return False
+    if parallel and brief and (independent := marker("rank_independent")):
+        return hasattr(item, "callspec") and item.callspec.id in independent.kwargs.get("but", ())
+    return True
+
+
 def pytest_collection_modifyitems(config, items):
-    if MPI.COMM_WORLD.size > 1:
-        serial = [item for item in items if item.get_closest_marker("serial")]
-        config.hook.pytest_deselected(items=serial)
-        items[:] = [item for item in items if item not in serial]
+    config.hook.pytest_deselected(items=[item for item in items if not is_wanted(item)])
+    items[:] = filter(is_wanted, items)
     # Makes the collection after each test cheap.
     gc.freeze()
 

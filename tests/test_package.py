@@ -68,11 +68,12 @@ def test_an_unusable_stack_gives_one_message(damage, message):
 @pytest.mark.serial
 def test_importing_is_light_and_leaves_logging_alone():
     result = python(
-        "import hdsa_dolfinx, logging, sys;"
-        "print({'pyvista', 'matplotlib', 'trame', 'h5py', 'pyadjoint'} & set(sys.modules),"
+        "import hdsa_dolfinx, logging, sys; print({'h5py', 'pyadjoint'} & set(sys.modules));"
+        "import hdsa_dolfinx.cli as cli, hdsa_dolfinx.viz; cli._parser();"
+        "print({'pyvista', 'vtkmodules', 'matplotlib', 'trame', 'plotly'} & set(sys.modules),"
         "logging.root.handlers, logging.getLogger('hdsa_dolfinx').handlers)"
     )
-    assert result.stdout.strip() == "set() [] []"
+    assert result.stdout.split() == ["set()", "set()", "[]", "[]"]
 
 
 def test_info_speaks_from_rank_0_alone(comm, capsys):

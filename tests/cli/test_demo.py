@@ -10,6 +10,7 @@ def run_demo(folder, *arguments):
     return json.loads((folder / "summary.json").read_text())["objective"]
 
 
+@pytest.mark.rank_independent
 def test_steady_1d_gives_the_published_objectives(comm, shared_path, capsys):
     objective = run_demo(shared_path, "steady-1d", "--paper")
     assert objective["high_fidelity_before"] == pytest.approx(14.188053, rel=1e-6)

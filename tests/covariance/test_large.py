@@ -29,6 +29,7 @@ def take_the_large_route(monkeypatch):
     monkeypatch.setattr(solvers, "factor_pays", lambda *_: False)
 
 
+@pytest.mark.rank_independent(but=["0.001"])
 @pytest.mark.parametrize("shift", [1e-10, 1e-3, 1e3])
 def test_samples_and_shifted_solves_match_a_factorisation(comm, monkeypatch, shift):
     mesh = unit_mesh(comm, "tetrahedron", 7)
@@ -65,6 +66,7 @@ def test_modes_match_a_dense_calculation(comm, monkeypatch, multigrid):
     assert_close(covariance.modes(0.1, max_modes=9).vectors.array, vectors[:, :9], 1e-6)
 
 
+@pytest.mark.rank_independent(but=["1-slow decay", "-1-an invariant space"])
 @pytest.mark.parametrize(
     ("spectrum", "restarts"),
     [

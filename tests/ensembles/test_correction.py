@@ -50,6 +50,7 @@ def test_terms_from_two_members_hold_for_all(rod):
     assert_close(whole(space, predicted), whole(space, runs[0][5]), 1e-3)
 
 
+@pytest.mark.rank_independent
 def test_narrow_batches_change_neither_the_optimum_nor_its_samples(rod, monkeypatch):
     # The control must have more unknowns than the sketch has modes.
     rod = Rod(rod.V.mesh.comm, 60)

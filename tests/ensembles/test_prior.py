@@ -72,6 +72,7 @@ def test_the_stored_results_of_hdsalib(comm):
         assert 1e7 * values_at(update.std(), points) == pytest.approx(std, abs=2)
 
 
+@pytest.mark.rank_independent(but=["linear"])
 @pytest.mark.parametrize("method", ["linear", "continuation"])
 def test_one_member_is_the_plain_problem(comm, method):
     rod = Rod(comm)
@@ -87,6 +88,7 @@ def test_one_member_is_the_plain_problem(comm, method):
     assert_close(*(gather(space, update.sample(3).array) for update in updates), 1e-7)
 
 
+@pytest.mark.rank_independent
 def test_a_member_of_weight_two_is_that_member_twice(comm):
     rod = Rod(comm)
     pairs = rod.pair([-2.0, 3.0], [1, 2]), rod.pair([-2.0, 3.0, 3.0])

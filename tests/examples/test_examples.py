@@ -8,6 +8,7 @@ from support.dense import assert_close, whole
 from support.taylor import assert_derivatives
 
 
+@pytest.mark.rank_independent
 @pytest.mark.parametrize(
     ("build", "low", "high", "best"),
     [

@@ -30,6 +30,7 @@ def states(folder):
     return [job.state for job in jobs_in(folder / "loop")]
 
 
+@pytest.mark.rank_independent
 def test_the_loop_reaches_the_programs_optimum(problem, shared_path):
     result = optimize(problem, line_model(shared_path), 5, shared_path, rtol=0)
     assert result.control == pytest.approx(OPTIMUM, abs=0.01)
@@ -38,6 +39,7 @@ def test_the_loop_reaches_the_programs_optimum(problem, shared_path):
     assert outputs_in(shared_path / "loop") == dict(zip(saved, files, strict=True))
 
 
+@pytest.mark.rank_independent(but=["here"])
 @pytest.mark.parametrize("submit", [None, QUEUE], ids=["here", "queued"])
 def test_a_batch_runs_side_by_side_and_survives_a_failure(problem, shared_path, submit):
     meet = """case $PWD in
@@ -51,6 +53,7 @@ def test_a_batch_runs_side_by_side_and_survives_a_failure(problem, shared_path, 
     assert states(shared_path) == ["done", "done", "failed"]
 
 
+@pytest.mark.rank_independent(but=["queued"])
 @pytest.mark.parametrize("submit", [None, QUEUE], ids=["here", "queued"])
 def test_a_later_call_takes_up_the_jobs_under_way(comm, problem, shared_path, submit):
     gate = "until [ -e ../../open ]; do sleep 0.1; done"

@@ -21,6 +21,7 @@ def share_closed(high, result):
     return (first - result.objective) / (first - least)
 
 
+@pytest.mark.rank_independent
 def test_it_stops_once_the_expected_gap_is_small_and_resumes_the_same_way(comm, shared_path):
     rod = Rod(comm)
     hdsa.optimize_high_fidelity(rod.low, rod.high.solve, 2, directory=shared_path)
@@ -31,6 +32,7 @@ def test_it_stops_once_the_expected_gap_is_small_and_resumes_the_same_way(comm, 
     assert_close(*(whole(result.update.space, each.control) for each in (result, straight)))
 
 
+@pytest.mark.rank_independent
 def test_a_gain_of_zero_is_not_convergence(comm):
     rod = Rod(comm)
     rod.objective = (0.01 * rod.z**2 - rod.u) * ufl.dx
@@ -42,6 +44,7 @@ def test_a_gain_of_zero_is_not_convergence(comm):
     assert share_closed(high, loop.run(high.solve, 4)) > 0.99
 
 
+@pytest.mark.rank_independent
 def test_without_terms_it_still_closes_in(comm):
     rod = Rod(comm)
     result = hdsa.optimize_high_fidelity(rod.low, rod.high.solve, 6, terms=None)
@@ -93,6 +96,7 @@ def test_a_batch_is_the_same_on_any_number_of_ranks(comm):
     assert_close(batch(comm), batch(MPI.COMM_SELF), 1e-4)
 
 
+@pytest.mark.rank_independent
 def test_the_method_has_a_name(comm):
     rod = Rod(comm, cells=8)
 

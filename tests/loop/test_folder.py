@@ -93,6 +93,7 @@ def test_a_request_without_a_fingerprint_must_meet_the_constraints(comm, rod, sh
     assert total(comm, loop_of(limited(rod, 0.5), shared_path).ask()) == pytest.approx(0.5)
 
 
+@pytest.mark.rank_independent(but=["deleted1"])
 @pytest.mark.parametrize("deleted", [[0], [1], [0, 1]])
 def test_deleted_runs_stay_deleted(comm, shared_path, deleted):
     on_root(comm, lambda: shutil.copytree(STORED, shared_path, dirs_exist_ok=True))

@@ -28,6 +28,7 @@ def assert_true_gradient(example, control, gradient):
     assert_close(whole(space, gradient), whole(space, example.truth.gradient(control)))
 
 
+@pytest.mark.rank_independent
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     "options", [{"terms": None}, {"hyperparameters": {}, "bounds": (None, 1.8)}]

@@ -43,6 +43,7 @@ def full_disk(prefix="run-"):
         yield
 
 
+@pytest.mark.rank_independent(but=["tell"])
 @pytest.mark.parametrize("call", ["tell", "ask", "history", "result", "run"])
 def test_each_call_after_a_failed_save_saves_or_raises(job, model, call):
     loop = job()

@@ -83,6 +83,7 @@ def test_five_runs_close_95_percent_with_active_bounds(comm):
     assert share_closed(example.truth, result, bounds) > 0.95
 
 
+@pytest.mark.rank_independent
 @pytest.mark.parametrize(("state", "control"), [("vector in time", "finite"), ("DG0", "real")])
 def test_a_finite_control_reaches_the_true_optimum(comm, state, control):
     dense = Dense(comm, state, control)
@@ -94,6 +95,7 @@ def test_a_finite_control_reaches_the_true_optimum(comm, state, control):
     assert len(result.update.posterior.data) == len(result.history)
 
 
+@pytest.mark.rank_independent
 def test_bounds_on_a_control_in_time(comm):
     dense = Dense(comm, control="finite in time")
     result = dense.optimize(runs=3, bounds=(0.0, None))
@@ -125,6 +127,7 @@ def test_it_stops_at_once_when_the_models_agree(comm):
     assert_close(whole(dense.space, result.control), dense.problem.optimum[:, 0])
 
 
+@pytest.mark.rank_independent
 def test_the_result_is_never_worse_than_the_first_run(comm):
     dense = Dense(comm)
     states, model = dense.problem.state_space, Counted(dense.truth.solve)
@@ -167,6 +170,7 @@ def test_a_model_that_does_not_converge_halves_the_step(comm, shared_path):
         dense.optimize(Counted(None, {1: hdsa.ConvergenceError("at once")}))
 
 
+@pytest.mark.rank_independent
 def test_the_loop_goes_on_near_the_best_run_when_continuation_fails(comm):
     dense = Dense(comm)
     problem, linearize = dense.problem, dense.problem.linearize
@@ -206,6 +210,7 @@ def test_a_batch_through_separate_jobs(comm, shared_path):
     assert dense.truth.objective(job().ask()) < early.result().objective
 
 
+@pytest.mark.rank_independent
 def test_a_run_outside_the_bounds_informs_but_is_never_the_answer(comm):
     dense = Dense(comm)
     loop = dense.loop(bounds=(None, 0.0))

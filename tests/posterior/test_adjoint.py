@@ -17,6 +17,7 @@ def adjoint_of(high, control):
     return lambda g: controls.unpack(point.tangent_transpose(states.pack([g], "g"))[:, 0])
 
 
+@pytest.mark.rank_independent
 def test_the_steady_example(comm):
     example = steady_1d(comm)
     low, high = example.problem, example.truth

@@ -43,6 +43,7 @@ def firm_bounds(monkeypatch):
     monkeypatch.setattr(release, "_FIRM", 0.0)
 
 
+@pytest.mark.rank_independent(but=["vector"])
 @pytest.mark.parametrize("control", ["vector", "finite in time"])
 def test_samples_leave_barely_active_bounds_as_the_dense_minimum_does(comm, control):
     study, posterior, limits = bounded_study(comm, control)
@@ -57,6 +58,7 @@ def test_samples_leave_barely_active_bounds_as_the_dense_minimum_does(comm, cont
     assert whole(z, update.std(300))[active] == pytest.approx(expected, abs=0.25 * expected.max())
 
 
+@pytest.mark.rank_independent(but=["linear-finite in time", "continuation-vector"])
 @pytest.mark.usefixtures("firm_bounds")
 @pytest.mark.parametrize("control", ["vector", "finite in time"])
 @pytest.mark.parametrize("method", ["linear", "continuation"])
@@ -90,6 +92,7 @@ def test_a_projection_on_every_free_dof_is_exact(comm):
     assert_close(whole(z, projected.std()), whole(z, full.std()))
 
 
+@pytest.mark.rank_independent
 @pytest.mark.parametrize("rank", [None, 2])
 def test_distant_bounds_change_nothing(comm, rank):
     study = DenseStudy(comm)
@@ -124,6 +127,7 @@ def test_clipped_std_against_quadrature():
     assert_close(clipped_std(np.full((4, 1), 0.5), np.full(4, 2.0), bounds), expected, 1e-4)
 
 
+@pytest.mark.rank_independent(but=["linear"])
 @pytest.mark.parametrize("method", ["linear", "continuation"])
 def test_a_nonlinear_model_from_callbacks(comm, method):
     """S̃ = z³ should reach 8, and δ is a constant that wants one entry above its bound."""

@@ -31,6 +31,7 @@ def test_update_for_every_kind_of_state_and_control(comm, state, control):
     assert_close(whole(z, update.std()), np.sqrt(np.diag(covariance)))
 
 
+@pytest.mark.rank_independent(but=["True-vector in time-finite"])
 @pytest.mark.parametrize(("state", "control"), [("vector in time", "finite"), ("scalar", "vector")])
 @pytest.mark.parametrize("calibrated", [False, True])
 def test_samples_of_the_discrepancy_and_the_optimum(comm, state, control, calibrated):
@@ -49,6 +50,7 @@ def test_samples_of_the_discrepancy_and_the_optimum(comm, state, control, calibr
     assert_gaussian(gather(optima.space, optima.array), *moments)
 
 
+@pytest.mark.rank_independent(but=["vector in time"])
 @pytest.mark.parametrize("control", ["scalar", "vector in time"])
 def test_projected_hessian(comm, control):
     study = DenseStudy(comm, control=control)
@@ -61,6 +63,7 @@ def test_projected_hessian(comm, control):
     assert_gaussian(gather(z, update.sample(3000).array), mean, covariance)
 
 
+@pytest.mark.rank_independent(but=["one run"])
 @pytest.mark.parametrize(
     "changes",
     [[], [0, 0, 0], [1, 0, 0, 1, 0, 0], [1, 1, 0, -2, -2, 0, 0, 0, 1], [1e-5, 0, 0]],

@@ -49,6 +49,7 @@ class ConservingStudy(DenseStudy):
         return mean - gain @ c.T @ mean, covariance - gain @ c.T @ covariance
 
 
+@pytest.mark.rank_independent(but=["vector in time-coupled"])
 @pytest.mark.parametrize(("state", "forms"), CASES)
 def test_prior_posterior_and_update(comm, state, forms):
     study = ConservingStudy(comm, state, forms)
@@ -72,6 +73,7 @@ def test_prior_posterior_and_update(comm, state, forms):
     assert_close(whole(update.space, update.std()), np.sqrt(np.diag(spread)))
 
 
+@pytest.mark.rank_independent
 def test_samples_where_the_data_are_keep_the_posterior_covariance(comm):
     study = ConservingStudy(comm, "scalar", "mass and moment")
     (mean, spread), rows = study.theta(), study.evaluation(study.optimum)

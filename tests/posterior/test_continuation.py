@@ -13,6 +13,7 @@ from support.meshes import field, unit_mesh, values_at
 from support.quadratic import DenseStudy, assert_gaussian
 
 
+@pytest.mark.rank_independent(but=["mixed-boundary", "vector in time-finite"])
 @pytest.mark.parametrize(
     ("state", "control"),
     [
@@ -33,6 +34,7 @@ def test_against_the_dense_corrected_model(comm, state, control):
     assert update.steps[-1] == 1
 
 
+@pytest.mark.rank_independent(but=["True-5"])
 @pytest.mark.parametrize(("calibrated", "rank"), [(True, None), (True, 5), (False, None)])
 def test_samples(comm, calibrated, rank):
     study = DenseStudy(comm, changes=[1, 0, 0], alpha_d=0.05)
@@ -44,6 +46,7 @@ def test_samples(comm, calibrated, rank):
     assert_gaussian(samples, optimum, dense.spread(optimum))
 
 
+@pytest.mark.rank_independent
 def test_two_runs_close_99_percent_of_the_gap_in_1d(comm):
     example = steady_1d(comm)
     controls = example.controls(example.problem.optimize())
@@ -98,6 +101,7 @@ def test_a_step_that_fails_is_retried_shorter(comm):
     assert_close(whole(update.space, update.mean), np.linalg.solve(dense.H, dense.b))
 
 
+@pytest.mark.rank_independent
 def test_failure_is_reported(comm):
     study = DenseStudy(comm)
     fail_when(study.problem, lambda size, _: size > 0.5001 * abs(study.offset[0]))

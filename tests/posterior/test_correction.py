@@ -24,6 +24,7 @@ def coefficients(update):
     return {term.name: term.coefficient for term in update.terms}
 
 
+@pytest.mark.rank_independent
 def test_two_runs_find_the_missing_terms_and_the_true_optimum(comm):
     rod = Rod(comm, sink=3.0)
     update = corrected(rod, 2)
@@ -45,6 +46,7 @@ def test_a_coefficient_that_varies_in_space(comm):
     assert abs(gap_left(rod, update)) < 1e-6
 
 
+@pytest.mark.rank_independent
 def test_one_run_uses_no_terms_and_its_band_covers_the_truth(comm):
     rod = Rod(comm)
     update = corrected(rod, 1)
@@ -57,6 +59,7 @@ def test_one_run_uses_no_terms_and_its_band_covers_the_truth(comm):
     assert 0.1 < update.expected_gap / true_gap < 20
 
 
+@pytest.mark.rank_independent
 def test_named_terms_are_used_from_the_first_run(comm):
     rod = Rod(comm)
     update = corrected(rod, 1, terms={"drift": rod.u.dx(0) * rod.v * ufl.dx})
@@ -65,6 +68,7 @@ def test_named_terms_are_used_from_the_first_run(comm):
     assert gap_left(rod, update) < 1e-4
 
 
+@pytest.mark.rank_independent
 def test_terms_that_do_not_predict_are_not_used(comm):
     rod = Rod(comm)
     z = rod.low.optimize()
@@ -76,6 +80,7 @@ def test_terms_that_do_not_predict_are_not_used(comm):
     assert_close(whole(update.space, update.mean), whole(update.space, alone.mean))
 
 
+@pytest.mark.rank_independent(but=["nan"])
 @pytest.mark.parametrize("fault", ["nan", "diverges"])
 def test_a_failed_fit_falls_back_with_a_warning(comm, monkeypatch, fault):
     rod = Rod(comm)
@@ -121,6 +126,7 @@ def test_bounds(comm):
     assert abs(gap_left(rod, update, bounds)) < 1e-6
 
 
+@pytest.mark.rank_independent
 def test_the_band_of_the_terms_is_the_derivative_in_their_coefficients(comm):
     rod = Rod(comm, sink=3.0)
     data = data_at(rod, [rod.low.optimize(), field(rod.V, lambda x: 3 + 0 * x[0])])
@@ -147,6 +153,7 @@ def test_the_band_of_the_terms_is_the_derivative_in_their_coefficients(comm):
     assert_close(*(np.concatenate(comm.allgather(block)) for block in (found, expected)), 1e-5)
 
 
+@pytest.mark.rank_independent
 def test_the_posterior_brings_its_terms_along(comm):
     rod = Rod(comm)
     update = corrected(rod, 2)
@@ -178,6 +185,7 @@ def test_the_update_is_saved_and_loaded(comm, shared_path):
     assert summary["update"]["terms"]["used"][0]["coefficient"] == pytest.approx(4, rel=1e-4)
 
 
+@pytest.mark.rank_independent
 def test_diagnose_says_when_the_band_is_too_wide(comm):
     rod = Rod(comm)
     update = corrected(rod, 2)
@@ -215,6 +223,7 @@ def test_bad_input(comm):
         hdsa.correct_optimum(rod.low, None)
 
 
+@pytest.mark.rank_independent
 def test_centring_on_a_far_run_is_warned_of(comm):
     rod = Rod(comm)
     data = data_at(rod, [rod.low.optimize(), field(rod.V, lambda x: 300 + 0 * x[0])])

@@ -38,6 +38,7 @@ def test_a_batch_starts_at_the_optimum_and_goes_on_where_it_is_least_certain(com
     assert np.trace(new.T @ doubt @ new) > 0.9 * np.linalg.eigvalsh(doubt)[-2:].sum()
 
 
+@pytest.mark.rank_independent(but=["finite in time"])
 @pytest.mark.parametrize("control", ["boundary", "real", "finite in time"])
 def test_runs_keep_the_bounds_and_the_radius(comm, control):
     study = DenseStudy(comm, control=control)
@@ -48,6 +49,7 @@ def test_runs_keep_the_bounds_and_the_radius(comm, control):
     assert len(np.unique(runs, axis=1).T) == 4
 
 
+@pytest.mark.rank_independent
 def test_the_default_radius_is_the_size_of_the_control(comm):
     study = DenseStudy(comm, changes=[])
     size = np.sqrt(study.optimum @ study.control.mass @ study.optimum)

@@ -94,6 +94,7 @@ def test_a_sketch_saves_most_of_the_single_products(comm, large, monkeypatch):
     assert widths.count(1) - without < without / 2
 
 
+@pytest.mark.rank_independent(but=["-0.00135-False"])
 @pytest.mark.parametrize(("weight", "definite"), [(-1.1e-3, True), (-1.35e-3, False)])
 def test_the_check_of_the_sign_finds_one_slightly_negative_mode(comm, large, weight, definite):
     # The least eigenvalue of H is 2e-4 + weight / (π / 2)⁴, which is zero at -1.22e-3.
@@ -108,6 +109,7 @@ def test_the_check_of_the_sign_finds_one_slightly_negative_mode(comm, large, wei
             inverse.require_definite()
 
 
+@pytest.mark.rank_independent
 def test_rough_samples_give_the_standard_deviation_its_promised_error(comm, large):
     model = Heating(comm)
     plain = model.corrected()[1]
@@ -142,6 +144,7 @@ def test_a_sketch_serves_again_only_for_a_hessian_that_is_close(comm, large):
     assert basis((None, upper), speed=2.0) is not second
 
 
+@pytest.mark.rank_independent(but=["False"])
 @pytest.mark.parametrize("switched", [False, True])
 def test_affine_forms_follow_the_values_in_them(comm, large, switched):
     model = Heating(comm)
@@ -164,6 +167,7 @@ def test_affine_forms_follow_the_values_in_them(comm, large, switched):
     assert np.all(column_maxima(comm, found - expected) < 1e-9 * column_maxima(comm, expected))
 
 
+@pytest.mark.rank_independent
 def test_the_sketch_stands_in_only_for_minor_directions_of_the_model(comm, large):
     large()
     update = Heating(comm).corrected()[1]

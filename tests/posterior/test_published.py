@@ -32,6 +32,7 @@ def test_cubic(comm):
     assert values_at(update.mean, [0, 0.2, 0.5, 0.8, 1]) == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.rank_independent
 def test_advection(comm):
     V = fem.functionspace(unit_mesh(comm, "interval", 199), ("P", 1))
     u, z, w = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
@@ -67,6 +68,7 @@ def run(example):
     return data, hyper, example.truth.objective(update.mean)
 
 
+@pytest.mark.rank_independent
 @pytest.mark.filterwarnings("error")
 def test_steady_1d_example(comm):
     data, hyper, objective = run(steady_1d(comm))
@@ -82,6 +84,7 @@ def test_steady_1d_example(comm):
     assert objective == pytest.approx(11.10, abs=0.005)
 
 
+@pytest.mark.rank_independent
 @pytest.mark.filterwarnings("error")
 def test_steady_2d_example(comm):
     assert run(steady_2d(comm))[2] == pytest.approx(1.25, abs=0.01)

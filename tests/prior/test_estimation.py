@@ -65,6 +65,7 @@ def test_results_do_not_depend_on_ranks_or_units(comm):
             assert_close(actual, reference, 1e-6)
 
 
+@pytest.mark.rank_independent(but=["finite in time"])
 @pytest.mark.parametrize("control", ["scalar", "finite in time"])
 @pytest.mark.filterwarnings("ignore:.*correlation never falls")
 def test_alpha_z_against_plain_monte_carlo(comm, control):
@@ -86,6 +87,7 @@ def test_alpha_z_against_plain_monte_carlo(comm, control):
     assert hyper.alpha_z == pytest.approx(expected, rel=0.015)
 
 
+@pytest.mark.rank_independent
 def test_alpha_z_sees_the_nonlinearity(V):
     u, z, w = fem.Function(V), wave(V, 1, 0.3, 1.0), ufl.TestFunction(V)
     at_nodes = ufl.dx(metadata={"quadrature_rule": "vertex", "quadrature_degree": 1})

@@ -91,6 +91,7 @@ def test_the_kernel_and_the_sizes_follow_their_definitions(comm):
     assert dense.prior.alpha == pytest.approx(likeliest / (d @ M @ d), rel=1e-5)
 
 
+@pytest.mark.rank_independent(but=["mixed", "finite", "scalar in time"])
 @pytest.mark.parametrize("state", STATES)
 def test_the_update_and_its_spread(comm, state):
     study = DenseStudy(comm, state, "vector")
@@ -112,6 +113,7 @@ def test_the_update_and_its_spread(comm, state):
     assert not update.terms and "no residual form" in str(update.terms)
 
 
+@pytest.mark.rank_independent
 def test_samples_have_the_posteriors_moments(comm):
     study = DenseStudy(comm, control="finite")
     dense, update = DenseResponse(study), hdsa.correct_optimum(study.problem, study.data)

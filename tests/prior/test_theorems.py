@@ -22,6 +22,7 @@ def test_an_affine_discrepancy_interpolates_the_data(comm):
         assert_close(whole(exact.space, exact.sample(1, at=control)[0]), discrepancy)
 
 
+@pytest.mark.rank_independent
 def test_the_trace_converges_under_refinement(comm):
     beta = 0.01
     limit = np.sum(1 / (1 + beta * (np.pi * np.arange(10**5)) ** 2) ** 2)
@@ -37,6 +38,7 @@ def test_the_trace_converges_under_refinement(comm):
     assert np.log2(np.divide(errors[:-1], errors[1:])) == pytest.approx([2, 2], abs=0.2)
 
 
+@pytest.mark.rank_independent
 def test_the_expected_difference_is_the_kernel(comm):
     study = DenseStudy(comm)
     change, z = np.cos(np.arange(5)), study.control
@@ -50,6 +52,7 @@ def test_the_expected_difference_is_the_kernel(comm):
     assert ratio == pytest.approx(change @ z.mass @ z.covariance @ z.mass @ change, rel=0.04)
 
 
+@pytest.mark.rank_independent
 @pytest.mark.parametrize(
     ("shape", "cells", "beta", "expected"),
     [

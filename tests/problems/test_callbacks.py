@@ -71,6 +71,7 @@ def test_published_update_of_the_cubic_model(cubic, left_out):
     assert_derivatives(problem, 1 + 0.1 * noise(problem.control_space, 1))
 
 
+@pytest.mark.rank_independent(but=["finite-difference"])
 @pytest.mark.parametrize("hessian", ["gauss-newton", "finite-difference"])
 def test_optimum_without_a_hessian(cubic, hessian):
     problem = CallbackProblem(**cubic | {"hessian": hessian})
@@ -88,6 +89,7 @@ def test_gauss_newton_leaves_out_the_curvature_of_the_model(cubic):
     assert_blocks_close(space, point.hessian(directions), expected, 1e-12)
 
 
+@pytest.mark.rank_independent(but=["adjoint"])
 @pytest.mark.parametrize("wrong", [None, "objective_gradient", "adjoint", *OPTIONAL])
 def test_the_wrong_callback_is_named(cubic, wrong):
     def spoiled(*arguments):

@@ -24,6 +24,7 @@ def constrained(m, *constraints, objective=None):
     return hdsa.SteadyProblem(m.residual, objective, m.u, m.z, [m.bc], constraints=constraints)
 
 
+@pytest.mark.rank_independent(but=["upper-units0"])
 @pytest.mark.parametrize(
     "units",
     [

@@ -155,6 +155,7 @@ def test_a_function_of_integrals(m):
     assert_same(logarithm.optimize(), plain.optimize())
 
 
+@pytest.mark.rank_independent
 def test_bdf2_is_of_second_order_and_its_initial_state_can_be_the_control(m):
     t, dt = fem.Constant(m.domain, 0.0), fem.Constant(m.domain, 0.0)
     rate = ufl.conditional(t < 1.5 * dt, m.u - m.old, 1.5 * m.u - 2 * m.old + 0.5 * m.older) / dt

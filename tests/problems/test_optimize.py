@@ -53,6 +53,7 @@ def test_optimum_does_not_depend_on_units(comm, units, bounded):
     assert_close(*optima, 1e-9)
 
 
+@pytest.mark.rank_independent(but=["both"])
 @pytest.mark.parametrize("sides", ["both", "lower", "upper", "equal"])
 def test_bounds_against_dense_least_squares(line, sides):
     m = rod(line, nonlinear=False)
@@ -88,6 +89,7 @@ def test_parts_of_a_control_in_different_units(line, kind, bounded):
     assert_close(values, np.broadcast_to([-8.0, 10.0], values.shape), 1e-9)
 
 
+@pytest.mark.rank_independent
 def test_published_optimum(comm):
     V = fem.functionspace(unit_mesh(comm, "interval", 199), ("Lagrange", 1))
     u, z, w = fem.Function(V), fem.Function(V), ufl.TestFunction(V)

@@ -44,6 +44,7 @@ def test_derivatives_with_an_empty_rank(comm, nonlinear, options):
     assert_derivatives(model.problem, step=1e-4)
 
 
+@pytest.mark.rank_independent
 def test_taylor_remainders_fall_at_orders_two_and_three(line):
     problem = rod(line, nonlinear=True).problem
     z, direction = noise(problem.control_space, 2).T[:, :, None]
@@ -116,6 +117,7 @@ def test_users_functions_and_options_are_left_alone(line):
     assert PETSc.Options().getAll() == database
 
 
+@pytest.mark.rank_independent
 @pytest.mark.parametrize("unit", [1e-12, 1e12])
 def test_nonlinear_solution_does_not_depend_on_units(comm, unit):
     states = []

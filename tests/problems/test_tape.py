@@ -201,6 +201,7 @@ def test_derivative_solves_that_do_not_converge(comm, which, strict):
         problem.linearize(problem.initial_control()).tangent(noise(problem.control_space, 1))
 
 
+@pytest.mark.rank_independent(but=["None"])
 @pytest.mark.parametrize("strict", [None, "ksp", "snes"])
 def test_the_tape_recovers_from_a_solve_that_overflows(comm, strict):
     s = script(comm, options=NEWTON | ({f"{strict}_error_if_not_converged": 1} if strict else {}))

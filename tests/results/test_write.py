@@ -1,6 +1,4 @@
 import json
-import subprocess
-import sys
 
 import matplotlib.image
 import numpy as np
@@ -112,12 +110,3 @@ def test_bad_input_raises_before_any_sampling(comm, shared_path, monkeypatch):
     ]:
         with pytest.raises(ValueError, match=cause):
             write_results(shared_path, prior, **options)
-
-
-@pytest.mark.serial
-def test_importing_the_package_loads_no_graphics():
-    script = (
-        "import sys, hdsa_dolfinx.cli as cli, hdsa_dolfinx.viz; cli._parser(); "
-        "print(*{'pyvista', 'vtkmodules', 'matplotlib', 'trame', 'plotly'} & set(sys.modules))"
-    )
-    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == ""

@@ -5,6 +5,7 @@ from hdsa_dolfinx.linalg.blocks import global_sum
 from hdsa_dolfinx.linalg.spectral.variance import TwoLevelVariance
 
 
+@pytest.mark.rank_independent(but=["0.05-0.0-32-288"])
 @pytest.mark.parametrize(
     ("roughness", "known", "most_pairs", "most_samples"),
     [(0.05, 0.0, 32, 288), (0.05, 9.0, 32, 32), (0.3, 0.0, 256, 384), (50.0, 0.0, 256, 256)],

@@ -69,6 +69,7 @@ def test_the_corrected_model_has_the_true_value_and_gradient_at_the_best_run(non
         assert_consistent(update, case, best)
 
 
+@pytest.mark.rank_independent
 def test_an_affine_discrepancy_is_consistent_at_every_run(linear):
     posterior = hdsa.DiscrepancyPrior(linear.data(), HYPER).calibrate()
     for run in range(2):
@@ -106,6 +107,7 @@ def test_against_dense_conditioning(linear):
     assert_close(whole(space, update.std()), np.linalg.norm(left, axis=1), 1e-3)
 
 
+@pytest.mark.rank_independent
 def test_the_band_shrinks_and_vanishes_at_the_true_optimum(linear):
     low, high, space = linear.low, linear.high, linear.space
     for plain, informed in zip(
@@ -122,6 +124,7 @@ def test_the_band_shrinks_and_vanishes_at_the_true_optimum(linear):
         assert whole(space, update.std()).max() < 1e-3
 
 
+@pytest.mark.rank_independent(but=["2"])
 @pytest.mark.parametrize("given", [1, 2])
 def test_mistakes_are_named(linear, given):
     space, block = linear.space, linear.space.pack(linear.gradients, "g")
@@ -144,6 +147,7 @@ def test_bad_gradients_are_refused(linear, nonlinear):
         linear.data().with_run(linear.optimum, linear.differences[0], np.ones(21))
 
 
+@pytest.mark.rank_independent
 def test_the_diagnosis_knows_that_a_gradient_shows_every_direction(linear):
     for update in updates(linear.low, linear.data(linear.gradients[:1])):
         report = hdsa.diagnose(update, samples=4)

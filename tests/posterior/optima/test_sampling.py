@@ -50,6 +50,7 @@ def test_a_slope_that_is_drawn_piecemeal_is_a_gaussian_matrix():
     assert np.abs(moments - np.eye(9)).max() < 4 * np.sqrt(2 / count)
 
 
+@pytest.mark.rank_independent(but=["bounds1"])
 @pytest.mark.parametrize("bounds", [None, (None, 1.6)])
 def test_a_sample_is_the_optimum_of_its_whole_draw(comm, bounds, monkeypatch):
     update, draws = updated(comm, bounds=bounds), []
@@ -75,10 +76,12 @@ def assert_near_the_linearised_samples(update, share):
     assert np.all(misses < share * lengths)
 
 
+@pytest.mark.rank_independent
 def test_a_narrow_posterior_gives_the_linearised_samples(comm):
     assert_near_the_linearised_samples(updated(comm, alpha_z=1e-5), 0.01)
 
 
+@pytest.mark.rank_independent(but=["True"])
 @pytest.mark.parametrize("gradients", [False, True])
 def test_learnt_coefficients_are_drawn(comm, gradients):
     model = rod(unit_mesh(comm, "interval", 10), nonlinear=True)

@@ -35,6 +35,7 @@ def test_a_wrong_dirichlet_value_does_not_spoil_the_terms(comm):
     )
 
 
+@pytest.mark.rank_independent
 def test_a_wrong_dirichlet_value_alone_is_no_term(comm):
     rod = Rod(comm)
     rod.high = hdsa.SteadyProblem(rod.residual, rod.objective, rod.u, rod.z, warm_end(rod))

@@ -50,6 +50,7 @@ def vector(comm):
     ], {"finite strain": 1.0}
 
 
+@pytest.mark.rank_independent(but=["mixed"])
 @pytest.mark.parametrize("build", [in_time, mixed, vector])
 def test_the_missing_term_is_found(comm, build):
     (low, high), expected = build(comm)

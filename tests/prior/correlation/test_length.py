@@ -94,6 +94,7 @@ def test_definition_and_independence_of_ranks(comm, shape, n, element):
         assert value == pytest.approx(alone, rel=1e-10)
 
 
+@pytest.mark.rank_independent
 def test_non_convex_domain(comm):
     def inside(x):
         return (x[0] < 0.25 + 1e-9) | (x[1] < 0.25 + 1e-9)
@@ -103,6 +104,7 @@ def test_non_convex_domain(comm):
     assert length(corner, smooth) == pytest.approx(by_random_pairs(smooth, 2, inside), rel=0.015)
 
 
+@pytest.mark.rank_independent
 @pytest.mark.parametrize(
     ("shape", "move", "scale", "tolerance"),
     [
@@ -119,6 +121,7 @@ def test_units_origin_and_rotation(comm, shape, move, scale, tolerance):
     assert correlation_length(f) == pytest.approx(scale * before, rel=tolerance)
 
 
+@pytest.mark.rank_independent
 def test_grading(comm):
     graded = unit_mesh(comm, "triangle", 48)
     graded.geometry.x[:] **= 3
@@ -132,6 +135,7 @@ def test_a_thin_oblique_rod_is_an_interval(comm):
     assert length(rod, lambda x: TURN[0] @ x) == pytest.approx(LINEAR, rel=2e-3)
 
 
+@pytest.mark.rank_independent
 @pytest.mark.parametrize(
     ("shape", "n", "waves", "isotropic", "tolerance"),
     [("triangle", 160, 20, j0, 0.02), ("hexahedron", 32, 4, lambda r: np.sin(r) / r, 0.04)],
@@ -156,6 +160,7 @@ def test_flat_boundaries(comm):
     assert length(face, lambda x: x[0]) == pytest.approx(expected, rel=0.01)
 
 
+@pytest.mark.rank_independent(but=["triangle-32"])
 @pytest.mark.parametrize(("shape", "n"), [("triangle", 32), ("tetrahedron", 10)])
 def test_circle_and_sphere(comm, shape, n):
     surface = boundary(unit_mesh(comm, shape, n), lambda x: np.full(x.shape[1], True))

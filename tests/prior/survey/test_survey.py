@@ -56,6 +56,7 @@ def test_lengths_are_those_of_the_fields(comm):
     assert survey.data_lengths[0, 1] == pytest.approx(observed)
 
 
+@pytest.mark.rank_independent(but=["coupled"])
 @pytest.mark.parametrize("kind", ["dirichlet", "coupled", "vector in time", "field in time"])
 def test_new_alphas_and_a_larger_beta_z_solve_nothing(comm, kind, monkeypatch):
     prior = small_prior(comm, kind, cells=4)
@@ -70,6 +71,7 @@ def test_new_alphas_and_a_larger_beta_z_solve_nothing(comm, kind, monkeypatch):
     assert survey.replace(new).prior.hyperparameters == new
 
 
+@pytest.mark.rank_independent
 @pytest.mark.parametrize(
     "change", [{"beta_u": 0.1}, {"beta_z": 0.01}, {"robin": True}, {"beta_t": 0.5}], ids=str
 )

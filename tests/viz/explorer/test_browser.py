@@ -465,6 +465,7 @@ def test_a_transient_survey_with_solves_errors_and_undo(page, saved, monkeypatch
     explorer.close()
 
 
+@pytest.mark.slow
 def test_inside_jupyterlab_through_its_port_alone(page, saved, tmp_path):
     folder, surveys = saved
     start = "import hdsa_dolfinx as hdsa\nprior = hdsa.explore(hdsa.load_survey({!r}))"
