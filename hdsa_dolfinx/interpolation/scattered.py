@@ -27,8 +27,11 @@ def simplex_source(x: Array, nodes: Indices, valid: Mask, continuous: bool = Tru
     return Source([Patch(basis, x, nodes, basis, nodes)], len(x), continuous)
 
 
-def simplices(points: Array, rounding: Array, dimension: int) -> Indices:
-    """Return cells that fill the body that some distinct points sample.
+def simplices(points: Array, rounding: Array, dimension: int) -> tuple[Indices, bool]:
+    """Return cells that fill the body that some distinct points sample, and if they are ragged.
+
+    Random points leave long flat simplices along their hull. These interpolate badly, so they are
+    left out too, and the others end a cell or so short of the hull.
 
     Args:
         points: They may lie in a plane or on a line of any direction.
@@ -49,7 +52,7 @@ def simplices(points: Array, rounding: Array, dimension: int) -> Indices:
     # Qhull resolves a regular grid best along its own axes.
     local = (centred if wide.all() else centred @ directions[:, wide]) / extents.max()
     if local.shape[1] == 1:
-        return np.lib.stride_tricks.sliding_window_view(np.argsort(local[:, 0]), 2)
+        return np.lib.stride_tricks.sliding_window_view(np.argsort(local[:, 0]), 2), False
     try:
         mesh = Delaunay(local)
     except QhullError as error:
@@ -65,7 +68,20 @@ def simplices(points: Array, rounding: Array, dimension: int) -> Indices:
         raise ValueError(
             f"its points lie only on a boundary, so it does not cover a {dimension}D mesh"
         )
-    return mesh.simplices[kept].astype(np.int64)
+    ragged = _is_ragged(mesh, ~kept, usual, noise.max() / extents.max())
+    return mesh.simplices[kept].astype(np.int64), ragged
+
+
+def _is_ragged(mesh: Delaunay, left_out: Mask, radius: float, noise: float) -> bool:
+    """Whether a facet of the hull lies near some points, though its simplex was left out."""
+    cells, apexes = np.nonzero((mesh.neighbors < 0) & left_out[:, None])
+    others = (apexes[:, None] + np.arange(1, mesh.ndim + 1)) % (mesh.ndim + 1)
+    facets = mesh.points[mesh.simplices[cells[:, None], others]]
+    normals = np.linalg.svd(facets[:, 1:] - facets[:, :1])[2][:, -1]
+    heights = np.sum((mesh.points[mesh.simplices[cells, apexes]] - facets[:, 0]) * normals, axis=1)
+    near = KDTree(mesh.points).query(facets.mean(axis=1))[0] < _GAP * radius
+    long = np.ptp(facets, axis=1).max(axis=1) > 2 * _GAP * radius
+    return bool((near & long & (np.abs(heights) > noise)).any())
 
 
 def _circumradii(corners: Array) -> Array:

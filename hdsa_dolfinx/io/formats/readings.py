@@ -16,6 +16,7 @@ from hdsa_dolfinx._core.collective import on_root
 from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx._core.text import read_text
 from hdsa_dolfinx.io.tables.clock import is_stamp, seconds_since
+from hdsa_dolfinx.io.tables.names import without_unit
 from hdsa_dolfinx.io.tables.numbers import ASCII, decimal_mark, is_missing, value_of
 from hdsa_dolfinx.io.tables.sensors import Cell, Entries, find_entries
 from hdsa_dolfinx.io.tables.table import MAX_IRREGULAR_CHARACTERS, check_decimal, errors_of
@@ -26,6 +27,8 @@ type Start = str | float | datetime.datetime | datetime.time | None
 
 # Instruments that speak SCPI write 9.9e37 for an overload or an open circuit, and 9.91e37 for NaN.
 _OVERLOADS = (9.9e37, 9.91e37)
+# A spreadsheet counts days, and these are the years 2000 and 2100.
+_DATES = (36526, 73051)
 
 
 @event("Read")
@@ -120,4 +123,11 @@ def _times(entries: Entries, start: str | float | None, decimal: str) -> Array |
         return seconds_since(start, entries.times, entries.title)
     if isinstance(start, str):
         raise ValueError(f"its times are numbers, so start must be one, and not {start!r}")
-    return np.array([value_of(cell, decimal, line) for line, cell in entries.times]) - (start or 0)
+    times = np.array([value_of(cell, decimal, line) for line, cell in entries.times])
+    unitless = start is None and without_unit(entries.title) == entries.title
+    if unitless and _DATES[0] < times.min() and times.max() < _DATES[1]:
+        raise ValueError(
+            f"{entries.times[0][1]} under {entries.title!r} could be a spreadsheet's number for a "
+            "date. Format the column as dates, or put its unit, such as (s), after its name"
+        )
+    return times - (start or 0)

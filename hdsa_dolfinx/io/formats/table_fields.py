@@ -37,10 +37,11 @@ _NEAR = 1e-3
 _JUMP = 0.1
 # It is 0 where a probe lay outside the mesh, and the values there are made up.
 _VALID = "vtkValidPointMask"
-# How far the boundary lies from the outermost cell centres, on a line and otherwise.
-_HALF_CELL, _HALF_DIAGONAL = 0.6, 0.75
-# The same distance to a corner, in the coordinates of a reference simplex.
-_TO_CORNER = 2.0
+# How many cells the boundary lies from the outermost cell centres, on a line and otherwise, and
+# from the cells of random points.
+_HALF_CELL, _HALF_DIAGONAL, _RAGGED = 0.6, 0.75, 1.5
+# The slope on a Delaunay triangle is good whatever its shape. That on a flat tetrahedron is not.
+_OVERHANGS = {"interval": 1e3, "triangle": 1e3, "tetrahedron": 2.0}
 
 
 class TableFile:
@@ -57,7 +58,7 @@ class TableFile:
     Attributes:
         times: The times of the steps, or ``None`` if there is only one.
         only_time: The time of that one, if the table gives it.
-        tolerance: What the last step needs to reach the boundary, if it is at cell centres.
+        tolerance: What the last step needs to reach the boundary, as cell centres do.
         gaps: How many rows of that step have no value.
     """
 
@@ -78,7 +79,7 @@ class TableFile:
         self.tolerance: float | None = None
         self.gaps = 0
         self._known: dict[int, Source] = {}
-        self._cells: tuple[Array, Indices] | None = None
+        self._cells: tuple[Array, Indices, bool] | None = None
 
     def read(self, step: int, per_cell: Sequence[bool] = ()) -> list[tuple[int, SourceField]]:
         """Return the field at a step, with a number that identifies its mesh."""
@@ -167,17 +168,22 @@ class TableFile:
         ]
         points[:, flat] = 0.0
         if self._cells is None or not np.array_equal(self._cells[0], points):
-            self._cells = points, simplices(points, rounding_of(points), self._nodes.dimension)
+            self._cells = points, *simplices(points, rounding_of(points), self._nodes.dimension)
+        self.tolerance = _RAGGED if self._cells[2] else None
         return self._linear(points, self._cells[1], values)
 
     def _linear(
         self, x: Array, nodes: Indices, values: Array, continuous: bool = True
     ) -> SourceField:
         source = simplex_source(x, nodes, ~np.isnan(values).any(axis=1), continuous)
-        if not self.gaps and are_cell_centres(source.patches[0].x, bounds(self._nodes.x)):
-            self.tolerance = _HALF_CELL if nodes.shape[1] == 2 else _HALF_DIAGONAL
-            source = replace(source, patches=[replace(source.patches[0], overhang=_TO_CORNER)])
-        return SourceField(source, values)
+        [patch] = source.patches
+        if self.gaps:
+            self.tolerance = None
+        elif not self.tolerance and are_cell_centres(patch.x, bounds(self._nodes.x)):
+            self.tolerance = _HALF_CELL if patch.shape.cell == "interval" else _HALF_DIAGONAL
+        if self.tolerance:
+            patch = replace(patch, overhang=_OVERHANGS[patch.shape.cell])
+        return SourceField(replace(source, patches=[patch]), values)
 
 
 def rows_of(field: Gathered) -> tuple[Array, Indices]:

@@ -15,6 +15,12 @@ _CLOCK = (
     r"(\d+):([0-5]\d)(?::([0-5]\d))?(?:[.,](\d+))?(?:\s*([AP])M)?\s*(Z|UTC|[+-]\d\d(?::?\d\d)?)?"
 )
 _STAMP = re.compile(rf"(?:{_DATE})?(?:(?:^|[T_]|,?\s+){_CLOCK})?", re.IGNORECASE)
+_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+_MONTH = rf"(?P<month>{'|'.join(_MONTHS)})[a-z]*\.?"
+_SPELT = [
+    re.compile(rf"(?i)^(?P<day>\d\d?)[-. ]+{_MONTH}[- ](?P<year>\d{{4}}|\d\d)\b"),
+    re.compile(rf"(?i)^{_MONTH} (?P<day>\d\d?),? (?P<year>\d{{4}})\b"),
+]
 _DAY = 86400
 
 
@@ -28,7 +34,7 @@ class _Stamp(NamedTuple):
 
 def is_stamp(cell: str) -> bool:
     """Whether a cell is a date, a time of day, or both."""
-    match = _STAMP.fullmatch(cell)
+    match = _STAMP.fullmatch(_in_digits(cell))
     # 1.234.567 is a number.
     return bool(cell and match and len(match[1] or "") + len(match[4] or "") < 8)
 
@@ -58,8 +64,16 @@ def seconds_since(start: str | None, cells: Sequence[tuple[int, str]], title: st
     return seconds - seconds.min() + (lead + _DAY / 2) % _DAY - _DAY / 2
 
 
+def _in_digits(cell: str) -> str:
+    """Return ``14.3.2024`` for ``14-Mar-2024`` or ``March 14, 2024``."""
+    for match in filter(None, (form.match(cell) for form in _SPELT)):
+        month = 1 + _MONTHS.index(match["month"].lower())
+        return f"{match['day']}.{month}.{match['year']}{cell[match.end() :]}"
+    return cell
+
+
 def _parsed(cell: str, place: str, title: str) -> _Stamp:
-    if not is_stamp(cell) or not (match := _STAMP.fullmatch(cell)):
+    if not is_stamp(cell) or not (match := _STAMP.fullmatch(_in_digits(cell))):
         raise ValueError(f"{place}: {cell!r} is no time such as 13:45:00 or 2024-03-01 13:45:00")
     first, mark, middle, last, hours, minutes, seconds, fraction, half, zone = match.groups()
     if hours and not seconds and not (first or half or "h:mm" in title.lower()):

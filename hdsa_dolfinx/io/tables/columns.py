@@ -157,12 +157,12 @@ def as_series(table: Table, names: Sequence[str] | None) -> Table | None:
         return table
     if min(table.values.shape) < 2:
         return None
-    counted = is_step_counter(table.names[0])
-    ranks = [time_rank(name) * (counted or name[1:2].isalpha()) for name in table.names]
+    counted = [name for name in table.names if is_step_counter(name)]
+    ranks = [time_rank(name) * bool(counted or name[1:2].isalpha()) for name in table.names]
     found = [k for k, rank in enumerate(ranks) if rank == max(ranks) > 0]
     if counted and len(found) != 1:
         raise ValueError(
-            f"{table.path} counts its steps in {table.names[0]!r}, but which column holds their "
+            f"{table.path} counts its steps in {counted[0]!r}, but which column holds their "
             "times? Name that one time."
         )
     if len(found) != 1:

@@ -28,6 +28,8 @@ def line_positions(
         span: The ends of the mesh.
     """
     axes = list(space_columns(table, names).values())
+    if np.isnan(table.values[:, axes]).any():
+        raise ValueError(f"{table.path} has NaN among its positions")
     varying = [axes[k] for k in varying_axes(table.values[:, axes])]
     if len(axes) < 2 or not varying:
         constant = [] if varying else axes

@@ -95,7 +95,7 @@ class _Sensors:
         found = [self.find(cell) for cell in cells]
         others = [*dict.fromkeys(c for c, k in zip(cells, found, strict=True) if c and k is None)]
         if lacking := [name for k, name in enumerate(self.names) if k not in found]:
-            close = difflib.get_close_matches(lacking[0], others, n=1)
+            close = difflib.get_close_matches(lacking[0], others, n=1, cutoff=0.75)
             raise ValueError(
                 f"it lacks {_listing(lacking)}. Its other names are {_listing(others) or 'none'}."
                 + "".join(f" Is {lacking[0]!r} spelt {name!r}?" for name in close)

@@ -11,15 +11,17 @@ _VARIABLES = re.compile(r"(?im)^[ \t]*VARIABLES\s*=")
 _ZONE = re.compile(r"(?im)^[ \t]*ZONE\b")
 _NUMBERS = re.compile(r"(?m)^[ \t]*[-+.]*\d")
 _RECORD = re.compile(r"(?im)^[ \t]*(#|TITLE\s*=|FILETYPE\s*=|\w*AUXDATA\s|TEXT\s).*")
-_SECTION = re.compile(r"(?m)^(?=\[(?:Name|Data|Lines|Faces|Spatial Fields|Parameters)\])")
+_SECTION = re.compile(r"(?m)^(?=[ \"]*\[(?:Name|Data|Lines|Faces|Spatial Fields|Parameters)\])")
 
 
 def unwrapped(text: str) -> str:
     """Blank what is no part of the table of CFD-Post or of Fluent. Lines keep their numbers."""
     head = text[:4096]
-    if re.search(r"(?m)^\[Data\][\s,;]*$", head):
+    if re.search(r'(?m)^[ "]*\[Data\][\s",;]*$', head):
         return "".join(
-            re.sub(r"\A.*", "", part) if part.startswith("[Data]") else "\n" * part.count("\n")
+            re.sub(r"\A.*", "", part)
+            if part.lstrip(' "').startswith("[Data]")
+            else "\n" * part.count("\n")
             for part in _SECTION.split(text)
         )
     if "((xy/key/label" in head:

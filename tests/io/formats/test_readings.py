@@ -82,6 +82,7 @@ def test_every_rank_gets_the_readings_or_the_error(read):
         ("2024-03-01 00:00:30", "2024-03-01 00:01:30", "23:59:30"),
         ("2024-03-01 00:00:30", "2024-03-01 00:01:30", datetime.datetime(2024, 2, 29, 23, 59, 30)),
         ("13/02/2024 10:01", "13/02/2024 10:02", "2024-02-13 10:00:00"),
+        ("14-Mar-2024 10:01:00", "14-Mar-2024 10:02:00", "March 14, 2024 10:00"),
         ("100", "160", 40),
     ],
 )
@@ -112,6 +113,7 @@ def test_a_start(read, first, second, start):
         ("t,TC1,wall 2\n10:00:00,1,2\n18:00:00,1,2\n09:00:00,3,4", "line 4: the clock goes back"),
         ("t,TC1,wall 2\n01/02/2024 10:00,1,2\n02/02/2024 10:00,3,4", "day or the month"),
         ("t,TC1,wall 2\n2024-02-30 10:00,1,2", "no date"),
+        ("Timestamp,TC1,wall 2\n45365.9996,1,2", "a spreadsheet's number for a date"),
     ],
 )
 def test_refusals(read, text, cause):

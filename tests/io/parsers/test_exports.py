@@ -44,7 +44,7 @@ def write_ensight(path, binary=False):
             return ("".join(f"{k:10d}" for k in item) + "\n").encode()
         return "".join(f"{value:12.5e}\n" for value in item.ravel()).encode()
 
-    path.write_text(CASE)
+    path.write_text(CASE.replace("\nV", "\n\nV"), newline="\r\n" if binary else "\n")
     head = ["C Binary"] * binary + ["a plate", "in halves", "node id off", "element id off"]
     cell = ["quad4", np.int32([1]), np.int32([1, 2, 3, 4])]
     write("plate.geo", head, lambda x: ["half", "coordinates", np.int32([4]), x, *cell])
@@ -127,6 +127,14 @@ def test_an_ensight_case_that_is_cut_short_is_refused(comm, tmp_path, binary, vi
     (tmp_path / victim).unlink()
     with pytest.raises(ValueError, match="is missing"):
         hdsa.read_field(path, V, "T")
+
+
+@pytest.mark.serial
+def test_a_line_that_vtk_would_hang_on_is_refused(comm, tmp_path):
+    write_ensight(path := tmp_path / "plate.case")
+    path.write_text(CASE.replace("tensor symm", "tensor  symm"))
+    with pytest.raises(ValueError, match="describes no variable"):
+        hdsa.read_field(path, space(comm), "T")
 
 
 def test_cgns(comm, shared_path):

@@ -97,6 +97,14 @@ def test_random_points_converge_at_second_order(comm, written):
         assert_equals(u, quadratic, tolerance)
 
 
+def test_random_points_need_only_the_corners_to_cover_a_mesh(comm, written):
+    x = np.hstack([np.random.default_rng(1).random((3, 300)) * [[1], [1], [0]], lattice(2, 2)])
+    path = written("x,y,a,b", *x[:2], linear(x), quadratic(x))
+    assert_equals(read_field(path, space(comm, n=20), "a"), linear)
+    # Between the corners alone, the error on an edge would be 0.25.
+    assert_equals(read_field(path, space(comm, n=20), "b"), quadratic, 0.05)
+
+
 def test_rounded_points_on_a_slanted_wall_and_a_thin_layer(comm, written):
     def place(x):
         return np.array([0.8 * x[0] - 0.6 * x[1], 0.6 * x[0] + 0.8 * x[1], 0 * x[0]])
@@ -239,6 +247,11 @@ def test_a_count_of_steps_is_no_time(written, head):
     delimiter = "," if "," in head else " "
     series = read_field(written(head, range(21), T, S, delimiter=delimiter), None, "T")
     assert np.array_equal(series.times, S) and np.array_equal(np.ravel(series.values), T)
+
+
+def test_the_count_of_steps_may_come_last(written):
+    series = read_field(written("T,Time,Time Step", T, S, range(21)), None, "T")
+    assert np.array_equal(series.times, S)
 
 
 def test_steps_with_no_times_are_refused(written):

@@ -20,6 +20,9 @@ _FILE = re.compile(
     r"(?im)^[ \t]*(?:model|(?:scalar|vector|tensor \w+) per (?:node|element)) *:.*?"
     r'(?:(\S+)[ \t]+)??("[^"\n]+"|\S+)(?: +change_coords_only.*)?[ \t]*$'
 )
+_VARIABLE = re.compile(
+    r"#|[-+.\d]|(constant|(complex )?(scalar|vector)|tensor a?symm?) per [a-z ]+:"
+)
 _SECTION = re.compile(rb"coordinates|block|point|(?:bar|tria|quad|tetra|pyramid|penta|hexa)\d")
 # The bytes of a line in a binary file.
 _LINE = 80
@@ -50,6 +53,11 @@ def _files(path: Path) -> list[tuple[str, list[Path]]]:
     text, found = whole_text(path), []
     if not re.search(r"(?im)^\s*type:\s*ensight\s+gold", text):
         raise ValueError(f"{path} is no EnSight Gold case. Export it again in that format.")
+    # VTK never returns from a line that it does not know among the variables.
+    for section in re.findall(r"(?ms)^ *VARIABLE\b(.*?)(?=^ *[A-Z_]+ *$|\Z)", text):
+        for line in filter(None, map(str.strip, section.split("\n"))):
+            if not _VARIABLE.match(line):
+                raise ValueError(f"{path} is damaged: {line[:60]!r} describes no variable")
     for name, listed in _FILE.findall(text):
         part = str(part_path(Path(), listed.strip('"')))
         files = glob.glob(glob.escape(part).replace("[*]", "[0-9]"), root_dir=path.parent)
