@@ -58,12 +58,14 @@ def model(speed):
 
 y = ufl.SpatialCoordinate(channel)[1]
 problem, accurate = model(1.0), model(6 * y * (1 - y))
-flux_low = problem.optimize()
 
 # %% [markdown]
-# ## Two high-fidelity runs: at the low-fidelity optimum, and with a flux that falls linearly
+# ## Two high-fidelity runs
+#
+# The first is at the low-fidelity optimum, and the second has a flux that falls linearly.
 
 # %%
+flux_low = problem.optimize()
 ramp = flux_low.copy()
 ramp.interpolate(lambda x: 0.6 - 0.15 * x[0])
 discrepancies = []
@@ -73,8 +75,7 @@ for z in (flux_low, ramp):
     discrepancies.append(difference)
 
 data = hdsa.DiscrepancyData([flux_low, ramp], discrepancies, bcs=bcs)
-hyper = hdsa.estimate_hyperparameters(data, problem, seed=0)
-update = hdsa.update_optimum(problem, hdsa.DiscrepancyPrior(data, hyper).calibrate())
+update = hdsa.correct_optimum(problem, data)
 
 # %% [markdown]
 # ## Did it help?
@@ -85,5 +86,5 @@ update = hdsa.update_optimum(problem, hdsa.DiscrepancyPrior(data, hyper).calibra
 # %%
 before, after, best = (accurate.objective(z) for z in (flux_low, update.mean, accurate.optimize()))
 if comm.rank == 0:
-    print(hyper)
+    print(update.terms)
     print(f"True objective: {before:.6g} before, {after:.6g} after, {best:.6g} at best")

@@ -80,8 +80,7 @@ f_low = problem.optimize(rtol=1e-8)  # or the result of pyadjoint.minimize(Jhat)
 difference = accurate(f_low)
 difference.x.array[:] -= problem.solve(f_low).x.array
 data = hdsa.DiscrepancyData([f_low], [difference], bcs=bcs)
-hyper = hdsa.estimate_hyperparameters(data, problem, seed=0)
-update = hdsa.update_optimum(problem, hdsa.DiscrepancyPrior(data, hyper).calibrate(), rank=10)
+update = hdsa.correct_optimum(problem, data)
 
 # %% [markdown]
 # ## Did it help?
@@ -89,5 +88,4 @@ update = hdsa.update_optimum(problem, hdsa.DiscrepancyPrior(data, hyper).calibra
 # %%
 before, after = (problem.objective(z, accurate(z)) for z in (f_low, update.mean))
 if comm.rank == 0:
-    print(hyper)
     print(f"True objective: {before:.6g} at the cheap optimum, {after:.6g} after the update")

@@ -7,7 +7,7 @@
 #
 #     mpiexec -n 2 python heated_block.py
 #
-# The default mesh has over 100,000 vertices. `--cell-size 0.1` takes seconds.
+# With `--cell-size 0.019`, the mesh has over 100,000 vertices.
 
 # %%
 import argparse
@@ -21,8 +21,7 @@ from heated_block_model import build_models, write_mesh
 import hdsa_dolfinx as hdsa
 
 parser = argparse.ArgumentParser(allow_abbrev=False)
-parser.add_argument("--cell-size", type=float, default=0.019)
-parser.add_argument("--rank", type=int, default=20, help="of the projected Hessian")
+parser.add_argument("--cell-size", type=float, default=0.08)
 parser.add_argument("--out", type=Path, default=Path("results/heated_block"))
 parser.add_argument("--no-pictures", action="store_true")
 args, _ = parser.parse_known_args()
@@ -66,12 +65,10 @@ data = hdsa.DiscrepancyData(
 log.info(data)
 
 # %% [markdown]
-# ## The prior, the posterior and the corrected optimum
+# ## The corrected optimum
 
 # %%
-hyper = hdsa.estimate_hyperparameters(data, problem, seed=0)
-posterior = hdsa.DiscrepancyPrior(data, hyper).calibrate()
-update = hdsa.update_optimum(problem, posterior, rank=args.rank)
+update = hdsa.correct_optimum(problem, data)
 
 # %% [markdown]
 # ## Did it help?
@@ -81,7 +78,7 @@ update = hdsa.update_optimum(problem, posterior, rank=args.rank)
 # %%
 before, after = accurate.objective(z_low), accurate.objective(update.mean)
 if comm.rank == 0:
-    print(hyper)
+    print(update.terms)
     print(f"True objective: {before:.6g} at the cheap optimum, {after:.6g} after the update")
 objectives = {"true objective before": before, "true objective after": after}
 hdsa.write_results(args.out, update, extra=objectives, pictures=not args.no_pictures)

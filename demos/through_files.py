@@ -1,16 +1,16 @@
 # %% [markdown]
 # # A high-fidelity model that is another program
 #
-# The low-fidelity model is Poisson's equation. The high-fidelity one, `external_solver.py`, adds
-# advection and a conductivity that varies with temperature. It is a scikit-fem program with its own
-# mesh and elements, and we reach it through files alone.
+# We choose the heat flux that brings a steel plate to a target temperature. The low-fidelity model
+# is a flat, linear fin in 2D. The high-fidelity one, `external_solver.py`, is a scikit-fem program
+# in 3D. It has a finer mesh, three cooling ribs, radiation, and a conductivity that varies.
 #
 #     mpiexec -n 2 python through_files.py
+#     mpiexec -n 2 hdsa run through_files.py --runs 4
 
 # %%
 import argparse
 import importlib.util
-import subprocess
 import sys
 from pathlib import Path
 
@@ -18,65 +18,57 @@ from mpi4py import MPI
 
 import ufl
 from dolfinx import fem, mesh
+from ufl import dx, grad, inner
 
 import hdsa_dolfinx as hdsa
 
 parser = argparse.ArgumentParser(allow_abbrev=False)
-parser.add_argument("--cells", type=int, default=32)
+parser.add_argument("--cells", type=int, default=32, help="along the plate")
 parser.add_argument("--out", type=Path, default=Path("results/through_files"))
 args, _ = parser.parse_known_args()
-args.out.mkdir(parents=True, exist_ok=True)
 
 # %% [markdown]
-# ## The low-fidelity optimum
-
-# %%
-comm = MPI.COMM_WORLD
-domain = mesh.create_unit_square(comm, args.cells, args.cells)
-V = fem.functionspace(domain, ("Lagrange", 1))
-u, z, v, x = fem.Function(V), fem.Function(V), ufl.TestFunction(V), ufl.SpatialCoordinate(domain)
-domain.topology.create_connectivity(1, 2)
-walls = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(domain.topology))
-bcs = [fem.dirichletbc(0.0, walls, V)]
-
-target = 10 * ufl.exp(-25 * ((x[0] - 0.45) ** 2 + (x[1] - 0.55) ** 2))
-residual = (ufl.dot(ufl.grad(u), ufl.grad(v)) - z * v) * ufl.dx
-objective = ((u - target) ** 2 + 1e-5 * z**2) / 2 * ufl.dx
-problem = hdsa.SteadyProblem(residual, objective, state=u, control=z, bcs=bcs)
-z_low = problem.optimize()
-
-# %% [markdown]
-# ## A run of the other program
+# ## The low-fidelity problem
 #
-# Write the control, start the program from one rank, and read its state onto our space.
-
+# Units are SI, and `T` is the rise above the room's temperature. The left end is held at zero.
 
 # %%
-def run_high_fidelity(control, label):
-    files = args.out / f"{label}_control.vtu", args.out / f"{label}_state.vtu"
-    hdsa.write_field(files[0], control, name="source")
-    command = [sys.executable, importlib.util.find_spec("external_solver").origin, *files]
-    run = subprocess.run(command, capture_output=True, text=True) if comm.rank == 0 else None
-    run = comm.bcast(run)
-    if run.returncode:
-        raise RuntimeError(run.stderr)
-    return hdsa.read_field(files[1], V, name="temperature"), float(run.stdout)
+plate = mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [0.2, 0.1]], [args.cells, args.cells // 2])
+V = fem.functionspace(plate, ("Lagrange", 1))
+T, flux, v = fem.Function(V, name="T"), fem.Function(V, name="flux"), ufl.TestFunction(V)
+bcs = [fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V)]
+target = fem.Function(V)
+target.interpolate(lambda x: 250 * (1 - (1 - x[0] / 0.2) ** 4) * (0.8 + 4 * x[1]))
 
-
-discrepancy, before = run_high_fidelity(z_low, "first")
-discrepancy.x.array[:] -= problem.solve(z_low).x.array
+conductivity, thickness, film = 15.0, 0.005, 10.0
+residual = (conductivity * thickness * inner(grad(T), grad(v)) + (2 * film * T - flux) * v) * dx
+objective = ((T - target) ** 2 + 1e-7 * flux**2) / (0.2 * 0.1) * dx
+problem = hdsa.SteadyProblem(residual, objective, state=T, control=flux, bcs=bcs)
+bounds = (0.0, 4e4)  # a heater cannot cool
 
 # %% [markdown]
-# ## The update
+# ## The other program
 #
-# Both models are zero on the walls, so the discrepancy is too. One more run checks the result.
+# Each run gets a folder, with the control in `flux.vtu`. We read the top face of the result, z = 0.
 
 # %%
-data = hdsa.DiscrepancyData([z_low], [discrepancy], bcs=bcs)
-hyper = hdsa.estimate_hyperparameters(data, problem, seed=0)
-update = hdsa.update_optimum(problem, hdsa.DiscrepancyPrior(data, hyper).calibrate(), rank=60)
-_, after = run_high_fidelity(update.mean, "updated")
+solver = importlib.util.find_spec("external_solver").origin
+model = hdsa.ExternalModel(
+    [sys.executable, solver, "flux.vtu", "plate.vtu", str(args.cells * 5 // 4)],
+    control_file="flux.vtu",
+    read="plate.vtu",
+    field="temperature",
+    read_options={"reduce": 0.0},
+)
 
-hdsa.write_results(args.out, update, extra={"objective": {"before": before, "after": after}})
-if comm.rank == 0:
-    print(f"{hyper}\n\nHigh-fidelity objective: {before:.5f} before, {after:.5f} after")
+# %% [markdown]
+# ## The loop
+#
+# `hdsa run` needs only `problem`, `model` and `bounds`, and does this part itself.
+
+# %%
+if __name__ == "__main__":
+    result = hdsa.optimize_high_fidelity(problem, model, runs=4, bounds=bounds, directory=args.out)
+    hdsa.write_results(args.out, result)
+    if plate.comm.rank == 0:
+        print(result, result.update.terms, sep="\n\n")

@@ -78,36 +78,28 @@ def discrepancy(z):
 
 
 # %% [markdown]
-# ## A prior for each component
+# ## Three runs
+#
+# `terms=None` leaves out the search for missing terms, which would take most of the time here.
 
 # %%
 z_low = problem.optimize()
 controls = [z_low, z_low * [0.8, 1.0], z_low * [1.0, 0.8]]
 names = ["u_x", "u_y", "u_z", "p", "T"]
 data = hdsa.DiscrepancyData(controls, list(map(discrepancy, controls)), bcs=bcs, state_names=names)
-hyper = hdsa.estimate_hyperparameters(data, problem, seed=0)
-prior = hdsa.DiscrepancyPrior(data, hyper)
-samples = prior.sample(20, seed=0)
-posterior = prior.calibrate()
+update = hdsa.correct_optimum(problem, data, terms=None)
 
 # %% [markdown]
-# ## The samples and the prediction, beside a run that the prior has not seen
-
+# ## The prediction of a fourth
+#
+# The norms are over space and time.
 
 # %%
-def norms(*series):
-    """The norm over space and time of each component, with a column per series."""
-    return data.state_space.component_norms(data.state_space.pack(series, "series"))
-
-
-unseen = 0.9 * z_low
-actual, error = discrepancy(unseen), posterior.mean(unseen)
-for predicted, true in zip(error, actual, strict=True):
-    predicted.x.array[:] -= true.x.array
-sizes, errors = norms(actual, error).T
-sample_sizes = np.sqrt(np.mean(norms(*samples) ** 2, axis=1))
+unseen, space = 0.9 * z_low, problem.state_space
+actual, predicted = space.pack([discrepancy(unseen), update.posterior.mean(unseen)], "series").T
+sizes, errors = space.component_norms(np.column_stack([actual, predicted - actual])).T
 if comm.rank == 0:
-    print(f"Cheap optimum: heating {z_low[0]:.4g}, stirring {z_low[1]:.4g}\n\n{hyper}\n")
-    print("component  discrepancy  prior samples  error of the prediction")
-    for row in zip(names, sizes, sample_sizes, errors / sizes, strict=True):
-        print("{:<9}  {:<11.3g}  {:<13.3g}  {:.1%}".format(*row))
+    print(f"Heating and stirring: {z_low} before, {update.mean} after\n")
+    print("component  discrepancy  error of the prediction")
+    for row in zip(names, sizes, errors / sizes, strict=True):
+        print("{:<9}  {:<11.3g}  {:.1%}".format(*row))

@@ -27,7 +27,6 @@ which a picture was made.
 """
 # Smaller runs than the defaults, where those take minutes.
 ARGUMENTS = {
-    "heated_block": "--cell-size 0.08 --no-pictures",
     "paper_coverage": "--quick",
     "paper_explore_2d": "--cells 24 --samples 30",
     "paper_spread": "--cells 40 --sets 10",
@@ -63,10 +62,12 @@ def figure_of(name: str, demo: SimpleNamespace) -> Any:
             return demo.figures["alpha_u/10"]
         case "high_fidelity_loop":
             return demo.result.plot()
+        case "through_files":
+            return demo.result.update.plot()
         case "uncertain_flows":
             return demo.results["five members"].update.plot()
         case "transient_flow":
-            return demo.hdsa.viz.plot_fit(demo.posterior, component=4, steps=[-1])
+            return demo.hdsa.viz.plot_fit(demo.update.posterior, component=4, steps=[-1])
         case "paper_coverage":
             figure, ((axes,),) = new_figure(size=(6.0, 3.0))
             for method in demo.coverages[0]:
