@@ -34,6 +34,7 @@ nav:
   - How-to guides:
       - problems.md
       - shapes.md
+      - programs.md
       - own-code.md
       - own-files.md
       - correct.md
