@@ -5,7 +5,7 @@ run_in = PATH="$(abspath $(1))/bin:$$PATH" PYTHONPATH="$(CURDIR)$${PYTHONPATH:+:
 RUN := PATH="$(CURDIR)/.venv/bin:$$PATH"
 ON_1_RANK = python -m pytest -q -n $(WORKERS) --dist worksteal
 ON_3_RANKS := mpiexec -n 3 python -m mpi4py -m pytest -q -x -p no:cacheprovider
-TARGETS_WITH_MPI := demo test test-programs test-openmpi test-oldest
+TARGETS_WITH_MPI := demo test test-slow test-openmpi test-oldest
 # Where the two other stacks are built, and what pytest is given.
 OPENMPI ?= .venv-openmpi
 OLDEST ?= .venv-oldest
@@ -36,7 +36,7 @@ QUICK_TESTS := tests/test_package.py tests/linalg tests/spaces tests/prior/test_
 	tests/problems/test_steady.py tests/posterior/test_brute_force.py \
 	tests/posterior/test_correction.py::test_two_runs_find_the_missing_terms_and_the_true_optimum
 
-.PHONY: env demo test test-slow quick test-programs test-openmpi test-oldest lint docs bench lock
+.PHONY: env demo test test-slow quick test-openmpi test-oldest lint docs bench lock
 
 env: $(READY)
 
@@ -51,17 +51,13 @@ test: $(READY)
 	$(RUN) $(ON_1_RANK) $(BRIEF) -rs $(TESTS)
 	$(RUN) $(ON_3_RANKS) $(BRIEF) $(TESTS)
 
-# What `make test` skips on one rank.
+# What `make test` skips on one rank, with a private Slurm if this machine can start one.
 test-slow: $(READY)
-	$(RUN) python -m pytest -q -rs -m slow $(TESTS)
+	$(RUN) scripts/with-slurm.sh python -m pytest -q -rs -m slow $(TESTS)
 
 # The tests of the core, on one rank, for use while working.
 quick: $(READY)
 	$(RUN) $(ON_1_RANK) -x $(QUICK_TESTS)
-
-# The slow tests with CalculiX, OpenFOAM and a private Slurm. Each is skipped without its program.
-test-programs: $(READY)
-	HDSA_TEST_PROGRAMS=1 $(RUN) scripts/with-slurm.sh python -m pytest -q -rs tests/programs $(TESTS)
 
 # The parallel tests on conda-forge's Open MPI, which most clusters have. Needs micromamba.
 test-openmpi: $(OPENMPI)/.ready

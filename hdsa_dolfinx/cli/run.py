@@ -40,7 +40,7 @@ def add_parser(subparsers: Any) -> None:
 
 def run(options: argparse.Namespace) -> None:
     """Make the runs that the folder lacks, write the results there, and print the answer."""
-    flags = {
+    flags: dict[str, Any] = {
         name: whole_number(f"--{name}", value, 1)
         for name in ("runs", "batch")
         if (value := getattr(options, name)) is not None

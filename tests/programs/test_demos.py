@@ -9,7 +9,7 @@ import pytest
 
 from support.solvers import needs
 
-pytestmark = [pytest.mark.serial, pytest.mark.timeout(900)]
+pytestmark = [pytest.mark.serial, pytest.mark.slow, pytest.mark.timeout(900)]
 
 DEMOS = Path(__file__).parents[2] / "demos"
 

@@ -14,16 +14,18 @@ from hdsa_dolfinx.cli import main
 from hdsa_dolfinx.external.job import jobs_in
 from support.programs import OPTIMUM, line_model, line_problem, until, write_study
 
-pytestmark = pytest.mark.serial
+pytestmark = [pytest.mark.serial, pytest.mark.slow]
 
 JOB = Path(__file__).parents[2] / "containers" / "job.slurm"
 GATE = "case $PWD in *1) ;; *) until [ -e ../../open ]; do sleep 0.2; done ;; esac; hostname"
 
 
 @pytest.fixture(autouse=True)
-def cluster(only_on_request):
+def cluster():
     if not os.environ.get("HDSA_TEST_SLURM"):
-        pytest.skip("scripts/with-slurm.sh could not start Slurm on this machine")
+        pytest.skip(
+            "needs the Slurm that `make test-slow` starts, if it is installed and you are root"
+        )
     yield
     subprocess.run(["scancel", "--me"], check=True)
     until(lambda: not slurm("squeue", "--noheader"))
