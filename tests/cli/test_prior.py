@@ -89,6 +89,17 @@ def test_a_steady_run_with_its_initial_guess(comm, low, times, options):
     assert_same(comm, hdsa.DiscrepancyData([z], [high]))
 
 
+def test_a_solid_is_reduced_onto_the_plate(comm):
+    V = space(comm, n=2)
+    hdsa.write_field("z.vtu", z := field(V, linear))
+    hdsa.write_field("low.vtu", fem.Function(V))
+    hdsa.write_field("high.vtu", field(space(comm, "tetrahedron", 2), linear))
+    assert (
+        prior("--mesh", "z.vtu", "--run", "z.vtu", "low.vtu", "high.vtu", "--reduce", "mean") == 0
+    )
+    assert_same(comm, hdsa.DiscrepancyData([z], [field(V, lambda x: linear(x) + 1.5)]))
+
+
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [

@@ -16,6 +16,7 @@ from hdsa_dolfinx.interpolation.transfer import SourceField
 from hdsa_dolfinx.io.formats.field_file import fingerprint
 from hdsa_dolfinx.io.formats.joining import connected_parts
 from hdsa_dolfinx.io.formats.pieces import Gathered
+from hdsa_dolfinx.io.parsers.choice import VALID_MASK
 from hdsa_dolfinx.io.tables.columns import (
     are_row_numbers,
     coordinate_columns,
@@ -35,8 +36,6 @@ from hdsa_dolfinx.spaces.cells import Indices
 _NEAR = 1e-3
 # Each element may give its own value at a node. Beyond this share of the range, that is a jump.
 _JUMP = 0.1
-# It is 0 where a probe lay outside the mesh, and the values there are made up.
-_VALID = "vtkValidPointMask"
 # How many cells the boundary lies from the outermost cell centres, on a line and otherwise, and
 # from the cells of random points.
 _HALF_CELL, _HALF_DIAGONAL, _RAGGED = 0.6, 0.75, 1.5
@@ -97,8 +96,8 @@ class TableFile:
         if not np.isfinite(points).all():
             raise ValueError(f"{table.path} has NaN among its positions")
         values = value_columns(table, self._names, taken)
-        if _VALID in table.names and _VALID not in (self._names or ()):
-            values[table.values[:, table.names.index(_VALID)] == 0] = np.nan
+        if VALID_MASK in table.names and VALID_MASK not in (self._names or ()):
+            values[table.values[:, table.names.index(VALID_MASK)] == 0] = np.nan
         self.gaps, self.tolerance = int(np.isnan(values).any(axis=1).sum()), None
         own = points[:, : self._nodes.gdim]
         whole = own.shape[1] == self._nodes.gdim and not (self._reduced or self.gaps)

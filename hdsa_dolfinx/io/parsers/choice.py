@@ -6,6 +6,8 @@ import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
+# It is 0 where a probe lay outside the mesh, and the values there are made up.
+VALID_MASK = "vtkValidPointMask"
 _BOOKKEEPING = re.compile(r"vtk[A-Z].*|ObjectId|(Global|Pedigree)(Node|Element)Id")
 _CENTRING = re.compile(r"(.+)@(points|cells)", re.DOTALL)
 _MAX_LISTED = 60

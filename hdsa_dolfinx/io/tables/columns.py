@@ -11,6 +11,7 @@ from hdsa_dolfinx._core.times import same_time_groups
 from hdsa_dolfinx.io.parsers.choice import choose
 from hdsa_dolfinx.io.tables.names import (
     axis_of,
+    is_about_time,
     is_distance,
     is_identifier,
     is_radius,
@@ -107,7 +108,10 @@ def value_columns(table: Table, names: Sequence[str] | None, taken: Sequence[int
     if names is not None:
         return table.values[:, [k for name in names for k in named_columns(table, name, rest)]]
     _require_no_faults(table)
-    rest = [k for k in rest if not _is_bookkeeping(table, k, taken)] or _last_resort(table, rest)
+    fields = [k for k in rest if not _is_bookkeeping(table, k, taken)]
+    # Under whatever name, a count before the positions is the nodes' numbers.
+    numbered = taken and fields == [0] and are_row_numbers(np.sort(table.values[:, 0]))
+    rest = _last_resort(table, rest) if numbered or not fields else fields
     if grouped := _one_vector(table, rest):
         return table.values[:, grouped]
     if any(table.names) and len(rest) > 1:
@@ -158,7 +162,8 @@ def as_series(table: Table, names: Sequence[str] | None) -> Table | None:
     if min(table.values.shape) < 2:
         return None
     counted = [name for name in table.names if is_step_counter(name)]
-    ranks = [time_rank(name) * bool(counted or name[1:2].isalpha()) for name in table.names]
+    timed = bool(counted) or is_about_time(table.names[0])
+    ranks = [time_rank(name) * (timed or name[1:2].isalpha()) for name in table.names]
     found = [k for k, rank in enumerate(ranks) if rank == max(ranks) > 0]
     if counted and len(found) != 1:
         raise ValueError(
@@ -167,7 +172,7 @@ def as_series(table: Table, names: Sequence[str] | None) -> Table | None:
         )
     if len(found) != 1:
         return None
-    plain = names is None or counted or max(ranks) == 1
+    plain = names is None or timed or max(ranks) == 2
     if not plain and not all(map(is_identifier, table.names[: found[0]])):
         return None
     order = [*found, *(k for k in range(len(table.names)) if k != found[0])]

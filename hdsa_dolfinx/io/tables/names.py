@@ -14,10 +14,10 @@ _IDENTIFIER = re.compile(
     r"(id|ids|label|number|num|no\.?|nr\.?|index|idx|#)?",
     re.IGNORECASE,
 )
-_COUNT = r"steps?|index|idx|levels?|number|num|no|nr|iter|iterations?|increments?|count|id"
+_COUNT = r"steps?|index|idx|levels?|number|num|no|nr|iter|iterations?|increments?|count|id|#"
 # These start like a time, and are none.
 _NO_TIME = re.compile(
-    rf"(t|time)[\W_]*({_COUNT}|averaged?|avg|mean|derivative|rate|constant|scale|delta|lag)\b|"
+    rf"(t|time)[\W_]*({_COUNT}|averaged?|avg|mean|derivative|rate|constant|scale|delta|lag)(?!\w)|"
     r".*([°℃℉]|[\[(]\s*(K|C|F|deg ?[CF]|[cm]?m)\s*[\])])",
     re.IGNORECASE,
 )
@@ -94,10 +94,18 @@ def is_time(name: str) -> bool:
 
 
 def time_rank(name: str) -> int:
-    """Return 3 for ``time``, 2 for ``t``, 1 for the like of ``flow-time``, and otherwise 0."""
-    forms = [rf"(?i:({_KIND_OF_TIME})[ _.-]?time|time_?value)", "t", "(?i:time)"]
-    found = [re.fullmatch(rf"(?:{form})(\W.*|_{_DURATION})?", name) is not None for form in forms]
-    return 0 if _NO_TIME.match(name) or not any(found) else 1 + found.index(True)
+    """Return 4 for ``time``, 3 for ``t``, 2 for ``flow-time``, 1 for ``time of ...``, or else 0."""
+    if _NO_TIME.match(name):
+        return 0
+    stem = re.sub(rf"(?<=\S)(?:\s*[_/,]\s*|\s+(?:in\s+)?){_DURATION}$", "", without_unit(name))
+    kinds = rf"(?i:({_KIND_OF_TIME})[ _.-]?time|time_?value)"
+    forms = {4: "(?i:time)", 3: "t", 2: kinds, 1: r"(t|(?i:time))\W.*"}
+    return next((rank for rank, form in forms.items() if re.fullmatch(form, stem)), 0)
+
+
+def is_about_time(name: str) -> bool:
+    """Whether a name starts like a time, as ``Time step size`` does."""
+    return re.match(r"(t|(?i:time))\W+\w", without_unit(name)) is not None
 
 
 def is_step_counter(name: str) -> bool:

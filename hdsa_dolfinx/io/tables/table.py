@@ -13,7 +13,7 @@ import numpy as np
 
 from hdsa_dolfinx._core.text import read_text
 from hdsa_dolfinx.io.tables.header import find_header, hides_columns
-from hdsa_dolfinx.io.tables.names import is_time, unescaped
+from hdsa_dolfinx.io.tables.names import time_rank, unescaped
 from hdsa_dolfinx.io.tables.numbers import (
     ASCII,
     decimal_mark,
@@ -54,8 +54,9 @@ class Table:
 
     @property
     def is_series(self) -> bool:
-        """Whether the first of several columns is named as a time."""
-        return is_time(self.names[0]) and min(self.values.shape) > 1
+        """Whether the first of several columns is named as a time, and no other more surely."""
+        first, *others = map(time_rank, self.names)
+        return first > (max(others, default=0) > 1) and min(self.values.shape) > 1
 
 
 def read_table(path: Path, decimal: str | None = None, gaps: bool = False) -> Table:

@@ -181,11 +181,17 @@ def test_invalid_rows_are_left_out_and_not_bridged(comm, written, filler):
 
 @pytest.mark.parametrize(
     "head",
-    ["node,x,y", "x,y,Node Label", "x,y,Global_Index", "x-coordinate,y-coordinate,z-coordinate"],
+    [
+        "node,x,y",
+        "N,x,y",
+        "x,y,Node Label",
+        "x,y,Global_Index",
+        "x-coordinate,y-coordinate,z-coordinate",
+    ],
 )
 def test_a_table_without_its_values_is_refused(comm, written, head):
     x = lattice(3, 3)
-    columns = {"node,x,y": [range(9), *x[:2]]}.get(
+    columns = dict.fromkeys(["node,x,y", "N,x,y"], (range(9), *x[:2])).get(
         head, [*x[:2], np.arange(9) * ("z-" not in head)]
     )
     with pytest.raises(ValueError, match="no values beside its positions"):
@@ -239,6 +245,8 @@ def test_a_field_at_several_times(comm, written):
     [
         "Time Step,T,Time",
         "time_step,T,t",
+        "Time point,T,Time [s]",
+        "Time-averaged p,T,time / s",
         "Time index,T,Physical Time (s)",
         '"heat-rfile"\n"Time Step" "T etc.."\n("Time Step" "T" "flow-time")',
     ],

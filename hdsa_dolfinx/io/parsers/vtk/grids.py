@@ -13,7 +13,7 @@ from vtkmodules.vtkCommonDataModel import vtkUnstructuredGrid
 from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline
 from vtkmodules.vtkFiltersCore import vtkAppendFilter
 
-from hdsa_dolfinx.io.parsers.choice import wanted
+from hdsa_dolfinx.io.parsers.choice import VALID_MASK, wanted
 from hdsa_dolfinx.io.parsers.grid import Grid, Numbers
 from hdsa_dolfinx.io.parsers.vtk.cells import cell_groups
 
@@ -21,8 +21,6 @@ _POINT_IDS = ("vtkOriginalPointIds", "GlobalNodeId", "GlobalNodeID")
 # VTK goes on after these warnings, with values that it has made up.
 _FAULT = re.compile(r"ERROR|rror reading|Unexpected EOF|[Mm]ismatch")
 _ORIGIN = re.compile(r"\A.*?, line \d+\s*(\w+ \(0x\w+\): )?")
-# It is 0 where a probe lay outside the mesh, and the values there are made up.
-_VALID = "vtkValidPointMask"
 
 
 @contextmanager
@@ -40,6 +38,14 @@ def vtk_errors(path: Path) -> Iterator[None]:
         telling = [each.strip() for each in messages if each.strip() and "Algorithm" not in each]
         cause = "".join(f": {_ORIGIN.sub('', each)[:300]}" for each in telling[:1])
         raise ValueError(f"{path} is damaged or is not of its extension's kind{cause}")
+
+
+def opened(reader: Any, path: Path) -> Any:
+    """Return a reader that has read what a file offers."""
+    with vtk_errors(path):
+        reader.SetFileName(str(path))
+        reader.UpdateInformation()
+    return reader
 
 
 def times_of(reader: Any) -> Sequence[float | None]:
@@ -91,8 +97,8 @@ def grids_of(
             if name in named:
                 grid.add(name, _values(named[name], name), at_points)
                 grid.labels[name] = _labels(named[name])
-    if _VALID in arrays[0][0]:
-        grid.groups = grid.groups_within(_values(arrays[0][0][_VALID], _VALID) != 0)
+    if VALID_MASK in arrays[0][0]:
+        grid.groups = grid.groups_within(_values(arrays[0][0][VALID_MASK], VALID_MASK) != 0)
     grid.point_ids = _point_ids(arrays[0][0], len(grid.x))
     if may_be_ours and data.IsA("vtkUnstructuredGrid") and len(grid.names) == 1:
         [only] = [array for named, _ in arrays for array in named.values()]
