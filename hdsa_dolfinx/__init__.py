@@ -34,6 +34,8 @@ from hdsa_dolfinx.prior.estimation import estimate_hyperparameters
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
 from hdsa_dolfinx.prior.prior import DiscrepancyPrior
 from hdsa_dolfinx.prior.response import ResponsePrior
+from hdsa_dolfinx.prior.sensors.data import SensorData
+from hdsa_dolfinx.prior.sensors.sensors import Sensors
 from hdsa_dolfinx.prior.settings import CorrectionSettings
 from hdsa_dolfinx.prior.survey.survey import Survey
 from hdsa_dolfinx.problems.base import Problem
@@ -79,6 +81,8 @@ __all__ = [
     "ResponsePrior",
     "SampledOptima",
     "Samples",
+    "SensorData",
+    "Sensors",
     "ShapeControl",
     "Statistics",
     "SteadyProblem",

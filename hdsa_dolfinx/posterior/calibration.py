@@ -14,12 +14,10 @@ from hdsa_dolfinx.posterior.errors.base import ModelError
 from hdsa_dolfinx.posterior.terms.report import LearntTerms
 from hdsa_dolfinx.prior.data import with_members
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
+from hdsa_dolfinx.prior.observations.conditioning import Conditioning
 from hdsa_dolfinx.prior.prior import Prior
 from hdsa_dolfinx.prior.process import DiscrepancyProcess
 from hdsa_dolfinx.problems.base import Problem
-from hdsa_dolfinx.spaces.ensemble.space import (
-    noise_precision,
-)
 
 # A run whose features are shorter than this adds less than rounding to the kernel's 1.
 _NEGLIGIBLE_FEATURE = 1e-8
@@ -60,11 +58,8 @@ def fit_runs(prior: Prior, runs: list[int] | slice = slice(None)) -> Fit:
     design = np.vstack([np.ones(features.shape[1]), inner(comm, explored, features)])
     directions, root_mu, mixing = comm.bcast(_decompose(design, prior.curvature_variances(squares)))
 
-    shifts = prior.noise_variances[:, None] / root_mu**2
-    observed = data.centered[:, runs] @ mixing.T / root_mu
-    coefficients = prior.state_covariance.shifted_solve(
-        shifts, noise_precision(prior.space, observed)
-    )
+    conditioning = prior.conditioning()
+    shifts, coefficients = conditioning.shifts(root_mu), conditioning.means(runs, mixing, root_mu)
     weight_gradients = prior.features_transpose(explored) @ directions[1:]
     of_all_runs = np.zeros((len(mixing), len(data)))
     of_all_runs[:, runs] = mixing
@@ -158,8 +153,19 @@ class DiscrepancyPosterior(DiscrepancyProcess):
             return self.state_covariance.draw(streams)
         if not self.fit.shifts.any():
             return np.zeros((self.space.size, len(tickets)))
-        white = (self._mixed_noise(index, derive(tickets, part)) for part in ("data", "prior"))
-        return self.state_covariance.shifted_factor(self.fit.shifts[:, [index]], *white)
+        return self._conditioning.draw(
+            self.fit.shifts[:, [index]],
+            lambda part: self._mixed_noise(index, derive(tickets, part)),
+        )
+
+    def absorbed(self, index: int, states: Array) -> Array:
+        """Return the part of each column that calibration would find, were it θ_i. Collective."""
+        shift = self.fit.shifts[:, index : index + 1]
+        return self._conditioning.absorbed(shift, states) if shift.any() else states
+
+    @cached_property
+    def _conditioning(self) -> Conditioning:
+        return self.prior.conditioning()
 
     def prior_streams(self, index: int, stream_ids: Keys) -> Keys | None:
         """Return the streams of a θ_i that no run observes."""
@@ -178,11 +184,7 @@ class DiscrepancyPosterior(DiscrepancyProcess):
             return self.state_covariance.apply(dual)
         if not self.fit.shifts.any():
             return np.zeros(dual.shape)
-        # σ_i comes first: it differs by component, and a constraint may couple those.
-        dual = dual.copy()
-        for part, shift in zip(self.space.components, self.fit.shifts[:, index], strict=True):
-            dual[part.rows] *= shift
-        return self.state_covariance.shifted_solve(self.fit.shifts[:, [index]], dual)
+        return self._conditioning.apply(self.fit.shifts[:, [index]], dual)
 
 
 type Process = Prior | DiscrepancyPosterior

@@ -31,7 +31,7 @@ _BOXES = (1.0, 0.25, 0.05)
 
 
 @documented(
-    "mean std sample stream statistics plot expected_gap terms "
+    "mean std sample stream statistics plot expected_gap terms noise "
     "data problem posterior method steps rank hessian_eigenvalues"
 )
 class OptimumUpdate(Distribution, ShownUpdate):
@@ -46,6 +46,8 @@ class OptimumUpdate(Distribution, ShownUpdate):
         expected_gap: How far its objective is expected to be above the true optimum's. ``None``
             from ``update_optimum``.
         terms: The ``LearntTerms``. ``None`` from ``update_optimum``.
+        noise: The standard deviation of the runs' noise, given or estimated, for each sensor or for
+            each component of whole fields. ``None`` if they are taken to be exact.
         data: The runs.
         problem: The low-fidelity problem, with any learnt terms in its residual.
         posterior: The discrepancy from that problem's state.
@@ -79,6 +81,7 @@ class OptimumUpdate(Distribution, ShownUpdate):
         # Only a rule that counts the error of the terms reports them.
         self.terms = posterior.terms if step.errors else None
         self.data = posterior.given_data if step.errors else posterior.data
+        self.noise = posterior.prior.noise()
         self.hessian_eigenvalues = values = step.band.eigenvalues
         self.rank = None if values is None else len(values)
         self._stds: dict[tuple[int, int], Array] = {}

@@ -15,7 +15,7 @@ from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
 from hdsa_dolfinx.prior.conservation import conserving_part
 from hdsa_dolfinx.prior.covariances import time_weights
-from hdsa_dolfinx.prior.data import DiscrepancyData, require_every_member, with_members
+from hdsa_dolfinx.prior.data import DiscrepancyData, with_members
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters, checked_value, require_known
 from hdsa_dolfinx.prior.provenance import OF_THE_CONTROL, Origin, Provenance
 from hdsa_dolfinx.prior.slope_variance import SlopeVariance
@@ -66,7 +66,7 @@ def estimate_hyperparameters(
     """
     if not isinstance(data, DiscrepancyData):
         raise TypeError(f"Expected DiscrepancyData, not {type(data).__name__}")
-    require_every_member(data)
+    data.require_whole()
     given = data
     if problem is not None:
         data.require_spaces_of(problem)

@@ -16,10 +16,10 @@ from hdsa_dolfinx.prior.custom.substitution import GivenCovariance, substituted
 from hdsa_dolfinx.prior.data import (
     NAME_THE_ENSEMBLE,
     DiscrepancyData,
-    require_every_member,
     with_members,
 )
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
+from hdsa_dolfinx.prior.observations.conditioning import Conditioning
 from hdsa_dolfinx.prior.process import DiscrepancyProcess
 from hdsa_dolfinx.spaces.base import Space
 from hdsa_dolfinx.spaces.ensemble.layout import as_ensemble
@@ -74,6 +74,15 @@ class Prior(DiscrepancyProcess):
         """Return the variance, in units of C_u, by which each run departs from an affine δ."""
         return np.zeros(len(squared_features))
 
+    def conditioning(self) -> Conditioning:
+        """Return what the runs tell of each θ_i. Collective."""
+        data = self.data
+        return Conditioning(self.state_covariance, self.noise_variances, lambda: data.centered)
+
+    def noise(self) -> Array | None:
+        """Return the standard deviations of the runs' noise, if they set it."""
+        return None
+
     def calibrate(self) -> "DiscrepancyPosterior":
         """Condition the prior on its data. Collective."""
         # The posterior's layer builds on this one, so it cannot be imported any earlier.
@@ -126,7 +135,7 @@ class DiscrepancyPrior(Prior):
         for value, kind in ((data, DiscrepancyData), (hyperparameters, Hyperparameters)):
             if not isinstance(value, kind):
                 raise TypeError(f"Expected {kind.__name__}, not {type(value).__name__}")
-        require_every_member(data)
+        data.require_whole()
         if np.size(hyperparameters.alpha_u) not in (1, len(data.state_space.components)):
             # They are for one member of an ensemble, whose states look like lists of fields.
             data = with_members(data, as_ensemble(data.state_space))

@@ -93,6 +93,10 @@ class DiscrepancyProcess(Distribution):
     def features_transpose(self, features: Array) -> Array:
         """Apply the transpose of ``features``, which gives dual controls. Collective."""
 
+    def absorbed(self, index: int, states: Array) -> Array:
+        """Return the part of each column that calibration would find, were it θ_i. Collective."""
+        return states
+
     def unexplored(self, features: Array) -> Array:
         """Remove from features what the data have explored. Collective."""
         return features - self.explored @ inner(self.space.comm, self.explored, features)

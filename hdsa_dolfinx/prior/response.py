@@ -1,6 +1,5 @@
 """The response prior, under which δ changes with the control as far as the state does."""
 
-import warnings
 from contextlib import suppress
 from functools import cached_property
 
@@ -10,21 +9,19 @@ from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx._core.face import documented
 from hdsa_dolfinx.covariance.base import Covariance
-from hdsa_dolfinx.covariance.block import BlockCovariance
-from hdsa_dolfinx.covariance.factory import inverse_mass, unit_covariance
-from hdsa_dolfinx.covariance.scaled import ScaledCovariance
+from hdsa_dolfinx.covariance.factory import inverse_mass
 from hdsa_dolfinx.linalg.blocks import Array, Operator, column_dots, inner
 from hdsa_dolfinx.linalg.noise import make_stream_ids
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
 from hdsa_dolfinx.linalg.spectral.trace import for_statistics
-from hdsa_dolfinx.prior.conservation import conserving, conserving_part
-from hdsa_dolfinx.prior.custom.substitution import GivenCovariance, substituted
+from hdsa_dolfinx.prior.covariances import matern_like, quietly, sized
+from hdsa_dolfinx.prior.custom.substitution import GivenCovariance
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.estimation import estimate_hyperparameters
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
+from hdsa_dolfinx.prior.observations.conditioning import Conditioning
 from hdsa_dolfinx.prior.prior import Prior
 from hdsa_dolfinx.prior.runs import NUGGET, Runs, curvature_variances
-from hdsa_dolfinx.prior.smoothness import ComponentData, smoothness_of
 from hdsa_dolfinx.problems.base import Problem
 
 # The least variance of δ's slope, relative to that of its value, and the other way round.
@@ -66,8 +63,9 @@ class ResponsePrior(Prior):
         petsc_options: Options | None = None,
         petsc_options_prefix: str = "hdsa_covariance_",
     ) -> None:
-        runs = data if isinstance(data, Runs) else Runs(data, problem, None, state_covariance)
         options = SolverOptions(petsc_options, petsc_options_prefix)
+        given = state_covariance
+        runs = data if isinstance(data, Runs) else Runs(data, problem, None, given, options=options)
         super().__init__(runs.data, runs.best, runs.data.state_space)
         self.runs, self._options = runs, options
         self._given["state_covariance"] = runs.covariance
@@ -75,6 +73,15 @@ class ResponsePrior(Prior):
         self.noise_variances = np.zeros(len(self.space.components))
         self.point, self._metric = runs.problem.linearize(self.origin), runs.metric
         self._filter, self.alpha = runs.metric.filter(options), 1.0
+        if (likelihood := runs.observation.likelihood) is None:
+            self._take_sizes_of_states()
+            return
+        features = self.features(self.data.controls.array - self.origin)
+        self.sizes = likelihood.sizes(inner(self.space.comm, features, features))
+        self.alpha, self.state_covariance = self.sizes.alpha, self.conditioning().prior
+
+    def _take_sizes_of_states(self) -> None:
+        runs = self.runs
         sizes = self.space.component_norms(runs.data.centered)[:, runs.order[0]] ** 2
         least = np.maximum(runs.least_slopes, _LEAST_RATIO * sizes)
         slopes = np.maximum(self._slopes(runs.order, sizes), least)
@@ -82,7 +89,19 @@ class ResponsePrior(Prior):
             ratios = np.maximum(sizes[known] / slopes[known], _LEAST_RATIO)
             self.alpha = float(1 / ratios.mean())
         # What learnt terms leave may be mere noise, so the smoothness is that of the whole.
-        self.state_covariance = _covariance(runs, slopes / self.alpha, options)
+        data = runs.given_data
+        matern = matern_like(data, self._options)
+        self.state_covariance = sized(matern, data, runs.covariance, slopes / self.alpha)
+
+    def noise(self) -> Array | None:
+        """Return the standard deviations of the runs' noise, unless they are exact."""
+        likelihood = self.runs.observation.likelihood
+        return None if likelihood is None else likelihood.noise(self.sizes)
+
+    def conditioning(self) -> Conditioning:
+        """Return what the runs tell of each θ_i. Collective."""
+        likelihood = self.runs.observation.likelihood
+        return super().conditioning() if likelihood is None else likelihood.conditioning(self.sizes)
 
     @cached_property
     def hyperparameters(self) -> Hyperparameters | None:  # type: ignore[override]
@@ -90,7 +109,7 @@ class ResponsePrior(Prior):
 
         This prior uses none of them. They are ``None`` if they cannot be estimated.
         """
-        with suppress(ValueError, ConvergenceError), _quietly():
+        with suppress(ValueError, ConvergenceError), quietly():
             return estimate_hyperparameters(self.runs.given_data, self.runs.given_problem)
         return None
 
@@ -141,36 +160,3 @@ def sampled_traces(covariance: Covariance, purpose: str, *operators: Operator) -
             drawn = covariance.draw(stream_ids[part])
         totals += [column_dots(space.comm, drawn, each(drawn)).sum() for each in operators]
     return totals / _TRACE_SAMPLES
-
-
-def _quietly() -> warnings.catch_warnings:
-    """The estimators' warnings ask for hyper-parameters, and this prior takes none."""
-    return warnings.catch_warnings(action="ignore", category=UserWarning)
-
-
-def _covariance(runs: Runs, sizes: Array, options: SolverOptions) -> Covariance:
-    """Return C_u, the user's or as smooth as the data, whose samples have these mean squares."""
-    data, alphas = runs.given_data, []
-    shape = substituted(
-        _unit_matern(data, options), runs.covariance, data.fixed, "state_covariance"
-    )
-    if not isinstance(shape, BlockCovariance):
-        shape = conserving(shape, data.restrictions)
-        return ScaledCovariance(shape, float(sizes.sum() / shape.trace()) or np.finfo(float).tiny)
-    for index, part in enumerate(shape.parts):
-        trace = sizes[index] and conserving_part(part, data.restrictions, index).trace()
-        alphas.append(float(sizes[index] / trace) if trace else 0.0)
-    return conserving(BlockCovariance(data.state_space, shape.parts, alphas), data.restrictions)
-
-
-def _unit_matern(data: DiscrepancyData, options: SolverOptions) -> BlockCovariance:
-    parts = []
-    for part in data.state_space.components:
-        runs = ComponentData("", part.space, data.discrepancies.array[part.rows])
-        with _quietly():
-            found = {"beta": runs.beta()}
-            if part.space.times is not None:
-                found |= {"alpha_t": runs.alpha_t(), "beta_t": runs.beta_t()}
-        smoothness = smoothness_of(found, None, robin=False)
-        parts.append(unit_covariance(part.space, smoothness, data.fixed[part.rows], options))
-    return BlockCovariance(data.state_space, parts, [1.0] * len(parts))

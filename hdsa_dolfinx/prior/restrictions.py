@@ -49,7 +49,7 @@ class Restrictions:
         constraints = [constraints] if isinstance(constraints, ufl.Form) else constraints or []
         forms = np.empty((space.spatial.size, len(constraints)))
         for index, form in enumerate(constraints):
-            forms[:, index] = _assemble(space.spatial, form, f"constraints[{index}]")
+            forms[:, index] = assembled_dual(space.spatial, form, f"constraints[{index}]")
         return cls(space, fixed_rows(space, bcs), forms)
 
     def leaving_out(self, null_space: NullSpace | None) -> "Restrictions":
@@ -84,7 +84,8 @@ class Restrictions:
                 )
 
 
-def _assemble(space: Space, form: ufl.Form, name: str) -> Array:
+def assembled_dual(space: Space, form: ufl.Form, name: str) -> Array:
+    """Return a linear form as a dual vector in the space of one snapshot. Collective."""
     if not isinstance(form, ufl.Form) or {test.number() for test in form.arguments()} != {0}:
         raise ValueError(f"{name} must be a UFL form with one test function, such as v * dx")
     column = np.zeros((space.size, 1))

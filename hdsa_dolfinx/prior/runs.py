@@ -1,17 +1,19 @@
 """The runs as a model sees them: their high-fidelity states, and which is best."""
 
 import copy
+from functools import partial
 from typing import Self
 
 import numpy as np
 
 from hdsa_dolfinx._core.shown import named_run
 from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.prior.custom.substitution import GivenCovariance
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.metric import StateMetric
-from hdsa_dolfinx.prior.observations.base import Observation
-from hdsa_dolfinx.prior.observations.members import SomeMembers
+from hdsa_dolfinx.prior.observations.choice import observation_of
+from hdsa_dolfinx.prior.observations.evidence import Sizes
 from hdsa_dolfinx.prior.settings import DEFAULTS, CorrectionSettings
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.bounds import Bounds
@@ -32,6 +34,7 @@ class Runs:
         given_data: The user's data.
         problem: The model, which may have terms added.
         data: The runs relative to it, not centred.
+        low_fidelity: A column with the state of the user's problem at each run.
         states: A column with each high-fidelity state.
         objectives: The high-fidelity objective of each run.
         order: The runs from best to worst, with those that break a constraint or a bound last.
@@ -51,17 +54,25 @@ class Runs:
         bounds: Bounds | None = None,
         covariance: GivenCovariance = None,
         settings: CorrectionSettings = DEFAULTS,
+        *,
+        options: SolverOptions | None = None,
     ) -> None:
         if not isinstance(data, DiscrepancyData):
             raise TypeError(f"Expected DiscrepancyData, not {type(data).__name__}")
         data = data.for_problem(problem)
         low_fidelity, self._bounds = problem.forward(data.controls.array), bounds
-        self.observation, self.settings = _observation_of(data, low_fidelity), settings
-        if not self.observation.whole:
-            data = _completed(data, self.observation)
+        self.settings, curvature = settings, partial(curvature_variances, settings=settings)
+        options = options or SolverOptions(prefix="hdsa_covariance_")
+        self.observation = seen = observation_of(data, low_fidelity, covariance, curvature, options)
+        self.low_fidelity, left = low_fidelity, data.discrepancies.array
+        if not seen.whole:
+            self.observation, left = seen.left_by(low_fidelity + left, low_fidelity)
+            if not seen.has_every_dof:
+                data = _completed(data, left)
+                left = data.discrepancies.array
         self.given_problem, self.given_data, self.covariance = problem, data, covariance
-        self.problem, self.data = problem, _with_discrepancies(data, data.discrepancies.array)
-        self.states = low_fidelity + data.discrepancies.array
+        self.problem, self.data = problem, _with_discrepancies(data, left)
+        self.states = low_fidelity + left
         self._rank()
         self.metric = StateMetric(data.state_space, self.states[:, self.order])
 
@@ -86,17 +97,19 @@ class Runs:
         """The best control, as a column."""
         return self.data.controls.array[:, self.order[:1]]
 
-    def relative_to(self, problem: Problem, low_fidelity: Array) -> Self:
+    def relative_to(
+        self, problem: Problem, low_fidelity: Array, least: Sizes | None = None
+    ) -> Self:
         """Return the same runs for another model, whose states at their controls are given."""
         twin = copy.copy(self)
         twin.problem = problem
-        left = self.observation.complete(self.states - low_fidelity)
+        twin.observation, left = self.observation.left_by(self.states, low_fidelity, least)
         twin.data = _with_discrepancies(self.data, left)
         if not self.observation.whole:
             twin.states = low_fidelity + twin.data.discrepancies.array
-            given = self.given_data.discrepancies.array + twin.states - self.states
-            twin.given_data = _with_discrepancies(self.given_data, given)
             twin._rank()
+        if not (self.observation.whole or self.observation.has_every_dof):
+            twin.given_data = _with_discrepancies(self.given_data, twin.states - self.low_fidelity)
         return twin
 
 
@@ -108,14 +121,8 @@ def curvature_variances(squared_distances: Array, settings: CorrectionSettings) 
     return settings.curvature * squared_distances**2 + NUGGET
 
 
-def _observation_of(data: DiscrepancyData, low_fidelity: Array) -> Observation:
-    if data.missing.any():
-        return SomeMembers.of(data.state_space, data.missing, low_fidelity)
-    return Observation()
-
-
-def _completed(data: DiscrepancyData, observation: Observation) -> DiscrepancyData:
-    states = Samples(data.state_space, observation.complete(data.discrepancies.array))
+def _completed(data: DiscrepancyData, discrepancies: Array) -> DiscrepancyData:
+    states = Samples(data.state_space, discrepancies)
     twin = copy.copy(data)
     twin._set(data.controls, states, False, data.restrictions, data.state_names, data.control_names)
     twin.missing = data.missing

@@ -32,6 +32,7 @@ class CorrectionSettings:
         explained: Uniform terms that leave less than this share of the runs are not improved upon.
         worth_fields: Varying terms must bring the held-out error below this share of theirs.
         validation: Terms are used if they bring the held-out error below this share.
+        validation_with_noise: Likewise for readings, and for fields with noise.
         rough_prediction: Terms with a larger held-out error are in doubt.
         rough_fit: So are terms that leave a larger share of the runs.
         worth_the_risk: Terms in doubt must bring the expected gap below this share.
@@ -54,6 +55,7 @@ class CorrectionSettings:
     explained: float = 5e-4
     worth_fields: float = 0.7
     validation: float = 0.3
+    validation_with_noise: float = 0.6
     rough_prediction: float = 0.1
     rough_fit: float = 0.05
     worth_the_risk: float = 0.5

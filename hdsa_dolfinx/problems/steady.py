@@ -1,6 +1,6 @@
 """A steady PDE and an objective, given as two UFL forms."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -155,6 +155,10 @@ class SteadyProblem(FormProblem):
         """Solve with the Jacobian for each column of c. Collective."""
         jacobian = self._equation.jacobian_at(self._point(state, control))
         return jacobian.solve(-terms.residuals(directions))
+
+    def snapshots(self, state: Array, control: Array) -> Iterator[Blocks]:
+        """Yield the stand-ins' values."""
+        yield self._point(state, control)
 
     def _point(self, state: Array, control: Array) -> Blocks:
         return {self._state: state, **self._controls.split(control)}

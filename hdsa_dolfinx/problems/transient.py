@@ -1,6 +1,6 @@
 """A time-dependent PDE, given as the UFL residual of one step."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import numpy.typing as npt
@@ -20,6 +20,7 @@ from hdsa_dolfinx.problems.forms.conditions import Conditions
 from hdsa_dolfinx.problems.forms.controls import Control, Controls
 from hdsa_dolfinx.problems.forms.equation import Equation
 from hdsa_dolfinx.problems.forms.functional import Functional
+from hdsa_dolfinx.problems.forms.maps import Blocks
 from hdsa_dolfinx.problems.forms.perturbation import Perturbation
 from hdsa_dolfinx.problems.forms.regularization import Regularization
 from hdsa_dolfinx.problems.forms.stepping import Stepping, old_variables
@@ -241,6 +242,14 @@ class TransientProblem(FormProblem):
             source = terms.residuals(directions)
             changes[0][step] = equation.tangent(steps.inputs_of(step, *changes), source)
         return steps.join_states(changes[0])
+
+    def snapshots(self, state: Array, control: Array) -> Iterator[Blocks]:
+        """Yield the stand-ins' values at each time, with the clock set. Collective."""
+        steps = self._steps
+        history = steps.split_states(state), steps.split_controls(control)
+        for step in range(len(steps.clock.times)):
+            steps.clock.set(step)
+            yield steps.snapshot(step, *history)
 
     def _evaluate(self, index: int, state: Array, control: Array) -> float:
         steps, total = self._steps, 0.0

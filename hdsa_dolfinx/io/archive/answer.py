@@ -145,8 +145,9 @@ def fit_of(posterior: DiscrepancyProcess) -> tuple[DiscrepancyData, Array, Array
     left, data = posterior.data, posterior.given_data
     predicted = posterior.expected(left.controls.array)
     if posterior.corrected_model is None:
-        return left, predicted, None
-    explained = data.discrepancies.array - left.discrepancies.array
+        return data, predicted, None
+    assert posterior.runs is not None
+    explained = posterior.runs.states - left.discrepancies.array - posterior.runs.low_fidelity
     return data, explained + predicted, explained
 
 

@@ -33,7 +33,8 @@ class ResponseFactor(ModelError):
         runs, g, comm = self._prior.runs, point.state_gradient, delta.space.comm
         best = runs.states[:, runs.order[:1]]
         assert delta.gains is not None
-        explained = (runs.states - best) @ delta.gains
+        seen = ((runs.states - best) @ delta.gains).T[:, :, None]
+        explained = np.hstack([delta.absorbed(*each) for each in enumerate(seen)])
         moved = point.state - best - explained @ delta.weights(point.control)
         change = point.tangent_transpose(g) - delta.weight_gradients @ inner(comm, explained, g)
         return self._std * (change + point.coupling_transpose(moved)), self._std * moved

@@ -121,7 +121,8 @@ def _drawn_model(update: OptimumUpdate, stream_id: Keys) -> tuple[Problem, Proce
     states, prior = runs.states - runs.data.discrepancies.array, copy.copy(delta.prior)
     for error in update.step.errors:
         problem, states = error.drawn(delta, problem, states, draws)
-    prior.data = runs.relative_to(problem, states).data
+    prior.runs = runs.relative_to(problem, states)
+    prior.data = prior.runs.data
     return problem, with_gradients(problem, prior.calibrate(), update.bounds)
 
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from hdsa_dolfinx._core.collective import ConvergenceError, on_root
 from hdsa_dolfinx._core.events import event, logger
-from hdsa_dolfinx.linalg.blocks import Array, inner
+from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.posterior.terms.library import Library
+from hdsa_dolfinx.posterior.terms.noisy import NoisySelector
 from hdsa_dolfinx.posterior.terms.selection import Choice, Selector
 from hdsa_dolfinx.posterior.terms.training import TrainingRuns
-from hdsa_dolfinx.prior.metric import StateMetric
 from hdsa_dolfinx.problems.forms.newton import giving_up_after
 from hdsa_dolfinx.problems.forms.weak_form import FormProblem
 
@@ -57,6 +57,8 @@ class TermFit:
     @property
     def ratio(self) -> float | None:
         """The geometric mean of the held-out errors with the terms over those without."""
+        if self.choice.pooled is not None:
+            return self.choice.pooled
         ratios = self.choice.ratios
         return float(np.exp(np.log(ratios).mean())) if len(ratios) else None
 
@@ -86,19 +88,13 @@ class _GaussNewton:
     ) -> None:
         self._library, self._terms, self._prune = library, library.perturbation, prune
         self._runs, self._models = runs, runs.models(problem.with_terms(self._terms.form))
-        self._comm, self._metric = runs.runs.data.comm, runs.runs.metric
+        self._comm = runs.runs.data.comm
         self._values, self._misfits = np.zeros(self._terms.size), runs.discrepancies
         # With c = 0 the Jacobian is the problem's own, which is assembled already.
         self._plain = runs.models(problem)
-        self._selector = Selector(
-            self._metric.gram(self._runs.states - self._runs.states[:, :1]),
-            self._metric.gram(self._misfits),
-            library,
-            prune,
-            runs.runs.settings,
-        )
-        # Not a method, which would keep the model of all the candidates alive with the fit.
-        self._relative = partial(_relative_size, self._metric, self._selector)
+        selector = Selector if runs.observation.likelihood is None else NoisySelector
+        self._selector = selector(runs, library, prune)
+        self._relative = self._selector.relative
 
     def solve(self) -> TermFit:
         """Return the last fit, or one on the way that the model bore out and that predicts better.
@@ -117,14 +113,14 @@ class _GaussNewton:
         for step in range(self._runs.runs.settings.most_steps):
             blocks = [self._linearized(run, step == 0) for run in range(len(self._models))]
             blocks = self._runs.observation.complete_each(blocks)
-            products = self._products(blocks)
+            products = selector.products(blocks, self._misfits)
             gram = selector.weighted(products)[:-1, :-1]
             units = self._units(np.diag(gram)) if units is None else units
             # The first step would be rewarded for cancelling the equation.
             allowed = units if step else units * ~self._library.can_cancel
             like = accepted.choice if accepted and step >= _FREE_STEPS else None
             choice = on_root(self._comm, partial(selector.choose, products, allowed, like))
-            errors = self._errors(blocks, choice)
+            errors = selector.errors(blocks, choice)
             fit = TermFit(self._library, choice, self._runs, errors, self._relative)
             del blocks
             change, misfit = choice.coefficients - self._values, self._relative(self._misfits)
@@ -157,18 +153,6 @@ class _GaussNewton:
         X = model.perturbed_states(control, state, self._terms, np.eye(self._terms.size))
         return np.hstack([X, misfit + X @ self._values[:, None]])
 
-    def _products(self, blocks: list[Array]) -> Array:
-        count, width = len(blocks), blocks[0].shape[1]
-        products = np.empty((count, width, count, width))
-        for m, block in enumerate(blocks):
-            dual = self._metric @ block
-            for run in range(m + 1):
-                products[run, :, m] = inner(self._comm, blocks[run], dual)
-                products[m, :, run] = products[run, :, m].T
-        if not np.isfinite(products).all():
-            raise ConvergenceError("The derivatives in the coefficients are NaN or infinite")
-        return products
-
     def _units(self, squares: Array) -> Array:
         """Return the squared coefficient with which a term alone is as large as the data."""
         candidates = [self._library.entries[owner].candidate for owner in self._library.owners]
@@ -190,16 +174,3 @@ class _GaussNewton:
                 self._values, self._misfits = self._values + length * change, misfits
                 return length
         return 0.0
-
-    def _errors(self, blocks: list[Array], choice: Choice) -> Array:
-        errors = np.empty((len(self._runs.states), len(choice.held_out)))
-        for run, fold in enumerate(self._selector.folds):
-            combination = np.append(-choice.held_out[run], 1.0)
-            left = np.column_stack([block @ combination for block in blocks])
-            errors[:, run] = left @ fold.weights / np.sqrt(fold.variance)
-        return errors
-
-
-def _relative_size(metric: StateMetric, selector: Selector, misfits: Array) -> float:
-    square = np.sum(selector.precision * metric.gram(misfits))
-    return float(np.sqrt(abs(square) / selector.size))

@@ -74,10 +74,12 @@ def learn_terms(
             return LearntTerms(verdict), None
         if named is None:
             *better, last = _fits(problem, training)
+            exact, settings = runs.observation.likelihood is None, runs.settings
+            threshold = settings.validation if exact else settings.validation_with_noise
             for fit in better:
                 with suppress(ConvergenceError):
-                    return _judged(problem, runs, fit, runs.settings.validation)
-            return _judged(problem, runs, last, runs.settings.validation)
+                    return _judged(problem, runs, fit, threshold)
+            return _judged(problem, runs, last, threshold)
         fit = fit_terms(problem, training, Library(problem.weak_form, named), prune=False)
         report, model = _judged(problem, runs, fit, 1.0)
     except _FAILURES as error:
@@ -110,7 +112,7 @@ def _fits(problem: FormProblem, training: TrainingRuns) -> list[TermFit]:
     if not any(each.uniform for each in candidates):
         raise ValueError("No candidate term can be made from this residual")
     uniform = fit_terms(problem, training, Library(weak, candidates), prune=True)
-    if uniform.choice.unexplained < settings.explained:
+    if uniform.choice.final or uniform.choice.unexplained < settings.explained:
         return [uniform]
     degree = affordable_degree(weak, candidates, problem.state_space.global_size)
     try:

@@ -41,9 +41,10 @@ class LearntModel(ModelError):
         training, model = fit.runs, problem.with_terms(self.terms.form)
         self.problem = training.as_at_best(model)
         self._states = states_near(self.problem, runs.data.controls.array, runs.states)
-        self.runs = runs.relative_to(self.problem, self._states)
+        self.runs = runs.relative_to(self.problem, self._states, fit.choice.sizes)
         if training.shifts is None:
-            left = fit.relative(self.runs.data.discrepancies.array[:, training.indices])
+            misfits = training.states - self._states[:, training.indices]
+            left = fit.relative(training.observation.complete(misfits))
         else:
             left = fit.relative(training.misfits(training.models(model)))
         if not fit.is_borne_out(left):
@@ -77,11 +78,15 @@ class LearntModel(ModelError):
 
         assert delta.gains is not None
         weights, offsets = delta.weights(point.control)[:, 0], np.zeros(states.shape)
-        for run, gains in enumerate(delta.gains):
-            control, state = delta.data.controls.array[:, [run]], self._states[:, [run]]
-            explained = self.problem.perturbed_states(control, state, terms, directions)
-            offsets -= (gains @ weights) * explained
-            changes -= (slopes @ gains)[:, None] * inner(comm, point.state_gradient, explained)
+        at_runs = [
+            self.problem.perturbed_states(control[:, None], state[:, None], terms, directions)
+            for control, state in zip(delta.data.controls.array.T, self._states.T, strict=True)
+        ]
+        for index in np.flatnonzero(delta.gains.any(axis=0)).tolist():
+            parts = map(np.multiply, delta.gains[:, index], at_runs)
+            explained = delta.absorbed(index, sum(parts, np.zeros(states.shape)))
+            offsets -= weights[index] * explained
+            changes -= slopes[:, [index]] * inner(comm, point.state_gradient, explained)
         return changes + point.coupling_transpose(offsets), states + offsets
 
     def drawn(

@@ -8,15 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from hdsa_dolfinx.linalg.blocks import Array, symmetric_root
+from hdsa_dolfinx._core.collective import ConvergenceError
+from hdsa_dolfinx.linalg.blocks import Array, inner, symmetric_root
 from hdsa_dolfinx.posterior.terms.library import Library, Mask
 from hdsa_dolfinx.posterior.terms.regression import (
     NOISE_LEVELS,
     Regression,
     squared_residual,
 )
+from hdsa_dolfinx.posterior.terms.training import TrainingRuns
+from hdsa_dolfinx.prior.observations.evidence import Sizes
 from hdsa_dolfinx.prior.runs import curvature_variances
-from hdsa_dolfinx.prior.settings import CorrectionSettings
 
 # The coefficients that are free, the noise level, and each fold's fit and ratio.
 type _Option = tuple[Mask, int, list[Array], Array]
@@ -63,6 +65,9 @@ class Choice:
         ratios: For each fold, the error with the terms over the error without.
         mask: The coefficients that were free.
         level: The index of the noise level.
+        sizes: For runs with noise, the variances of that and of what the terms leave.
+        pooled: For those, the ratio of the errors of all the folds together.
+        final: Whether the runs could show no more with coefficients that vary.
     """
 
     coefficients: Array
@@ -73,6 +78,9 @@ class Choice:
     ratios: Array
     mask: Mask
     level: int
+    sizes: Sizes | None = None
+    pooled: float | None = None
+    final: bool = False
 
 
 class Selector:
@@ -81,11 +89,9 @@ class Selector:
     What the terms leave of the runs has the response prior, so products are taken in G⁻¹ ⊗ N.
 
     Args:
-        states: The products in N of the high-fidelity states, less the first.
-        discrepancies: Those of the discrepancies.
+        runs: The runs.
         library: The terms.
         prune: Whether terms that are not significant are dropped.
-        settings: The tuning constants.
 
     Attributes:
         precision: G⁻¹ of all the runs.
@@ -93,15 +99,11 @@ class Selector:
         folds: One for each run, if there are several.
     """
 
-    def __init__(
-        self,
-        states: Array,
-        discrepancies: Array,
-        library: Library,
-        prune: bool,
-        settings: CorrectionSettings,
-    ) -> None:
-        self._discrepancies, self._prune, self._settings = discrepancies, prune, settings
+    def __init__(self, runs: TrainingRuns, library: Library, prune: bool) -> None:
+        self._comm, self._metric = runs.runs.data.comm, runs.runs.metric
+        states = self._metric.gram(runs.states - runs.states[:, :1])
+        self._discrepancies = discrepancies = self._metric.gram(runs.discrepancies)
+        self._prune, self._settings = prune, runs.runs.settings
         self._hypotheses, self._extensions = library.hypotheses(), library.extensions
         numbers = np.isfinite([entry.candidate.limit for entry in library.entries])[library.owners]
         self._scaling = numbers & (library.sides != "")
@@ -112,6 +114,36 @@ class Selector:
         self.folds = (
             [self._fold(states, run) for run in range(len(states))] if len(states) > 1 else []
         )
+
+    def products(self, blocks: list[Array], misfits: Array) -> Array:
+        """Return the products in N of each run's [X, y], for a model with misfits. Collective."""
+        count, width = len(blocks), blocks[0].shape[1]
+        products = np.empty((count, width, count, width))
+        for m, block in enumerate(blocks):
+            dual = self._metric @ block
+            for run in range(m + 1):
+                products[run, :, m] = inner(self._comm, blocks[run], dual)
+                products[m, :, run] = products[run, :, m].T
+        return self._finite(products)
+
+    def _finite(self, products: Array) -> Array:
+        if not np.isfinite(products).all():
+            raise ConvergenceError("The derivatives in the coefficients are NaN or infinite")
+        return products
+
+    def relative(self, misfits: Array) -> float:
+        """Return the size of what a model misses, beside that of the discrepancies. Collective."""
+        square = np.sum(self.precision * self._metric.gram(misfits))
+        return float(np.sqrt(abs(square) / self.size))
+
+    def errors(self, blocks: list[Array], choice: Choice) -> Array:
+        """Return each held-out run's error of the state, per unit distance from the others."""
+        errors = np.empty((len(blocks[0]), len(choice.held_out)))
+        for run, fold in enumerate(self.folds):
+            combination = np.append(-choice.held_out[run], 1.0)
+            left = np.column_stack([block @ combination for block in blocks])
+            errors[:, run] = left @ fold.weights / np.sqrt(fold.variance)
+        return errors
 
     def weighted(self, products: Array) -> Array:
         """Sum products, with the axes (run, column, run, column), in G⁻¹."""
@@ -126,17 +158,17 @@ class Selector:
                 noise = max(NOISE_LEVELS[level], regression.unexplained(mean))
                 noise *= self._settings.significance
                 mean = regression.pruned(variances, NOISE_LEVELS[level], noise, self._owners[mask])
-            if not self._shrinks([_spread(mean, mask)]):
+            if not self._shrinks([spread_over(mean, mask)]):
                 break
         unexplained = regression.unexplained(mean)
         noise = max(unexplained, _LEAST_RATIO if self.folds else NOISE_LEVELS[level])
-        covariance, coefficients = np.zeros((len(mask), len(mask))), _spread(mean, mask)
+        covariance, coefficients = np.zeros((len(mask), len(mask))), spread_over(mean, mask)
         covariance[np.ix_(mask, mask)] = regression.covariance(variances * (mean != 0), noise)
         # The jackknife also sees the choice between terms, of which the covariance knows nothing.
         deviations = [(fit - coefficients) / np.sqrt(len(held_out)) for fit in held_out]
         if not self._prune:
             # A named term that no run feels is the same in every fold.
-            deviations += list(_factor(covariance).T)
+            deviations += list(factor_of(covariance).T)
         factor = np.reshape(deviations, (-1, len(mask))).T
         return Choice(coefficients, covariance, factor, unexplained, held_out, ratios, mask, level)
 
@@ -156,7 +188,7 @@ class Selector:
             ]
             best = np.inf
             for level, fits in enumerate(zip(*paths, strict=True)):
-                held_out = [_spread(mean, mask) for mean, _ in fits]
+                held_out = [spread_over(mean, mask) for mean, _ in fits]
                 squares = list(map(squared_residual, errors, held_out))
                 ratios = np.maximum(np.sqrt(squares / without), _LEAST_RATIO)
                 # Rounding keeps the choice the same on any number of ranks.
@@ -201,7 +233,7 @@ class Selector:
         return Fold(precision, weights, float(weights @ kernel @ weights))
 
 
-def _factor(covariance: Array) -> Array:
+def factor_of(covariance: Array) -> Array:
     """Return a root that does not depend on the coefficients' units."""
     std = np.sqrt(np.abs(np.diag(covariance)))
     scale = np.where(std > 0, std, 1.0)
@@ -212,7 +244,8 @@ def _contracted(weights: Array, products: Array) -> Array:
     return np.einsum("lm,lpmq->pq", weights, products)
 
 
-def _spread(values: Array, mask: Mask) -> Array:
+def spread_over(values: Array, mask: Mask) -> Array:
+    """Return values in the marked places, and zeros in the others."""
     whole = np.zeros(len(mask))
     whole[mask] = values
     return whole

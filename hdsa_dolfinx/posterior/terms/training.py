@@ -32,7 +32,7 @@ class TrainingRuns:
         self.runs, self.indices, self.observation = runs, indices, runs.observation.among(indices)
         self.controls, self.states = runs.data.controls.array[:, indices], runs.states[:, indices]
         self.discrepancies = self.observation.complete(runs.data.discrepancies.array[:, indices])
-        shifts = problem.prescribed_part(self.discrepancies)
+        shifts = self.observation.prescribed(problem, self.discrepancies)
         differ = self.size_of(shifts) > _SAME_VALUES * self.size_of(self.discrepancies)
         self.shifts = shifts if differ else None
         if differ:
@@ -72,7 +72,11 @@ def distinct_runs(runs: Runs) -> list[int]:
         if all(distances[run, other] > _SAME_STATE for other in kept):
             kept.append(run)
     # Memory and time grow with the runs, and the best ones say most about the optimum.
-    return kept[: runs.settings.most_runs]
+    most = runs.settings.most_runs
+    if runs.observation.likelihood is None or len(kept) <= most:
+        return kept[:most]
+    # Noise hides the differences between those, so some far runs must show the slope.
+    return kept[: most - most // 2] + kept[-(most // 2) :]
 
 
 def states_near(model: FormProblem, controls: Array, guesses: Array) -> Array:

@@ -2,9 +2,9 @@
 
 from hdsa_dolfinx.prior.data.discrepancies import (
     DiscrepancyData,
-    require_every_member,
+    noise_of,
     with_members,
 )
 from hdsa_dolfinx.prior.data.members import NAME_THE_ENSEMBLE
 
-__all__ = ["NAME_THE_ENSEMBLE", "DiscrepancyData", "require_every_member", "with_members"]
+__all__ = ["NAME_THE_ENSEMBLE", "DiscrepancyData", "noise_of", "with_members"]

@@ -10,8 +10,10 @@ import numpy.typing as npt
 import ufl
 from dolfinx import fem
 
+from hdsa_dolfinx._core.checks import positive_number
 from hdsa_dolfinx._core.face import documented
 from hdsa_dolfinx._core.shown import named_run
+from hdsa_dolfinx.covariance.factory import per_component
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.prior.data.arguments import (
     checked_communicator,
@@ -63,6 +65,8 @@ class DiscrepancyData:
         problem: The problem that the runs are of. An ensemble's discrepancies are lists with an
             entry per member, or ``None`` for one that was not run. Given the ensemble, they are
             not taken for lists of several fields until they meet it.
+        noise: For ``correct_optimum``, the standard deviation of independent noise at each dof, or
+            one for each component. By default it is estimated from two runs on. 0 means exact.
 
     Attributes:
         controls: The controls, as ``Samples``.
@@ -73,6 +77,8 @@ class DiscrepancyData:
         mean: d̄, as a float, or as a tuple with one per component. Zero without centring.
         missing: Whether each member of an ensemble, by row, is missing from each run.
     """
+
+    given_noise: Array | None = None
 
     def __init__(
         self,
@@ -88,6 +94,7 @@ class DiscrepancyData:
         control_names: Sequence[str] | None = None,
         nullspace: Sequence[Value] | None = None,
         problem: Problem | None = None,
+        noise: float | Sequence[float] | None = None,
     ) -> None:
         comm = checked_communicator(controls, discrepancies)
         control_space = space_of(controls[0], comm, "controls[0]", control_mass)
@@ -103,6 +110,11 @@ class DiscrepancyData:
             control_names,
         )
         self.gradient_columns = packed_gradients(control_space, gradients, len(controls))
+        if noise is not None:
+            each = list(noise) if np.ndim(noise) else [noise]  # type: ignore[arg-type]
+            self.given_noise = np.array([positive_number("noise", s, or_zero=True) for s in each])
+            if problem is not None:
+                noise_of(self)
 
     @classmethod
     def from_samples(
@@ -198,7 +210,7 @@ class DiscrepancyData:
             Samples(runs.space, np.hstack([runs.array, pack_runs(runs.space, [new], name)]))
             for runs, new, name in old
         )
-        return self.from_samples(
+        data = DiscrepancyData.from_samples(
             controls,
             discrepancies,
             self.center,
@@ -207,6 +219,8 @@ class DiscrepancyData:
             self.control_names,
             gradients,
         )
+        data.given_noise = self.given_noise
+        return data
 
     def for_problem(self, problem: Problem) -> "DiscrepancyData":
         """Return the data without the null space of a problem that they suit. Collective."""
@@ -216,15 +230,18 @@ class DiscrepancyData:
         restrictions = self.restrictions.leaving_out(problem.null_space)
         if restrictions is self.restrictions:
             return self
-        names = self.state_names, self.control_names
-        return self.from_samples(
-            self.controls,
-            observed(self.discrepancies, self.missing),
-            False,
-            restrictions,
-            *names,
-            self.gradient_columns,
-        )
+        twin, states = copy.copy(self), observed(self.discrepancies, self.missing)
+        twin._set(self.controls, states, False, restrictions, self.state_names, self.control_names)
+        return twin
+
+    def require_whole(self) -> None:
+        """Raise ``ValueError`` if a run lacks a member, for the paper's prior."""
+        if self.missing.any():
+            run, member = np.argwhere(self.missing.T)[0]
+            raise ValueError(
+                f"{named_run(run).capitalize()} lacks member {member}, but the paper's prior needs "
+                "every member in every run. correct_optimum does not."
+            )
 
     def require_spaces_of(self, problem: Problem) -> None:
         """Raise ``ValueError`` unless the runs are in the problem's spaces. Collective."""
@@ -233,14 +250,12 @@ class DiscrepancyData:
         self.control_space.require_same(problem.control_space, "The problem's control")
 
 
-def require_every_member(data: DiscrepancyData) -> None:
-    """Raise ``ValueError`` if a run lacks a member, for the paper's prior."""
-    if data.missing.any():
-        run, member = np.argwhere(data.missing.T)[0]
-        raise ValueError(
-            f"{named_run(run).capitalize()} lacks member {member}, but the paper's prior needs "
-            "every member in every run. correct_optimum does not."
-        )
+def noise_of(data: DiscrepancyData) -> Array | None:
+    """Return the user's noise for each component, which an ensemble's data know only late."""
+    if (given := data.given_noise) is None:
+        return None
+    count = len(data.state_space.components)
+    return np.array(per_component("noise", given if len(given) > 1 else given[0], count))
 
 
 def with_members(data: DiscrepancyData, space: Space) -> DiscrepancyData:

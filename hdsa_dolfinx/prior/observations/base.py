@@ -1,11 +1,46 @@
 """The interface between the data and the inference."""
 
+from abc import ABC, abstractmethod
 from typing import Self
 
 import numpy as np
 
 from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.prior.observations.conditioning import Conditioning
+from hdsa_dolfinx.prior.observations.evidence import Sizes, Summary
 from hdsa_dolfinx.problems.forms.weak_form import FormProblem
+
+
+class Likelihood(ABC):
+    """What the inference asks of data that have noise. All is collective.
+
+    Attributes:
+        known: Whether the noise is known, or only up to a factor.
+        summaries: What the model misses of each run, with the slopes along δ's fields.
+    """
+
+    known = True
+    summaries: list[Summary]
+
+    @abstractmethod
+    def summary(self, run: int, state: Array, directions: Array) -> Summary:
+        """Return what a state misses of a run, with the data's slopes along some directions."""
+
+    @abstractmethod
+    def conditioning(self, sizes: Sizes) -> Conditioning:
+        """Return what the runs tell of each θ_i."""
+
+    @abstractmethod
+    def noise(self, sizes: Sizes) -> Array:
+        """Return the standard deviations of the noise, for the user."""
+
+    @abstractmethod
+    def slopes(self, gram: Array) -> Array:
+        """Return the products of the runs' features, with their curvature added."""
+
+    @abstractmethod
+    def sizes(self, gram: Array) -> Sizes:
+        """Return the likeliest sizes, given the products of the runs' features at α = 1."""
 
 
 class Observation:
@@ -16,10 +51,30 @@ class Observation:
 
     Attributes:
         whole: Whether completing changes nothing.
+        has_every_dof: If it does, whether the user's fields are reported, and not the estimates.
         conclusive: Whether the errors of completing can be estimated yet.
     """
 
     whole = conclusive = True
+    has_every_dof = False
+
+    @property
+    def likelihood(self) -> Likelihood | None:
+        """That of the noise, or ``None`` if what the runs show is exact."""
+        return None
+
+    def left_by(
+        self, states: Array, modelled: Array, least: Sizes | None = None
+    ) -> tuple[Self, Array]:
+        """Return the observation for a model with some states, and what it misses of each run.
+
+        ``least`` bounds the sizes, which the misfit of a fitted model would understate.
+        """
+        return self, self.complete(states - modelled)
+
+    def prescribed(self, problem: FormProblem, discrepancies: Array) -> Array:
+        """Return what the runs show of errors in the Dirichlet and initial values."""
+        return problem.prescribed_part(discrepancies)
 
     def among(self, runs: list[int]) -> Self:
         """Return the observation of some of the runs alone."""

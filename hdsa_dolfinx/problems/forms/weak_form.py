@@ -2,7 +2,7 @@
 
 import copy
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -18,6 +18,7 @@ from hdsa_dolfinx.problems.constraints import Constraint, limits_of
 from hdsa_dolfinx.problems.forms.blocked import private_residual
 from hdsa_dolfinx.problems.forms.clock import Clock
 from hdsa_dolfinx.problems.forms.equation import Equation
+from hdsa_dolfinx.problems.forms.maps import Blocks
 from hdsa_dolfinx.problems.forms.perturbation import Perturbation
 from hdsa_dolfinx.problems.forms.variables import MergedVariable, Variable, flattened
 from hdsa_dolfinx.problems.linearization import Linearization, LinearizedConstraint
@@ -106,6 +107,10 @@ class FormProblem(Problem):
         twin = copy.copy(self)
         twin._shift = shift
         return twin
+
+    def snapshots(self, state: Array, control: Array) -> Iterator[Blocks]:
+        """Yield the stand-ins' values at each time, with the clock set. Not for an ensemble."""
+        raise TypeError(f"A {type(self).__name__} has no stand-ins of its own")
 
     def skipping(self, members: npt.NDArray[np.bool_]) -> Self:
         """Return the problem, which need not solve the marked members if it is an ensemble."""
