@@ -23,7 +23,7 @@ from ufl import dx, grad, inner
 import hdsa_dolfinx as hdsa
 
 parser = argparse.ArgumentParser(allow_abbrev=False)
-parser.add_argument("--cells", type=int, default=32, help="along the plate")
+parser.add_argument("--cells", type=int, default=24, help="along the plate")
 parser.add_argument("--out", type=Path, default=Path("results/through_files"))
 args, _ = parser.parse_known_args()
 
@@ -42,7 +42,7 @@ target.interpolate(lambda x: 250 * (1 - (1 - x[0] / 0.2) ** 4) * (0.8 + 4 * x[1]
 
 conductivity, thickness, film = 15.0, 0.005, 10.0
 residual = (conductivity * thickness * inner(grad(T), grad(v)) + (2 * film * T - flux) * v) * dx
-objective = ((T - target) ** 2 + 1e-7 * flux**2) / (0.2 * 0.1) * dx
+objective = ((T - target) ** 2 + 1e-6 * flux**2) / (0.2 * 0.1) * dx
 problem = hdsa.SteadyProblem(residual, objective, state=T, control=flux, bcs=bcs)
 bounds = (0.0, 4e4)  # a heater cannot cool
 
