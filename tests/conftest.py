@@ -42,7 +42,7 @@ def pytest_runtest_logreport(report):
 def is_wanted(item):
     parallel, brief = MPI.COMM_WORLD.size > 1, item.config.getoption("brief")
     marker = item.get_closest_marker
-    if (parallel and marker("serial")) or (brief and marker("slow")):
+    if parallel and marker("serial"):
         return False
     if parallel and brief and (independent := marker("rank_independent")):
         return hasattr(item, "callspec") and item.callspec.id in independent.kwargs.get("but", ())
@@ -50,6 +50,9 @@ def is_wanted(item):
 
 
 def pytest_collection_modifyitems(config, items):
+    for item in items:
+        if config.getoption("brief") and item.get_closest_marker("slow"):
+            item.add_marker(pytest.mark.skip(reason="an outside program: see `make test-slow`"))
     config.hook.pytest_deselected(items=[item for item in items if not is_wanted(item)])
     items[:] = filter(is_wanted, items)
     # Makes the collection after each test cheap.

@@ -55,7 +55,8 @@ class NamedOutput:
 
         def part(of: Space, name: Any) -> Value:
             V = of.V if isinstance(of, FunctionLayout) else None
-            options = {"times": space.times, **self.options}
+            # A steady solver may save its initial guess and its increments too.
+            options = {"times": "last" if space.times is None else space.times, **self.options}
             if V is not None:
                 return read_field(folder / self.path, V, name, **options)
             with collective_errors(space.comm):

@@ -138,6 +138,25 @@ def test_a_program_may_start_mpi_itself(problem, shared_path):
 
 
 @serial
+def test_a_steady_state_is_the_last_step_of_a_series(problem, tmp_path):
+    guess, solution = (problem.solve(np.full(2, value)) for value in (0.0, 7.0))
+    (tmp_path / "saved").mkdir()
+    hdsa.write_field(tmp_path / "saved/u.pvd", hdsa.TimeSeries([0, 1], [guess, solution]))
+    copy = f"cp -R '{tmp_path}'/saved/* ."
+    state = line_model(tmp_path, copy, read="u.pvd", problem=problem)(Z)
+    assert state.x.array == pytest.approx([7] * 5)
+
+
+@serial
+def test_a_time_out_ends_the_ranks_of_a_launcher(problem, tmp_path):
+    ranks = "mpiexec -n 2 sh -c 'echo $$ >>pids; exec sleep 600'"
+    with pytest.raises(hdsa.ConvergenceError, match="time-out"):
+        line_model(tmp_path, ranks, timeout=2, problem=problem)(Z)
+    first, second = (tmp_path / "runs/job-001/pids").read_text().split()
+    until(lambda: not is_running(first) and not is_running(second), 10)
+
+
+@serial
 def test_a_list_of_fields_is_read_by_their_names(tmp_path):
     V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 2), ("Lagrange", 1))
     unused = dict.fromkeys(["solve", "objective", "objective_gradient", "adjoint"], print)
