@@ -130,6 +130,7 @@ class ExternalRun:
     def __init__(self, launcher: Launcher, control: Array, job: Job | None) -> None:
         self._launcher, self._control, self._job = launcher, control, job
         self._comm, self._program = launcher.comm, launcher.program
+        self._is_root = self._comm.rank == 0
         shared = {} if self._program.submit else allocation(self._program.commands)
         self._variables = environment({**shared, **self._program.env})
         self.seconds: float | None = None
@@ -218,5 +219,5 @@ class ExternalRun:
 
     def stop(self) -> None:
         """End the job, unless it has ended. It does not communicate."""
-        if self._job is not None and self._comm.rank == 0:
+        if self._job is not None and self._is_root:
             self._job.stop(self._variables)

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Protocol
@@ -86,6 +87,7 @@ def started(evaluations: Sequence[Evaluation], resumable: bool) -> Iterator[None
         yield
     except BaseException as error:
         if not (resumable and isinstance(error, Exception)):
-            for evaluation in evaluations:
-                evaluation.stop()
+            # All at once, since an interrupted parallel job has only a second to live.
+            with ThreadPoolExecutor(len(evaluations)) as pool:
+                list(pool.map(lambda evaluation: evaluation.stop(), evaluations))
         raise
