@@ -11,9 +11,9 @@ from mpi4py import MPI
 from hdsa_dolfinx._core.checks import positive_number
 from hdsa_dolfinx._core.collective import collective_errors
 from hdsa_dolfinx._core.communicators import borrowed_copy
-from hdsa_dolfinx._core.deadlock import DeadlockWatch
 from hdsa_dolfinx._core.ending import abort, completes
 from hdsa_dolfinx.linalg.failures import failed_solves
+from hdsa_dolfinx.problems.deadlock import DeadlockWatch
 
 # Seconds for which the other ranks must be blocked in MPI before a failed rank aborts the job.
 PATIENCE = 10.0

@@ -14,11 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from hdsa_dolfinx._core.times import same_time_groups
 from hdsa_dolfinx.io.parsers.choice import choose, is_among
 from hdsa_dolfinx.io.parsers.grid import Grid, Output, top_dimension
 from hdsa_dolfinx.io.parsers.guards import admit, remark
 from hdsa_dolfinx.io.parsers.process import parse
+from hdsa_dolfinx.io.times import same_time_groups
 
 _MODULES = {
     **dict.fromkeys((".vtu", ".pvtu", ".vtk", ".vtp", ".vti", ".vtr", ".vts"), "vtk.files"),

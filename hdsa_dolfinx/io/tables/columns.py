@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from hdsa_dolfinx._core.collective import warn
-from hdsa_dolfinx._core.times import same_time_groups
 from hdsa_dolfinx.io.parsers.choice import choose
 from hdsa_dolfinx.io.tables.names import (
     axis_of,
@@ -21,6 +20,7 @@ from hdsa_dolfinx.io.tables.names import (
     without_unit,
 )
 from hdsa_dolfinx.io.tables.table import Table
+from hdsa_dolfinx.io.times import same_time_groups
 from hdsa_dolfinx.linalg.blocks import Array
 
 

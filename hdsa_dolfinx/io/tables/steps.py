@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from hdsa_dolfinx._core.times import same_time_groups
 from hdsa_dolfinx.io.tables.columns import is_asked
 from hdsa_dolfinx.io.tables.names import is_step_counter, position_rank, time_rank
 from hdsa_dolfinx.io.tables.table import Table
+from hdsa_dolfinx.io.times import same_time_groups
 
 # COMSOL's "T (K) @ t=0.5", which may have a case's number or other parameters too.
 _AT_TIME = re.compile(r"(.*?)\s*@\s*(?:\d+:\s*)?(.*?)\bt=([-+]?[.\d]+(?:[eE][-+]?\d+)?)(.*)")
