@@ -7,6 +7,8 @@ import os
 import time
 import uuid
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -128,9 +130,10 @@ def explore(
         ):
             raise TypeError("problem must be a problem, and goes with a survey alone")
     if isinstance(survey, str | os.PathLike):
+        opened = partial(open_folder, Path(survey), wait)
         if comm.size > 1:
-            return _closed(None, _explore_on_root(Path(survey), comm, host, port, wait))
-        return _started(open_folder(Path(survey), wait), host, port, block)
+            return _closed(None, _explore_on_root(opened, comm, host, port))
+        return _started(opened(), host, port, block)
     source = open_result(survey, problem)
     if comm.size == 1:
         return _started(source, host, port, block)
@@ -140,7 +143,9 @@ def explore(
             save_survey(folder, source.survey)
         if source.answer is not None:
             save_answer(folder, source.answer)
-        chosen = _explore_on_root(folder, comm, host, port)
+        chosen = _explore_on_root(
+            lambda: replace(open_folder(folder), recipe=source.recipe), comm, host, port
+        )
     return _closed(source.survey, chosen or source.hyperparameters)
 
 
@@ -182,13 +187,13 @@ def require_explorer(port: int) -> None:
 
 
 def _explore_on_root(
-    folder: Path, comm: MPI.Intracomm, host: str, port: int, wait: bool = False
+    opened: Callable[[], Source], comm: MPI.Intracomm, host: str, port: int
 ) -> Hyperparameters | None:
     chosen = None
     with collective_errors(comm):
         try:
             if comm.rank == 0:
-                chosen = _started(open_folder(folder, wait), host, port, block=True).hyperparameters
+                chosen = _started(opened(), host, port, block=True).hyperparameters
         finally:
             _wait_without_spinning(comm)
     return comm.bcast(chosen)

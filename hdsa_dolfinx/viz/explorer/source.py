@@ -36,7 +36,7 @@ class Source:
         refit: Gives the answer for the values of a survey. It needs the problem.
         follower: Watches a loop's folder.
         notes: What the user should know of what was opened.
-        recipe: Python that gives the answer's update.
+        recipe: Python that gives the answer's update, if the user has it or it is saved.
     """
 
     survey: Survey | None = None
@@ -47,7 +47,7 @@ class Source:
     refit: Callable[[Survey], Answer] | None = None
     follower: Following | None = None
     notes: tuple[str, ...] = ()
-    recipe: str = "update"
+    recipe: str = ""
 
 
 def open_result(result: Result, problem: Problem | None) -> Source:
@@ -59,7 +59,8 @@ def open_result(result: Result, problem: Problem | None) -> Source:
         return Source(survey=result, answer=answer_of(update), refit=_refitting(update))
     answer = answer_of(result)
     shown = result.update if isinstance(result, Looped) else result
-    source = Source(answer=answer, history=answer.history)
+    recipe = "update" if shown is result else "result.update"
+    source = Source(answer=answer, history=answer.history, recipe=recipe)
     prior = getattr(shown.posterior, "prior", shown.posterior)
     if not isinstance(prior, DiscrepancyPrior):
         return source

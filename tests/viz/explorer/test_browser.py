@@ -371,6 +371,7 @@ def test_export_waits_for_what_was_typed_and_stops_at_a_refused_value(page, save
 
 def test_two_tabs_share_the_values_and_not_the_view(browser, page, saved):
     with opened(page, saved[1]["field"]) as explorer, browser.new_page(viewport=NARROW) as other:
+        other.set_default_timeout(1000 * PATIENCE)
         other.goto(explorer.url)
         other.locator("#view-control").click()
         expect(other.locator("#selection")).to_contain_text("mode")
