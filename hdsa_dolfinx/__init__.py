@@ -42,6 +42,7 @@ from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.callbacks import CallbackProblem
 from hdsa_dolfinx.problems.constraints import Constraint
 from hdsa_dolfinx.problems.ensemble.problem import EnsembleProblem
+from hdsa_dolfinx.problems.forms.prescribed.expressions import dirichletbc
 from hdsa_dolfinx.problems.shapes.control import ShapeControl
 from hdsa_dolfinx.problems.steady import SteadyProblem
 from hdsa_dolfinx.problems.tape.problem import TapeProblem
@@ -95,6 +96,7 @@ __all__ = [
     "correct_optimum",
     "correlation_length",
     "diagnose",
+    "dirichletbc",
     "estimate_hyperparameters",
     "explore",
     "load_study",

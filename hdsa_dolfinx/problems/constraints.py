@@ -8,6 +8,8 @@ from typing import Any, Literal
 
 import ufl
 
+from hdsa_dolfinx._core.checks import positive_number
+
 # A scalar form, or several of them with a function of their values.
 type Integrals = ufl.Form | tuple[Sequence[ufl.Form], Callable[..., Any]]
 
@@ -18,18 +20,22 @@ class Constraint:
 
     Args:
         form: A scalar form in the control, the state or both. Like an objective, it may be a pair
-            ``(forms, function)``.
+            ``(forms, function)``. Or a component of the state, such as ``u`` or ``u[0]``, which is
+            then bounded at every node and time, to 0.1% of its range.
         lower: The least value, or ``None``.
         upper: The greatest value, or ``None``. It equals ``lower`` in an equality.
         when: In a transient problem, for a form that varies in time: ``"final"`` for its value at
             the last time, or ``"integral"`` for its integral over time.
+        margin: The number of standard deviations of the corrected state's error by which
+            ``correct_optimum`` and the loop stay clear of the limits.
     """
 
-    form: Integrals
+    form: Integrals | ufl.core.expr.Expr
     lower: float | None = None
     upper: float | None = None
     _: KW_ONLY
     when: Literal["final", "integral"] | None = None
+    margin: float = 0.0
 
     def __repr__(self) -> str:
         return f"Constraint(lower={self.lower}, upper={self.upper})"
@@ -45,6 +51,15 @@ class Constraint:
             raise ValueError("A Constraint needs a lower limit, an upper one, or both")
         if self.when not in (None, "final", "integral"):
             raise ValueError(f"when must be 'final' or 'integral', not {self.when!r}")
+        if positive_number("margin", self.margin, or_zero=True) and lower == upper:
+            raise ValueError("An equality cannot have a margin")
+        if is_pointwise(self) and (self.when or lower == upper):
+            raise ValueError("A pointwise Constraint holds at all times, and cannot be an equality")
+
+
+def is_pointwise(constraint: Constraint) -> bool:
+    """Whether it bounds a field, and no integral."""
+    return isinstance(constraint.form, ufl.core.expr.Expr)
 
 
 def limits_of(constraint: Constraint) -> tuple[float, float]:

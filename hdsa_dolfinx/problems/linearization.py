@@ -33,11 +33,13 @@ class Linearization(ABC):
         state_gradient: g = ∂Φ/∂w = ∂J/∂u (dual).
         blocked: Whether a Hessian product with 16 columns costs far less than 16 products.
         constraints: The problem's constraints, each with its own derivatives at this point.
+        has_kinks: Whether the gradient may jump.
         warning: What the user must be told if this point is the optimum.
     """
 
     blocked: bool = False
     constraints: tuple["LinearizedConstraint", ...] = ()
+    has_kinks: bool = False
     warning: str | None = None
     control: Array
     state: Array
@@ -88,7 +90,7 @@ class DelegatingLinearization(Linearization):
         self._point, self.blocked, self.constraints = point, point.blocked, point.constraints
         self.control, self.state, self.value = point.control, point.state, point.value
         self.gradient, self.state_gradient = point.gradient, point.state_gradient
-        self.warning = point.warning
+        self.has_kinks, self.warning = point.has_kinks, point.warning
 
     def tangent(self, directions: Array) -> Array:
         """Apply S̃_z. Collective."""
@@ -123,6 +125,16 @@ class DelegatingLinearization(Linearization):
         return self._point.batches(count)
 
 
+class Relaxation(Protocol):
+    """Lets the optimiser approach a sharply curved constraint through easier ones."""
+
+    def advance(self) -> bool:
+        """Move on to the next, and say whether it is still a relaxed one. Collective."""
+
+    def end(self) -> None:
+        """Return to the constraint itself."""
+
+
 @dataclass(frozen=True)
 class LinearizedConstraint:
     """``lower <= c <= upper``, with the derivatives of c(S̃(z) + w, z) in ``point``."""
@@ -130,6 +142,9 @@ class LinearizedConstraint:
     point: Linearization
     lower: float
     upper: float
+    # The standard deviations by which a corrected optimum stays clear of the limits.
+    margin: float = 0.0
+    relaxation: Relaxation | None = None
 
 
 def wrapped_constraints(

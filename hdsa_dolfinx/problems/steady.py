@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import ufl
@@ -13,15 +14,21 @@ from hdsa_dolfinx.linalg.accuracy import inexactly
 from hdsa_dolfinx.linalg.blocks import Array, Operator
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
 from hdsa_dolfinx.problems.compilation.compiler import Compiler
-from hdsa_dolfinx.problems.constraints import Constraint, Integrals, checked_constraints
+from hdsa_dolfinx.problems.constraints import (
+    Constraint,
+    Integrals,
+    checked_constraints,
+    is_pointwise,
+)
 from hdsa_dolfinx.problems.forms.blocked import private_residual, require_every_block
 from hdsa_dolfinx.problems.forms.compiled import load
 from hdsa_dolfinx.problems.forms.conditions import Conditions
 from hdsa_dolfinx.problems.forms.controls import Control, Controls
 from hdsa_dolfinx.problems.forms.equation import Equation, LinearizedEquation
-from hdsa_dolfinx.problems.forms.functional import Functional
+from hdsa_dolfinx.problems.forms.functional import Functional, StateProduct
 from hdsa_dolfinx.problems.forms.maps import Blocks, Curvature
 from hdsa_dolfinx.problems.forms.perturbation import Perturbation
+from hdsa_dolfinx.problems.forms.prescribed.rows import Symbols
 from hdsa_dolfinx.problems.forms.regularization import Regularization
 from hdsa_dolfinx.problems.forms.symbolic import (
     depends_on,
@@ -35,6 +42,7 @@ from hdsa_dolfinx.problems.forms.variables import (
 from hdsa_dolfinx.problems.forms.weak_form import FormLinearization, FormProblem, WeakForm
 from hdsa_dolfinx.problems.shapes.control import ShapeControl
 from hdsa_dolfinx.problems.shapes.domain import ShapeInProblem, with_stand_in
+from hdsa_dolfinx.problems.state_bounds import state_bounds
 from hdsa_dolfinx.spaces.base import Value
 
 # Derivatives in the terms' coefficients only steer a fit, and give its uncertainty.
@@ -56,7 +64,8 @@ class SteadyProblem(FormProblem):
         control: The Function z in the forms. A Constant or a list of Constants makes a finite
             control, whose values go in and out as arrays. A list with a Function stays a list.
             A ``ShapeControl`` makes the domain the control.
-        bcs: Dirichlet conditions on the state. Their values may be the control.
+        bcs: Dirichlet conditions on the state. Their values may be the control, or
+            with ``hdsa.dirichletbc`` an expression of it.
         petsc_options: SNES, KSP and PC options for the PDE and its adjoint.
         petsc_options_prefix: The prefix of those options in PETSc's database.
         entity_maps: The maps to any sub-meshes in the forms.
@@ -64,6 +73,8 @@ class SteadyProblem(FormProblem):
         constraints: A ``Constraint`` for each functional that is limited.
         form_compiler_options: FFCx's options, for the forms and all that is derived from them.
         jit_options: The C compiler's options for those, as in ``dolfinx.fem.form``.
+        mpc: Periodic or tied dofs, as a finalised ``dolfinx_mpc.MultiPointConstraint`` on the
+            state's space. For a list of states, a list with one or ``None`` for each.
     """
 
     def __init__(
@@ -81,6 +92,7 @@ class SteadyProblem(FormProblem):
         constraints: Sequence[Constraint] | None = None,
         form_compiler_options: CompilerOptions = None,
         jit_options: CompilerOptions = None,
+        mpc: Any = None,
     ) -> None:
         u = self._state = state_variable(state)
         control, shape = with_stand_in(control, u)
@@ -89,12 +101,16 @@ class SteadyProblem(FormProblem):
         substitutions = substitutions_of([u, *z.variables])
         private = private_residual(residual, "residual", u, substitutions)
         require_every_block(residual, u)
-        conditions = Conditions(bcs, nullspace, [u], z.variables)
-        self.null_space, self._constraints = conditions.null_space, checked_constraints(constraints)
         options = SolverOptions(petsc_options, petsc_options_prefix)
         compiler = Compiler(
             entity_maps, form_compiler_options, jit_options, shape.pull_back if shape else None
         )
+        conditions = Conditions(
+            bcs, nullspace, mpc, Symbols(z.variables, [u], substitutions, compiler)
+        )
+        self.null_space, limits = conditions.null_space, checked_constraints(constraints)
+        self._constraints = tuple(each for each in limits if not is_pointwise(each))
+        self._state_bounds = state_bounds(limits, u, self.state_space)
         self._equation = Equation(private, u, z.variables, conditions, options, compiler)
         self.weak_form = WeakForm(private, u, (), tuple(z.variables), substitutions, compiler)
         given = {f"constraints[{k}]": each.form for k, each in enumerate(self._constraints)}
@@ -102,6 +118,7 @@ class SteadyProblem(FormProblem):
             Functional(form, name, [u, *z.variables], substitutions, compiler, self.null_space)
             for name, form in ({"objective": objective} | given).items()
         ]
+        self._has_kinks = any(each.has_kinks for each in self._functionals)
         self._regularizations = {v: Regularization(v, petsc_options_prefix) for v in z.variables}
         self._refuse_unused(conditions)
         if shape:
@@ -109,12 +126,12 @@ class SteadyProblem(FormProblem):
 
     def _refuse_unused(self, conditions: Conditions) -> None:
         u, controls = self._state, self._controls.variables
-        if not conditions.boundary.maps and not any(
+        if not conditions.boundary.is_controlled and not any(
             depends_on(self.weak_form.residual, z) or self._functionals[0].depends_on(z)
             for z in controls
         ):
             raise ValueError("Neither residual nor objective depends on what was given as control")
-        if not any(functional.depends_on(u) for functional in self._functionals):
+        if not self._state_bounds and not any(each.depends_on(u) for each in self._functionals):
             raise ValueError("objective does not depend on the Function given as state")
         for constraint, functional in zip(self._constraints, self._functionals[1:], strict=True):
             functional.require_any([u, *controls])
@@ -141,11 +158,14 @@ class SteadyProblem(FormProblem):
         control, state = control.copy(), self.forward(control)
         equation = self._equation.linearize(self._point(state, control))
         observed = self._point(state if offset is None else state + offset, control)
+
+        def expanded(functional: Functional | StateProduct) -> FormLinearization:
+            return _SteadyLinearization(self, equation, state, control, functional, observed)
+
         return self._with_constraints(
-            [
-                _SteadyLinearization(self, equation, state, control, functional, observed)
-                for functional in self._functionals
-            ]
+            list(map(expanded, self._functionals)),
+            observed[self._state],
+            lambda dual: expanded(StateProduct(self._state, dual)),
         )
 
     @inexactly(_SENSITIVITY_ERROR)
@@ -179,7 +199,7 @@ class _SteadyLinearization(FormLinearization):
         equation: LinearizedEquation,
         state: Array,
         control: Array,
-        functional: Functional,
+        functional: Functional | StateProduct,
         observed: Blocks,
     ) -> None:
         u, z = self._u, self._z = problem._state, problem._controls
@@ -195,7 +215,9 @@ class _SteadyLinearization(FormLinearization):
         self._multiplier = np.zeros(state.shape)
         if self._sees_state:
             self._multiplier = equation.adjoint(self.state_gradient, z.split(self.gradient))
-            self._constraint = problem._equation.curvature(self._point, self._multiplier)
+            self._constraint = problem._equation.curvature(
+                self._point, equation, self.state_gradient, self._multiplier
+            )
         self.blocked = equation.jacobian.blocked
 
     def tangent(self, directions: Array) -> Array:

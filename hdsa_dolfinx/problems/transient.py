@@ -1,6 +1,7 @@
 """A time-dependent PDE, given as the UFL residual of one step."""
 
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import numpy.typing as npt
@@ -13,18 +14,24 @@ from hdsa_dolfinx._core.versions import prescribed_value
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
 from hdsa_dolfinx.problems.compilation.compiler import Compiler
-from hdsa_dolfinx.problems.constraints import Constraint, Integrals, checked_constraints
+from hdsa_dolfinx.problems.constraints import (
+    Constraint,
+    Integrals,
+    checked_constraints,
+    is_pointwise,
+)
 from hdsa_dolfinx.problems.forms.blocked import private_residual, require_every_block
 from hdsa_dolfinx.problems.forms.clock import Clock
 from hdsa_dolfinx.problems.forms.conditions import Conditions
 from hdsa_dolfinx.problems.forms.controls import Control, Controls
 from hdsa_dolfinx.problems.forms.equation import Equation
-from hdsa_dolfinx.problems.forms.functional import Functional
+from hdsa_dolfinx.problems.forms.functional import Functional, StateProduct
 from hdsa_dolfinx.problems.forms.maps import Blocks
 from hdsa_dolfinx.problems.forms.perturbation import Perturbation
+from hdsa_dolfinx.problems.forms.prescribed.rows import Symbols
 from hdsa_dolfinx.problems.forms.regularization import Regularization
 from hdsa_dolfinx.problems.forms.stepping import Stepping, old_variables
-from hdsa_dolfinx.problems.forms.sweeps import Terms, Trajectory, TransientLinearization
+from hdsa_dolfinx.problems.forms.sweeps import Trajectory, TransientLinearization
 from hdsa_dolfinx.problems.forms.symbolic import (
     depends_on,
     substitutions_of,
@@ -33,7 +40,11 @@ from hdsa_dolfinx.problems.forms.variables import State, state_variable
 from hdsa_dolfinx.problems.forms.weak_form import FormLinearization, FormProblem, WeakForm
 from hdsa_dolfinx.problems.shapes.control import ShapeControl
 from hdsa_dolfinx.problems.shapes.domain import ShapeInProblem, with_stand_in
+from hdsa_dolfinx.problems.state_bounds import state_bounds
 from hdsa_dolfinx.spaces.base import Value
+
+# The step, the weight and the functional of each term of a sum over time.
+type Terms = list[tuple[int, float, Functional]]
 
 
 class TransientProblem(FormProblem):
@@ -57,9 +68,11 @@ class TransientProblem(FormProblem):
             of a list of forms and a function of their values.
         time: The Constant for the time at the end of the step.
         step_size: The Constant for the length of the step.
-        initial_state: A state, which may be the control. By default, what ``old_state`` holds. For
+        initial_state: A state, the control, or a UFL expression of it.
+            By default, what ``old_state`` holds. For
             a multi-step scheme, one for all the old states, or a list like ``old_state``.
-        bcs: Dirichlet conditions, for every time but the first. Their values may be the control.
+        bcs: Dirichlet conditions, for every time but the first. Their values may be the control, or
+            with ``hdsa.dirichletbc`` an expression of it.
         control_varies: Whether the control is a ``TimeSeries`` on ``times``. In the forms,
             ``control`` is then its value at the end of the step.
         old_control: For a control that varies, what stands for its value at the start of the step.
@@ -72,6 +85,8 @@ class TransientProblem(FormProblem):
         constraints: A ``Constraint`` for each functional that is limited.
         form_compiler_options: FFCx's options, for the forms and all that is derived from them.
         jit_options: The C compiler's options for those, as in ``dolfinx.fem.form``.
+        mpc: Periodic or tied dofs, as a finalised ``dolfinx_mpc.MultiPointConstraint`` on the
+            state's space. For a list of states, a list with one or ``None`` for each.
     """
 
     def __init__(
@@ -98,6 +113,7 @@ class TransientProblem(FormProblem):
         constraints: Sequence[Constraint] | None = None,
         form_compiler_options: CompilerOptions = None,
         jit_options: CompilerOptions = None,
+        mpc: Any = None,
     ) -> None:
         u = state_variable(state)
         olds, initial = old_variables(u, old_state, initial_state)
@@ -108,7 +124,7 @@ class TransientProblem(FormProblem):
         if old_control is not None:
             controls.append(Controls(old_control, u, "old_control"))
         clock = Clock(u.mesh, times, time, step_size, at_time)
-        steps = self._steps = Stepping(clock, u, olds, controls, control_varies, initial)
+        steps = self._steps = Stepping(clock, u, olds, controls, control_varies)
         self.state_space, self.control_space = steps.state_space, steps.control_space
         z = tuple(steps.inputs[len(olds) :])
 
@@ -116,18 +132,27 @@ class TransientProblem(FormProblem):
         private = private_residual(residual, "residual", u, substitutions)
         require_every_block(residual, u)
         _require_plain_boundary_values(bcs, [time, step_size])
-        conditions = Conditions(bcs, nullspace, [u, *olds], z)
-        self.null_space, self._constraints = conditions.null_space, checked_constraints(constraints)
         options = SolverOptions(petsc_options, petsc_options_prefix)
         compiler = Compiler(
             entity_maps, form_compiler_options, jit_options, shape.pull_back if shape else None
         )
+        conditions = Conditions(
+            bcs, nullspace, mpc, Symbols(z, [u, *olds], substitutions, compiler)
+        )
+        of_a_step = [v for v in (u, *steps.inputs) if v not in steps.control.variables]
+        steps.start_from(
+            initial, Symbols(steps.control.variables, of_a_step, substitutions, compiler)
+        )
+        self.null_space, limits = conditions.null_space, checked_constraints(constraints)
+        self._constraints = tuple(each for each in limits if not is_pointwise(each))
+        self._state_bounds = state_bounds(limits, u, self.state_space)
         self._equation = Equation(private, u, steps.inputs, conditions, options, compiler)
         self.weak_form = WeakForm(private, u, tuple(olds), z, substitutions, compiler, clock)
 
         self._time, self._step_size = time, step_size
         self._sums = [self._objective_terms(running_cost, final_cost)]
         self._sums += [self._constraint_terms(*each) for each in enumerate(self._constraints)]
+        self._has_kinks = any(each.has_kinks for terms in self._sums for *_, each in terms)
         parts = steps.control.variables
         self._regularizations = {v: Regularization(v, petsc_options_prefix) for v in parts}
         self._refuse_unused(conditions)
@@ -173,7 +198,7 @@ class TransientProblem(FormProblem):
         if constraint.when is None and (varies or functional.uses(self._time)):
             raise ValueError(
                 f"{functional.name} varies in time, so give its Constraint when='final' or "
-                "when='integral'. To limit it at every time, add a penalty to running_cost."
+                "when='integral'. To bound the state at every time, give the state itself."
             )
         return self._over_time(functional, constraint.when or "final")
 
@@ -182,18 +207,20 @@ class TransientProblem(FormProblem):
         if not depends_on(weak.residual, old := steps.old_states[-1]):
             raise ValueError(f"residual does not depend on the Function given as {old.name}")
         costs = [cost for *_, cost in self._sums[0]]
-        used = any(copies.maps for copies in (conditions.boundary, *steps.starts)) or any(
+        used = any(rows.is_controlled for rows in (conditions.boundary, *steps.starts)) or any(
             depends_on(weak.residual, z) or any(cost.depends_on(z) for cost in costs)
             for z in weak.controls
         )
         if not used:
             raise ValueError("Neither residual nor a cost depends on what was given as control")
-        if not any(each.depends_on(steps.state) for terms in self._sums for *_, each in terms):
+        seen = any(each.depends_on(steps.state) for terms in self._sums for *_, each in terms)
+        if not seen and not self._state_bounds:
             raise ValueError("No cost depends on the Function given as state")
         if self.null_space:
-            steps.clock.set(1)
             controls = steps.split_controls(self.initial_control())
-            self._equation.jacobian_at(steps.variables_of(1, steps.start(controls), controls))
+            states = steps.start(controls)
+            steps.clock.set(1)
+            self._equation.jacobian_at(steps.variables_of(1, states, controls))
 
     def initial_control(self) -> Array:
         """Return what the user's control holds now, at all times if it varies. Collective."""
@@ -226,9 +253,16 @@ class TransientProblem(FormProblem):
         """March forwards and backwards, and assemble every step's derivatives. Collective."""
         path = Trajectory(self._steps, self._equation, self.forward(control), control)
         observed = path.state if offset is None else path.state + offset
-        return self._with_constraints(
-            [TransientLinearization(path, self._regularizations, s, observed) for s in self._sums]
-        )
+
+        def along(dual: Array) -> FormLinearization:
+            by_step = self._steps.split_states(dual)[: len(self._steps.clock.times)]
+            terms = [(k, 1.0, StateProduct(self._steps.state, d)) for k, d in enumerate(by_step)]
+            return TransientLinearization(path, self._regularizations, terms, observed)
+
+        points = [
+            TransientLinearization(path, self._regularizations, s, observed) for s in self._sums
+        ]
+        return self._with_constraints(points, observed, along)
 
     def perturbed_states(
         self, control: Array, state: Array, terms: Perturbation, directions: Array
@@ -262,10 +296,9 @@ class TransientProblem(FormProblem):
     def _review(self, state: Array, control: Array) -> None:
         if self.null_space:
             steps, last = self._steps, len(self._steps.clock.times) - 1
+            history = steps.history(state, control)
             steps.clock.set(last)
-            self._equation.warn_if_unbalanced(
-                steps.variables_of(last, *steps.history(state, control))
-            )
+            self._equation.warn_if_unbalanced(steps.variables_of(last, *history))
 
 
 def _require_plain_boundary_values(
@@ -276,5 +309,5 @@ def _require_plain_boundary_values(
         if isinstance(bc, fem.DirichletBC) and any(prescribed_value(bc) is hand for hand in hands):
             raise ValueError(
                 "A boundary value is the Constant given as time or step_size, which is never "
-                "changed. Give the condition a Constant of its own, and set it in at_time."
+                "changed. Use hdsa.dirichletbc, or a Constant of its own that at_time sets."
             )

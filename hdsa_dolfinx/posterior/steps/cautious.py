@@ -1,6 +1,7 @@
 """The step of ``correct_optimum``."""
 
 from contextlib import suppress
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -20,6 +21,7 @@ from hdsa_dolfinx.posterior.errors.unseen import UnseenError
 from hdsa_dolfinx.posterior.sensitivity import GradientChange
 from hdsa_dolfinx.posterior.spread import FullSpread
 from hdsa_dolfinx.posterior.steps.base import Step, StepRule, Task, detour_streams, leading_or_plain
+from hdsa_dolfinx.posterior.steps.margin import with_margins
 from hdsa_dolfinx.posterior.steps.penalty import (
     CautiousLinearization,
     CautiousProblem,
@@ -61,10 +63,17 @@ class Cautious(StepRule):
         problem = CautiousProblem(task.problem, delta, weight)
         options = SolverOptions(prefix=task.options.prefix + "continuation_")
         begin: Array | Linearization = CautiousLinearization(first, delta, weight)
+
+        def change_at(found: Linearization) -> GradientChange:
+            return _gradient_change(errors, delta, first, without_penalty(found))
+
         # If the band finds H positive definite, then so is the cautious Hessian.
         for check in (False, True) if is_large(task.problem.control_space, first) else (True,):
             with event("Correct", "Minimising the corrected objective"):
-                found = minimize(problem, begin, task.limits, options, check_curvature=check)
+                least = partial(
+                    minimize, bounds=task.limits, options=options, check_curvature=check
+                )
+                found = with_margins(problem, least(problem, begin), least, change_at)
             point = without_penalty(found)
             change = _gradient_change(errors, delta, first, point)
             with suppress(ValueError, ConvergenceError):

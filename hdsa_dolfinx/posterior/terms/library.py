@@ -150,7 +150,7 @@ class Library:
         terms = [entry.term for entry in entries]
         uniform = [term for term in terms if not isinstance(term, VaryingTerm)]
         varying = [term for term in terms if isinstance(term, VaryingTerm)]
-        return Perturbation(uniform, self._weak.state, self._weak.entity_maps, varying)
+        return Perturbation(uniform, self._weak.state, self._weak.compiler, varying)
 
     def _add(
         self,

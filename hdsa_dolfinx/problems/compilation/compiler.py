@@ -1,8 +1,8 @@
 """What all the forms of one problem are compiled with."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import dolfinx.jit
 import ufl
@@ -10,6 +10,16 @@ from dolfinx import fem
 
 from hdsa_dolfinx._core.jit import CompilerOptions, EntityMaps, compile_form
 from hdsa_dolfinx.problems.compilation.parts import compilable_parts
+
+
+class Rewriting(Protocol):
+    """From the mesh as a shape moves it, to the mesh as it stands."""
+
+    def __call__(self, form: ufl.Form) -> ufl.Form:
+        """Return an equal form over the fixed mesh."""
+
+    def expression(self, expression: Any) -> Any:
+        """Return the value at the moved point."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +36,7 @@ class Compiler:
     entity_maps: EntityMaps = None
     form_compiler_options: CompilerOptions = None
     jit_options: CompilerOptions = None
-    pull_back: Callable[[ufl.Form], ufl.Form] | None = None
+    pull_back: Rewriting | None = None
 
     def __post_init__(self) -> None:
         for name in ("form_compiler_options", "jit_options"):

@@ -50,6 +50,7 @@ class EnsembleLinearization(FormLinearization):
         self.value = float(sum(weights[s] * value for s, (value, *_) in facts.items()))
         self.blocked = all(blocked for _, blocked, _ in facts.values())
         self.warning = next((warning for *_, warning in facts.values() if warning), None)
+        self.has_kinks = any(each.has_kinks for each in points.values())
         self.gradient = self._summed(lambda s: points[s].gradient, control)
         self.state_gradient = self._weighted(lambda s: points[s].state_gradient, control)
 

@@ -116,10 +116,10 @@ class EnsembleProblem(Problem):
         """Linearise each member. Collective."""
         space, sharing, points = self.state_space, self._sharing, dict[int, Linearization]()
 
-        def limits(s: int) -> list[tuple[float, float]]:
+        def limits(s: int) -> list[tuple[float, float, float]]:
             own = None if offset is None else self._part(offset, s)
             points[s] = self._member(s).linearize(control, own)
-            return [(each.lower, each.upper) for each in points[s].constraints]
+            return [(each.lower, each.upper, each.margin) for each in points[s].constraints]
 
         def combined(of: dict[int, Linearization], weights: Array, state: Array | None) -> Any:
             return EnsembleLinearization(space, sharing, of, weights, z, state, self._symbols)

@@ -24,11 +24,17 @@ from hdsa_dolfinx.problems.forms.compiled import (
     load,
 )
 from hdsa_dolfinx.problems.forms.conditions import Conditions
-from hdsa_dolfinx.problems.forms.controls import Copies
 from hdsa_dolfinx.problems.forms.jacobian import Jacobian
 from hdsa_dolfinx.problems.forms.maps import Blocks, Curvature, FieldMap, LinearMap
 from hdsa_dolfinx.problems.forms.newton import Newton
-from hdsa_dolfinx.problems.forms.symbolic import depends_on, differentiate, switches_on, weighted
+from hdsa_dolfinx.problems.forms.prescribed.rows import Slopes
+from hdsa_dolfinx.problems.forms.symbolic import (
+    depends_on,
+    differentiate,
+    has_kinks,
+    switches_on,
+    weighted,
+)
 from hdsa_dolfinx.problems.forms.variables import Variable
 
 # Interpolated loads balance only to about this share.
@@ -46,12 +52,12 @@ class LinearizedEquation:
     Attributes:
         jacobian: ∂R/∂u.
         partials: The derivatives by the inputs, where they are not zero.
-        boundary: The Dirichlet values, which may copy inputs.
+        boundary: Those of the Dirichlet values.
     """
 
     jacobian: Jacobian
     partials: dict[Variable, LinearMap]
-    boundary: Copies
+    boundary: Slopes
 
     def tangent(self, changes: Blocks, source: Array | float = 0.0) -> Array:
         """Return the change of the state that follows from changes of the inputs. Collective.
@@ -64,7 +70,7 @@ class LinearizedEquation:
             rhs -= partial @ changes[variable]
         if not self.boundary.maps:
             return self.jacobian.solve(rhs)
-        lift = np.asarray(self.boundary.changes(changes))
+        lift = self.jacobian.lifted(np.asarray(self.boundary.changes(changes)))
         return lift + self.jacobian.solve(rhs - self.jacobian.assembled @ lift)
 
     def adjoint(self, state_gradient: Array, totals: Blocks) -> Array:
@@ -78,9 +84,9 @@ class LinearizedEquation:
         for variable, partial in self.partials.items():
             totals[variable][:] += partial.transpose_times(multipliers)
         if self.boundary.maps:
-            reactions = state_gradient + self.jacobian.assembled.transpose_times(multipliers)
-            for variable, copy in self.boundary.maps.items():
-                totals[variable][:] += copy.transpose_times(reactions)
+            self.boundary.add_transpose(
+                self.jacobian.reactions(state_gradient, multipliers), totals
+            )
         return multipliers
 
 
@@ -114,6 +120,7 @@ class Equation:
         self._last_jacobian: Jacobian | None = None
         self._is_regular = False
         self.is_linear = not depends_on(jacobian, state) and not switches_on(residual, [state])
+        self.has_kinks = has_kinks(residual, [state, *inputs])
         values = options.values or {}
         linear = {key: value for key, value in values.items() if not key.startswith("snes_")}
         self._options, self._linear_options = options, SolverOptions(linear, options.prefix)
@@ -161,17 +168,24 @@ class Equation:
         """Return the first derivatives at a column of each variable. Collective."""
         load(point)
         partials = {variable: form.assemble() for variable, form in self._partials.items()}
-        return LinearizedEquation(self._jacobian(), partials, self._conditions.boundary)
+        return LinearizedEquation(
+            self._jacobian(), partials, self._conditions.boundary.slopes(point)
+        )
 
     def jacobian_at(self, point: Blocks) -> Jacobian:
         """Return ∂R/∂u alone. Collective."""
         load(point)
         return self._jacobian()
 
-    def curvature(self, point: Blocks, multiplier: Array) -> Curvature:
-        """Return the second derivatives of λᵀR. Collective."""
+    def curvature(
+        self, point: Blocks, first: LinearizedEquation, state_gradient: Array, multiplier: Array
+    ) -> Curvature:
+        """Return the second derivatives of λᵀR, and of the Dirichlet values' part. Collective."""
         load({**point, self._multiplier: multiplier})
-        return self._weighted_residual.curvature()
+        total, boundary = self._weighted_residual.curvature(), self._conditions.boundary
+        if boundary.has_expressions:
+            total += boundary.curvature(point, first.jacobian.reactions(state_gradient, multiplier))
+        return total
 
     def warn_if_unbalanced(self, point: Blocks) -> None:
         """Warn if a solution needed more than a trace of a uniform source. Collective."""
@@ -195,7 +209,9 @@ class Equation:
         boundary, rhs = np.empty((2, self._state.space.size, len(columns)))
         for index, column in enumerate(columns):
             load(column)
-            boundary[:, [index]] = self._conditions.boundary.values(column) + shift
+            boundary[:, [index]] = self._conditions.tied(
+                self._conditions.boundary.values(column) + shift
+            )
             rhs[:, [index]] = -self._linear_residual(boundary[:, [index]], column)
         self._require_finite(rhs)
         jacobian = self._regular(self._jacobian())
@@ -206,10 +222,11 @@ class Equation:
     def _solve_nonlinear(self, inputs: Blocks, guess: Array, shift: Array | float) -> Array:
         load(inputs)
         conditions = self._conditions
+        guess = conditions.tied(guess)
         if conditions.null_space:
             guess = conditions.null_space.remove(guess)
         boundary = conditions.boundary.values(inputs) + shift
-        start = np.where(conditions.fixed[:, None], boundary, guess)
+        start = conditions.tied(np.where(conditions.fixed[:, None], boundary, guess))
         if column_maxima(self._state.space.comm, start - guess)[0] > 0:
             start = self._spread_inwards(guess, start - guess)
         self._require_finite(self._residual_at(start))
@@ -256,7 +273,7 @@ class Equation:
         residual = residual + self._jacobian_form.assemble() @ state
         for variable, form in self._partials.items():
             residual += form.assemble() @ inputs[variable]
-        return self._balanced(residual)
+        return self._conditions.balanced(residual)
 
     @cached_property
     def _is_affine(self) -> bool:
@@ -265,12 +282,7 @@ class Equation:
 
     def _residual_at(self, state: Array) -> Array:
         self._state.load(state)
-        return self._balanced(self._residual.assemble())
-
-    def _balanced(self, residual: Array) -> Array:
-        residual[self._conditions.fixed] = 0.0
-        null = self._conditions.null_space
-        return null.balance(residual) if null else residual
+        return self._conditions.balanced(self._residual.assemble())
 
     def _jacobian_at(self, state: Array) -> Jacobian:
         return self.jacobian_at({self._state: state})

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from hdsa_dolfinx.linalg.blocks import Array, inner
 from hdsa_dolfinx.problems.compilation.compiler import Compiler
 from hdsa_dolfinx.problems.forms.compiled import ScalarForm, load
 from hdsa_dolfinx.problems.forms.maps import Blocks, Curvature, LinearMap
-from hdsa_dolfinx.problems.forms.symbolic import depends_on, private_form, require_form
+from hdsa_dolfinx.problems.forms.symbolic import depends_on, has_kinks, private_form, require_form
 from hdsa_dolfinx.problems.forms.variables import Variable
 from hdsa_dolfinx.problems.null_space import NullSpace
 
@@ -54,6 +55,11 @@ class Functional:
                 f"The function in {name} has a control or the time in it. Pass that through one "
                 "of the forms, such as c * dx."
             )
+
+    @cached_property
+    def has_kinks(self) -> bool:
+        """Whether its gradient may jump."""
+        return any(has_kinks(integral.form, self._variables) for integral in self._integrals)
 
     def depends_on(self, variable: Variable) -> bool:
         """Whether a variable appears in any of the forms."""
@@ -96,6 +102,26 @@ class Functional:
         point = {**point, state: null.remove(point[state])} if null else point
         load(point)
         return point
+
+
+@dataclass(frozen=True)
+class StateProduct:
+    """The state's product with a column, which is expanded as a ``Functional`` is."""
+
+    state: Variable
+    dual: Array
+
+    def depends_on(self, variable: Variable) -> bool:
+        """Whether a variable is the state."""
+        return variable is self.state
+
+    def expand(self, point: Blocks) -> "Expansion":
+        """Return the value with its derivatives. Collective."""
+        value = float(inner(self.state.space.comm, self.dual, point[self.state])[0, 0])
+        gradients = {v: np.zeros(column.shape) for v, column in point.items()} | {
+            self.state: self.dual
+        }
+        return Expansion(value, np.ones(1), None, gradients, [Curvature({})], self.state, None)
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from hdsa_dolfinx.linalg.panels import new_panel
 from hdsa_dolfinx.linalg.solvers.general import Family, GeneralSolver
 from hdsa_dolfinx.problems.forms.conditions import SINGULAR_ADVICE, Conditions
 from hdsa_dolfinx.problems.forms.maps import FieldMap
+from hdsa_dolfinx.problems.forms.prescribed.ties import Ties
 from hdsa_dolfinx.spaces.base import Space
 from hdsa_dolfinx.spaces.field import FieldSpace
 from hdsa_dolfinx.spaces.functions import FunctionLayout
@@ -44,7 +45,7 @@ class Jacobian:
         self._fixed, self._null_space = conditions.held, conditions.null_space
         if conditions not in _families:
             _families[conditions] = _family(conditions.space)
-        new_matrix = partial(_constrained, matrix, self._fixed)
+        new_matrix = partial(_constrained, matrix, self._fixed, conditions.ties)
         self._solver = GeneralSolver(new_matrix, _families[conditions], options, _WHAT)
 
     @property
@@ -66,13 +67,23 @@ class Jacobian:
         solution = self._solve(null.remove_transpose(rhs), transpose=True)
         return solution - self._left_null_space @ inner(self.assembled.comm, null.duals, solution)
 
+    def lifted(self, values: Array) -> Array:
+        """Return Dirichlet values, with those of the slaves that follow them. Collective."""
+        return self._conditions.tied(values)
+
+    def reactions(self, state_gradient: Array, multipliers: Array) -> Array:
+        """Return what is left of a gradient, which is that in the Dirichlet values. Collective."""
+        return self._conditions.reduced(
+            state_gradient + self.assembled.transpose_times(multipliers)
+        )
+
     def multiply(self, block: Array) -> Array:
         """Return the change of the balanced residual in the rows that are not fixed. Collective."""
-        return self._balanced(self.assembled @ block)
+        return self._conditions.balanced(self.assembled @ block)
 
     def require_solution(self, solution: Array, rhs: Array) -> None:
         """Catch the nonsense that LU returns for a matrix that is singular to rounding."""
-        residual = self._balanced(self.assembled @ solution - rhs)
+        residual = self._conditions.balanced(self.assembled @ solution - rhs)
         blocks = (residual, rhs[~self._conditions.fixed])
         errors, sizes = (column_dots(self.assembled.comm, block, block) for block in blocks)
         if not np.all(errors <= 1e-4 * sizes):
@@ -88,6 +99,7 @@ class Jacobian:
         terms in the first solution, so that the units of the equations do not matter.
         """
         matrix, free = self.assembled, ~self._fixed[:, None]
+        reduced = self._conditions.reduced
         self._conditions.refuse_free_constants(matrix)
         if not self._is_direct():
             return
@@ -96,7 +108,7 @@ class Jacobian:
             rhs = matrix.absolute_product(np.abs(solution)) * generator.uniform(1, 2, free.shape)
             solution = self._solve(rhs, transpose=False)
             solution += self._solve(rhs - matrix @ solution, transpose=False)
-            met = ~free | (np.abs(matrix @ solution - rhs) <= 1e-3 * rhs)
+            met = ~free | (np.abs(reduced(matrix @ solution - rhs)) <= 1e-3 * rhs)
             if everywhere(matrix.comm, met):
                 return
         raise ConvergenceError(f"The PDE is singular. {SINGULAR_ADVICE}")
@@ -105,16 +117,12 @@ class Jacobian:
         self._solve(np.zeros((len(self._fixed), 1)), transpose=False)
         return self._solver.direct
 
-    def _balanced(self, residuals: Array) -> Array:
-        residuals = np.where(self._conditions.fixed[:, None], 0.0, residuals)
-        return self._null_space.balance(residuals) if self._null_space else residuals
-
     @cached_property
     @exactly()
     def _left_null_space(self) -> Array:
         """W, with Wᵀ J = 0 and Wᵀ C = I. Advection makes it differ from the null space."""
         assert self._null_space is not None
-        pins = self._conditions.pins
+        pins = self._conditions.tied(self._conditions.pins)
         left = pins - self._solve(self.assembled.transpose_times(pins), transpose=True)
         return left @ np.linalg.inv(inner(self.assembled.comm, self._null_space.duals, left))
 
@@ -124,7 +132,7 @@ class Jacobian:
 
     def _solve(self, rhs: Array, transpose: bool) -> Array:
         free = new_panel(*rhs.shape)
-        free[:] = rhs
+        free[:] = self._conditions.reduced(rhs)
         free[self._fixed] = 0.0
         try:
             solution = self._solver.solve(free, transpose)
@@ -133,12 +141,15 @@ class Jacobian:
                 raise ConvergenceError(f"{error}. {SINGULAR_ADVICE}") from error
             raise
         solution[self._fixed] = 0.0
-        return solution
+        return self._conditions.tied(solution)
 
 
-def _constrained(matrix: FieldMap, fixed: npt.NDArray[np.bool_]) -> PETSc.Mat:
-    """Decouple the Dirichlet dofs, and keep their diagonal so that no unit is assumed."""
-    mat, diagonal = matrix.mat.copy(), matrix.mat.getDiagonal()
+def _constrained(matrix: FieldMap, fixed: npt.NDArray[np.bool_], ties: Ties | None) -> PETSc.Mat:
+    """Decouple the held dofs, and keep their diagonal so that no unit is assumed."""
+    mat = matrix.mat.ptap(ties.matrix.mat) if ties else matrix.mat.copy()
+    diagonal = matrix.mat.getDiagonal()
+    if ties:
+        diagonal.array[~fixed] = mat.getDiagonal().array_r[~fixed]
     rows = np.flatnonzero(fixed) + mat.getOwnershipRange()[0]
     mat.zeroRowsColumns(rows.astype(PETSc.IntType), diag=1.0)
     diagonal.array[fixed & (diagonal.array_r == 0)] = 1.0

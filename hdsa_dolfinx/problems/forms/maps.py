@@ -2,11 +2,12 @@
 
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property, reduce
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
+import numpy.typing as npt
 import scipy.sparse
 from petsc4py import PETSc
 
@@ -132,6 +133,38 @@ class Product:
         return self._right.transpose_times(self._left.transpose_times(block))
 
 
+class Diagonal:
+    """A factor for each row."""
+
+    def __init__(self, factors: npt.NDArray[Any]) -> None:
+        self._factors = factors[:, None]
+
+    def __matmul__(self, block: Array) -> Array:
+        """Multiply a block."""
+        return self._factors * block
+
+    transpose_times = __matmul__
+
+
+def added[K](tables: Sequence[Mapping[K, LinearMap]]) -> dict[K, LinearMap]:
+    """Return the sum of the matrices under each key."""
+    total: dict[K, LinearMap] = {}
+    for table in tables:
+        total |= {key: _Sum(total[key], m) if key in total else m for key, m in table.items()}
+    return total
+
+
+class _Sum:
+    def __init__(self, first: LinearMap, second: LinearMap) -> None:
+        self._first, self._second = first, second
+
+    def __matmul__(self, block: Array) -> Array:
+        return self._first @ block + self._second @ block
+
+    def transpose_times(self, block: Array) -> Array:
+        return self._first.transpose_times(block) + self._second.transpose_times(block)
+
+
 class _Transpose:
     def __init__(self, matrix: LinearMap) -> None:
         self._matrix = matrix
@@ -152,6 +185,10 @@ class Curvature:
 
     def __init__(self, blocks: Mapping[tuple[Variable, Variable], LinearMap]) -> None:
         self.blocks = blocks
+
+    def __add__(self, other: "Curvature") -> "Curvature":
+        """Add the derivatives of a scalar whose variables are in the same order."""
+        return Curvature(added([self.blocks, other.blocks]))
 
     def apply(self, row: Variable, directions: Blocks) -> Array:
         """Return the change of the gradient in ``row`` along some directions. Collective."""

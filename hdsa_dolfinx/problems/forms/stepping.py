@@ -5,11 +5,14 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.problems.forms.clock import Clock
-from hdsa_dolfinx.problems.forms.controls import Controls, Copies
+from hdsa_dolfinx.problems.forms.controls import Controls
+from hdsa_dolfinx.problems.forms.prescribed.expressions import Formula
+from hdsa_dolfinx.problems.forms.prescribed.rows import PrescribedRows, Symbols
 from hdsa_dolfinx.problems.forms.variables import Variable
 from hdsa_dolfinx.spaces.base import Space, Value
 from hdsa_dolfinx.spaces.lists import ListSpace
@@ -28,11 +31,10 @@ class Stepping:
         old_states: The states before it, latest first.
         controls: The control at the end of a step, and maybe that at its start.
         control_varies: Whether the control is a series.
-        initial: The user's value for each old state at the first step.
 
     Attributes:
         inputs: The variables that a step is given.
-        starts: The initial states, which may copy the control.
+        starts: The initial states, which may follow the control. ``start_from`` sets them.
     """
 
     def __init__(
@@ -42,7 +44,6 @@ class Stepping:
         old_states: Sequence[Variable],
         controls: Sequence[Controls],
         control_varies: bool,
-        initial: Sequence[Value],
     ) -> None:
         self.clock, self.state, self.old_states = clock, state, tuple(old_states)
         self.control, self._controls = controls[0], controls
@@ -55,14 +56,30 @@ class Stepping:
         self.control_space: Space = (
             SeriesSpace(clock.times, self.control.space) if control_varies else self.control.space
         )
-        self.starts = [self._start(value) for value in initial]
+        self.starts: list[PrescribedRows] = []
 
-    def _start(self, value: Value) -> Copies:
-        space = self.state.space
-        read = partial(space.pack, [value], "initial_state")
+    def start_from(self, initial: Sequence[Value], symbols: Symbols) -> None:
+        """Take the user's value for each old state at the first step. Collective."""
+        self.starts = [self._start(value, symbols) for value in initial]
+
+    def _start(self, value: Value, symbols: Symbols) -> PrescribedRows:
+        listed, formulas = isinstance(value, list | tuple), []
+        sources = list(value) if listed else [value]
+        for index, (given, field) in enumerate(
+            zip(sources, self.state.substitutions, strict=False)
+        ):
+            if isinstance(given, ufl.core.expr.Expr) and not isinstance(given, fem.Function):
+                formulas.append(Formula.of(given, field.function_space, "initial_state"))
+                sources[index] = formulas[-1].function
+        read = partial(self.state.space.pack, [sources if listed else sources[0]], "initial_state")
         read()
-        sources = value if isinstance(value, list | tuple) else [value]
-        return Copies(space, read, sources, self.control.variables)
+        return PrescribedRows(self.state.space, read, sources, formulas, symbols)
+
+    def at_start(self, controls: Array) -> dict[Variable, Array]:
+        """Return views of the first control, and set the clock if the initial states need it."""
+        if any(start.has_expressions for start in self.starts):
+            self.clock.set(0)
+        return self.control.split(controls[0])
 
     def inputs_of(self, step: int, states: Array, controls: Array) -> dict[Variable, Array]:
         """Return views of what the step to ``times[step]`` is given."""
@@ -89,7 +106,7 @@ class Stepping:
         """Return a new history of states with the initial ones in it."""
         states = self.zeros(controls.shape[2])[0]
         for lag, start in enumerate(self.starts):
-            states[-lag] = start.values(self.control.split(controls[0]))
+            states[-lag] = start.values(self.at_start(controls))
         return states
 
     def history(self, state: Array, control: Array) -> tuple[Array, Array]:
@@ -98,20 +115,6 @@ class Stepping:
         states = self.start(controls)
         states[: len(controls)] = self.split_states(state)[: len(controls)]
         return states, controls
-
-    def start_changes(self, controls: Array) -> Array:
-        """Return a new history with the changes of the initial states in it."""
-        states = self.zeros(controls.shape[2])[0]
-        for lag, start in enumerate(self.starts):
-            states[-lag] = start.changes(self.control.split(controls[0]))
-        return states
-
-    def add_start_transpose(self, in_states: Array, in_controls: Array) -> None:
-        """Add derivatives in the initial states to those in the controls that they copy."""
-        totals = self.control.split(in_controls[0])
-        for lag, start in enumerate(self.starts):
-            for variable, copy in start.maps.items():
-                totals[variable] += copy.transpose_times(in_states[-lag])
 
     def split_states(self, block: Array) -> Array:
         """Return a new history of a block of states, with zeros before the first time."""

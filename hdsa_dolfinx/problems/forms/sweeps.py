@@ -9,7 +9,7 @@ from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.linalg.blocks import Array, Operator
 from hdsa_dolfinx.problems.forms.compiled import load
 from hdsa_dolfinx.problems.forms.equation import Equation, LinearizedEquation
-from hdsa_dolfinx.problems.forms.functional import Expansion, Functional
+from hdsa_dolfinx.problems.forms.functional import Expansion, Functional, StateProduct
 from hdsa_dolfinx.problems.forms.maps import Curvature, LinearMap
 from hdsa_dolfinx.problems.forms.perturbation import Perturbation
 from hdsa_dolfinx.problems.forms.regularization import Regularization
@@ -23,7 +23,7 @@ KEPT_SOLVERS = 64
 
 
 # The step, the weight and the functional of each term of a sum over time.
-type Terms = Sequence[tuple[int, float, Functional]]
+type Terms = Sequence[tuple[int, float, Functional | StateProduct]]
 
 
 class Trajectory:
@@ -37,6 +37,7 @@ class Trajectory:
     def __init__(self, steps: Stepping, equation: Equation, state: Array, control: Array) -> None:
         self.steps, self.equation, self.state, self.control = steps, equation, state, control.copy()
         self.history = steps.history(state, self.control)
+        self._starts = [each.slopes(steps.at_start(self.history[1])) for each in steps.starts]
         self.equations: dict[int, LinearizedEquation] = {}
         for step in range(1, len(steps.clock.times)):
             steps.clock.set(step)
@@ -44,9 +45,16 @@ class Trajectory:
         self.jacobians = list(dict.fromkeys(each.jacobian for each in self.equations.values()))
         self._unkept = set(self.jacobians[KEPT_SOLVERS:])
 
+    def start_changes(self, controls: Array) -> Array:
+        """Return a new history with the changes of the initial states in it."""
+        states = self.steps.zeros(controls.shape[2])[0]
+        for lag, start in enumerate(self._starts):
+            states[-lag] = start.changes(self.steps.control.split(controls[0]))
+        return states
+
     def sweep_forward(self, controls: Array) -> Array:
         """Return the history of the changes of the state, for changes of the control."""
-        states = self.steps.start_changes(controls)
+        states = self.start_changes(controls)
         for step, equation in self.visit(list(self.equations)):
             states[step] = equation.tangent(self.steps.inputs_of(step, states, controls))
         return states
@@ -56,7 +64,8 @@ class Trajectory:
         for step, equation in self.visit(list(reversed(self.equations))):
             totals = self.steps.inputs_of(step, in_states, in_controls)
             yield step, equation.adjoint(in_states[step], totals)
-        self.steps.add_start_transpose(in_states, in_controls)
+        for lag, start in enumerate(self._starts):
+            start.add_transpose(in_states[-lag], self.steps.control.split(in_controls[0]))
 
     def visit(self, order: list[int]) -> Iterator[tuple[int, LinearizedEquation]]:
         """Yield the steps, and release the solvers that are not kept."""
@@ -104,7 +113,13 @@ class TransientLinearization(FormLinearization):
         for step, multiplier in self._multipliers.items():
             steps.clock.set(step)
             point = steps.variables_of(step, *path.history)
-            self._constraints[step] = path.equation.curvature(point, multiplier)
+            first = path.equations[step]
+            self._constraints[step] = path.equation.curvature(
+                point, first, totals[0][step], multiplier
+            )
+        self._of_start = Curvature({})
+        for lag, start in enumerate(steps.starts):
+            self._of_start += start.curvature(steps.at_start(path.history[1]), totals[0][-lag])
         self.gradient = steps.join_controls(totals[1])
         self.blocked = all(jacobian.blocked for jacobian in path.jacobians)
 
@@ -174,7 +189,7 @@ class TransientLinearization(FormLinearization):
     def _changes(self, directions: Array) -> tuple[Array, Array]:
         """Return the histories of the changes that J sees."""
         controls = self._steps.split_controls(directions)
-        sweep = self._path.sweep_forward if self._sees_state else self._steps.start_changes
+        sweep = self._path.sweep_forward if self._sees_state else self._path.start_changes
         return sweep(controls), controls
 
     def _curvature(self, states: Array, controls: Array) -> tuple[Array, Array]:
@@ -186,6 +201,9 @@ class TransientLinearization(FormLinearization):
                 changes = steps.variables_of(step, states, controls)
                 for row, total in steps.variables_of(step, in_states, in_controls).items():
                     total += constraint.apply(row, changes)
+        if self._of_start.blocks:
+            for row, total in steps.control.split(in_controls[0]).items():
+                total += self._of_start.apply(row, steps.control.split(controls[0]))
         return in_states, in_controls
 
     def _cost_curvature(self, states: Array, controls: Array | None = None) -> tuple[Array, Array]:

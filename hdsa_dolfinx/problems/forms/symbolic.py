@@ -112,6 +112,15 @@ def switches_on(form: ufl.Form, variables: Sequence[Variable]) -> bool:
     return any(functions & extract_type(each, ufl.Coefficient) for each in conditions)
 
 
+def has_kinks(form: ufl.Form, variables: Sequence[Variable]) -> bool:
+    """Whether a variable is in a maximum, a minimum, an absolute value or a condition."""
+    functions = {function for variable in variables for function in variable.functions}
+    kinds = (ufl.classes.Condition, ufl.classes.MaxValue, ufl.classes.MinValue, ufl.classes.Abs)
+    return any(
+        functions & extract_type(each, ufl.Coefficient) for each in extract_type(form, kinds)
+    )
+
+
 def _is_continuous(symbol: Any) -> bool:
     if isinstance(symbol, ufl.Constant):
         return True

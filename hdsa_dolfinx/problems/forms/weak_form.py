@@ -2,9 +2,9 @@
 
 import copy
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 import numpy.typing as npt
@@ -47,11 +47,6 @@ class WeakForm:
     compiler: Compiler
     clock: Clock | None = None
 
-    @property
-    def entity_maps(self) -> Compiler:
-        """The compiler, which holds the maps, under the name that term learning still uses."""
-        return self.compiler
-
     def from_user(self, term: Any, name: str) -> ufl.Form:
         """Return a term that the user wrote for the residual, in terms of the stand-ins."""
         return private_residual(term, name, self.state, self.substitutions)
@@ -77,6 +72,16 @@ class FormLinearization(Linearization):
         """Return the changes of the state and of the gradient, as each column of c is added."""
 
 
+class PointwiseBound(Protocol):
+    """A constraint on the entries of the state. Its methods are collective."""
+
+    def value(self, state: Array) -> float:
+        """Return the value for a column."""
+
+    def linearized(self, state: Array, along: Callable[[Array], Any]) -> LinearizedConstraint:
+        """Return the derivatives, given a way to those of the state's product with a column."""
+
+
 class FormProblem(Problem):
     """A problem whose PDE is a residual form."""
 
@@ -84,7 +89,10 @@ class FormProblem(Problem):
     _equation: Equation
     _first_guess: Array | None = None
     _shift: Array | None = None
+    # Those on integrals. The pointwise ones come after them.
     _constraints: tuple[Constraint, ...] = ()
+    _state_bounds: Sequence[PointwiseBound] = ()
+    _has_kinks = False
 
     def with_terms(self, terms: ufl.Form) -> Self:
         """Return the problem with a form of the stand-ins added to its residual. Collective."""
@@ -128,8 +136,8 @@ class FormProblem(Problem):
 
     def constraint_values(self, state: Array, control: Array) -> Array:
         """Return the value of each constraint. Collective."""
-        count = len(self._constraints)
-        return np.array([self._evaluate(index + 1, state, control) for index in range(count)])
+        values = [self._evaluate(k + 1, state, control) for k in range(len(self._constraints))]
+        return np.array(values + [bound.value(state) for bound in self._state_bounds])
 
     def cost(self, state: Array, control: Array) -> float:
         """Return J. Collective."""
@@ -139,10 +147,19 @@ class FormProblem(Problem):
     def _evaluate(self, index: int, state: Array, control: Array) -> float:
         """Return the objective for the index 0, and then each constraint. Collective."""
 
-    def _with_constraints(self, points: Sequence[FormLinearization]) -> FormLinearization:
-        """Return the objective's derivatives, given them and those of each constraint."""
+    def _with_constraints(
+        self, points: Sequence[FormLinearization], observed: Array, along: Callable[[Array], Any]
+    ) -> FormLinearization:
+        """Return the objective's derivatives, given them and those of each integral constraint.
+
+        ``along`` returns those of the product of a column with the state, which is ``observed``.
+        """
         pairs = zip(points[1:], self._constraints, strict=True)
-        points[0].constraints = tuple(LinearizedConstraint(p, *limits_of(c)) for p, c in pairs)
+        points[0].constraints = (
+            *(LinearizedConstraint(p, *limits_of(c), c.margin) for p, c in pairs),
+            *(bound.linearized(observed, along) for bound in self._state_bounds),
+        )
+        points[0].has_kinks = self._has_kinks or self._equation.has_kinks
         return self.moving_domain.penalized(points[0]) if self.moving_domain else points[0]
 
     @abstractmethod

@@ -154,14 +154,19 @@ class Iterate:
         """What a gradient that is only rounding may promise, even at a state of zero."""
         return 1e-20 * abs(self.point.value)
 
-    def newton_step(self, rtol: float, options: SolverOptions) -> Array:
-        """Return the Newton step in the free dofs, or raise ``ConvergenceError``. Collective."""
+    def newton_step(
+        self, rtol: float, options: SolverOptions, gradient: Array | None = None
+    ) -> Array:
+        """Return the Newton step in the free dofs, or raise ``ConvergenceError``. Collective.
+
+        It is for this iterate's gradient, unless another is given.
+        """
         with self.inexact(min(rtol, 1e-2)):
             return krylov_solve(
                 self.comm,
                 self._free_hessian,
                 self._precondition,
-                -self.gradient,
+                -self.gradient if gradient is None else -(self._free * gradient),
                 method="cg",
                 what="the reduced Hessian",
                 options=options,

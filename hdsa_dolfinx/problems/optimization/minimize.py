@@ -8,7 +8,8 @@ from hdsa_dolfinx._core.events import event, logger
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.problems.bounds import Bounds
-from hdsa_dolfinx.problems.linearization import Differentiable, Linearization
+from hdsa_dolfinx.problems.linearization import Differentiable, Linearization, Relaxation
+from hdsa_dolfinx.problems.optimization import kinks
 from hdsa_dolfinx.problems.optimization.active_bounds import bounded_newton_step
 from hdsa_dolfinx.problems.optimization.iterate import Iterate
 from hdsa_dolfinx.problems.optimization.multipliers import minimize_constrained
@@ -26,6 +27,12 @@ _STEPS_PER_SKETCH = 3
 _NEWTON_RTOL = 1e-4
 # Noise in the gradient may stop the steps from shrinking. That is accepted below this size.
 _NOISE_FLOOR = 1e-6
+# The accuracy of a minimum that only serves as a start.
+_ROUGHLY = 1e-6
+_KINK_ADVICE = (
+    "The forms have kinks, such as max_value, abs or a conditional. Too many may meet at the "
+    "minimum, so smooth them: max(x, 0) is close to (x + sqrt(x**2 + width**2)) / 2"
+)
 
 
 @event("Optimize")
@@ -63,7 +70,10 @@ def minimize(
         return _minimize_bounded(Iterate(objective, limits, first), options, rtol, check_curvature)
 
     if point.constraints:
-        point = minimize_constrained(problem, point, limits, within_bounds, rtol)
+        point = _approached(problem, point, limits, options)
+        # A minimum on kinks is placed only to the square root of the accuracy of its value.
+        least = np.sqrt(kinks.ACCURACY) / 10 if point.has_kinks else 0.0
+        point = minimize_constrained(problem, point, limits, within_bounds, max(rtol, least))
     else:
         point = within_bounds(problem, point)
     if point.warning:
@@ -71,10 +81,36 @@ def minimize(
     return point
 
 
+def _approached(
+    problem: Differentiable, point: Linearization, bounds: Bounds, options: SolverOptions
+) -> Linearization:
+    """Return a start for sharply curved constraints, from the minima for relaxed ones."""
+
+    def relaxations(point: Linearization) -> list[Relaxation]:
+        return [each.relaxation for each in point.constraints if each.relaxation]
+
+    if not (relaxed := [True] * len(relaxations(point))):
+        return point
+
+    def roughly(objective: Differentiable, first: Linearization) -> Linearization:
+        return _minimize_bounded(Iterate(objective, bounds, first), options, _ROUGHLY, False)
+
+    try:
+        while any(
+            relaxed := [r and e.advance() for r, e in zip(relaxed, relaxations(point), strict=True)]
+        ):
+            point = problem.linearize(point.control)
+            point = minimize_constrained(problem, point, bounds, roughly, _ROUGHLY)
+    finally:
+        for each in relaxations(point):
+            each.end()
+    return problem.linearize(point.control)
+
+
 def _minimize_bounded(
     iterate: Iterate, options: SolverOptions, rtol: float, check_curvature: bool
 ) -> Linearization:
-    start, rounds, saddles = iterate.point.control, 0, 0
+    start, first_value, rounds, saddles = iterate.point.control, iterate.point.value, 0, 0
     while rounds < _ROUNDS and saddles < _SADDLES:
         before = iterate.remeasured()
         # TAO changes the active bounds at every step, and a sketch serves only one set of them.
@@ -88,6 +124,10 @@ def _minimize_bounded(
             return run.best.point
         near = run.best.remeasured().sketched(afresh=run.steps > _STEPS_PER_SKETCH)
         iterate, obstacle = _finish(near, rtol, start, options)
+        if obstacle and iterate.point.has_kinks:
+            between = SolverOptions(prefix=options.prefix + "newton_")
+            if found := kinks.across_kinks(iterate, first_value, between):
+                return found.point
         if not obstacle and not check_curvature:
             return iterate.point
         if lower := iterate.below_saddle(SolverOptions(prefix=options.prefix + "curvature_")):
@@ -99,10 +139,11 @@ def _minimize_bounded(
         rounds += 1
         if not iterate.point.value < before.point.value:
             break
+    notes = iterate.point.has_kinks and _KINK_ADVICE, iterate.point.warning
     raise ConvergenceError(
         f"The optimisation did not converge: {obstacle}. TAO stopped with {run.reason_name}, and "
         f"the objective is {iterate.point.value:.6g} (PETSc options prefix {options.prefix!r})"
-        + (f". {iterate.point.warning}" if iterate.point.warning else "")
+        + "".join(f". {each}" for each in notes if each)
     ) from run.failure
 
 

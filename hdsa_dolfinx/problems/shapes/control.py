@@ -53,7 +53,8 @@ class ShapeControl:
             the points, as in ``Function.interpolate``. It is taken at the mesh's nodes. The
             control's values are arrays of the parameters, which start at zero.
         moving: The indices of the facets of a free boundary or interface. The rest of the boundary
-            is fixed. The control's values are displacements of the whole mesh.
+            is fixed. The control's values are displacements of the whole mesh. Beside a basis,
+            they only name an interface to draw and to write.
         modes: The number of smooth changes of those facets that are free. Rougher ones are damped.
             The default is 25 in 2D and 49 in 3D, and at most half the number of their nodes.
 
@@ -74,10 +75,10 @@ class ShapeControl:
             raise TypeError(f"domain must be a dolfinx.mesh.Mesh, not {type(domain).__name__}")
         if domain.topology.dim != domain.geometry.dim:
             raise ValueError("A ShapeControl cannot move a surface or a curve in a larger space")
-        if (basis is None) == (moving is None):
+        if basis is None and moving is None:
             raise ValueError("Give a ShapeControl either a basis or the moving facets")
-        if moving is None and modes is not None:
-            raise ValueError("modes is for moving facets, and does not go with a basis")
+        if basis is not None and modes is not None:
+            raise ValueError("modes is for a free boundary, and does not go with a basis")
         for pair in ((0, 1), (1, 0)):
             domain.topology.create_connectivity(*(domain.topology.dim - k for k in pair))
         V = displacement_space(domain)
@@ -89,6 +90,8 @@ class ShapeControl:
             self._motion = FreeBoundary(V, _checked_facets(domain, moving), count)
         else:
             self._motion = Parameters(V, self._nodes.pack(_interpolated(V, basis), "basis"))
+            if moving is not None:
+                self._motion.facets = _checked_facets(domain, moving)
 
     def __repr__(self) -> str:
         kind = "parameters" if isinstance(self._motion, Parameters) else "modes of a free boundary"

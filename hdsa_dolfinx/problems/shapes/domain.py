@@ -11,7 +11,7 @@ from dolfinx import fem
 
 from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx.linalg.accuracy import exactly
-from hdsa_dolfinx.linalg.blocks import Array, column_dots, inner
+from hdsa_dolfinx.linalg.blocks import Array, column_dots, global_sum, inner
 from hdsa_dolfinx.problems.compilation.measures import custom_rule, on_fixed_mesh
 from hdsa_dolfinx.problems.forms.compiled import ScalarForm
 from hdsa_dolfinx.problems.forms.controls import Controls
@@ -20,16 +20,19 @@ from hdsa_dolfinx.problems.forms.perturbation import Perturbation
 from hdsa_dolfinx.problems.forms.variables import Variable
 from hdsa_dolfinx.problems.forms.weak_form import FormLinearization, FormProblem
 from hdsa_dolfinx.problems.linearization import DelegatingLinearization
-from hdsa_dolfinx.problems.shapes.cells import checked_points
+from hdsa_dolfinx.problems.shapes.cells import at_nodes, checked_points
 from hdsa_dolfinx.problems.shapes.control import Displacement, ShapeControl
 from hdsa_dolfinx.problems.shapes.motion import FreeBoundary
-from hdsa_dolfinx.spaces.cells import CellMaps
+from hdsa_dolfinx.problems.shapes.outline import Outline
+from hdsa_dolfinx.spaces.cells import CellMaps, Indices
 
 # A barrier resists once a cell has only this share of its volume left.
-_CRUSHED = 0.05
+_CRUSHED = 0.1
+# It has no upper limit, so it can be light. The optimiser would crawl along a steeper one.
+_LIGHT = 1e-4
 _NEEDS_A_MESH = (
-    f"The optimum needs a new mesh. The shape has been stopped where it crushes a cell to under "
-    f"{_CRUSHED:.0%} of its volume. Write it with shape.write, mesh that, and go on from there."
+    f"The optimum needs a new mesh. The shape crushes a cell to under {_CRUSHED:.0%} of its "
+    "volume, where a barrier holds it back. Write it with shape.write, mesh that, and go on."
 )
 _HALVINGS = 20
 
@@ -82,6 +85,21 @@ class ShapeInProblem:
                     control[:] = (control + anchor) / 2
         return controls
 
+    def outline(self, controls: Array) -> tuple[Indices, Array, Array]:
+        """Return the simplices and the points of the outline, and each column's move of those.
+
+        Every rank gets them. The moves have the axes (point, coordinate, column).
+        """
+        s, comm = self.displacement, self.displacement.space.comm
+        outline = comm.bcast(Outline.of(s.mesh, s.motion.facets))
+        own, moves = (
+            outline.sources[:, 0] == comm.rank,
+            np.zeros((*outline.x.shape, controls.shape[1])),
+        )
+        for index, column in enumerate((s.embedding @ controls[self.rows]).T):
+            moves[own, :, index] = at_nodes(s.field.space.unpack(column))[outline.sources[own, 1]]
+        return outline.simplices, outline.x, global_sum(comm, moves)
+
     def penalized(self, point: Any) -> Any:
         """Return the derivatives with those of the barrier and of the penalty."""
         s, shape = self.displacement, point.control[self.rows]
@@ -119,7 +137,7 @@ class ShapeInProblem:
         volume = mesh.comm.allreduce(CellMaps(mesh).volumes().sum())
         weights = np.full(len(points), basix.cell.volume(mesh.basix_cell()) / len(points))
         ratio = ufl.det(ufl.Identity(len(s.function)) + ufl.grad(s.function))
-        height = ufl.max_value(_CRUSHED / ratio - 1, 0) ** 3 / fem.Constant(mesh, float(volume))
+        height = ufl.max_value(_CRUSHED / ratio - 1, 0) ** 3 * fem.Constant(mesh, _LIGHT / volume)
         form = on_fixed_mesh(height * ufl.dx(metadata=custom_rule(points, weights)))
         return ScalarForm(form, [s], self._plain.weak_form.compiler)
 

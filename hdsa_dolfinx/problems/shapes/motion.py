@@ -15,7 +15,7 @@ from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.linalg.solvers.choice import elliptic_solver
 from hdsa_dolfinx.linalg.sparse import SparseMatrix
 from hdsa_dolfinx.linalg.spectral.eigen import Eigenproblem
-from hdsa_dolfinx.problems.forms.maps import FiniteMap, LinearMap
+from hdsa_dolfinx.problems.forms.maps import Diagonal, FiniteMap, LinearMap
 from hdsa_dolfinx.spaces.assembly import assemble
 from hdsa_dolfinx.spaces.base import Space
 from hdsa_dolfinx.spaces.cells import Indices
@@ -28,6 +28,8 @@ _MODES = {1: 2, 2: 25, 3: 49}
 _STIFF = 100.0
 # That of a mode, which keeps the Hessian definite if the objective ignores a rigid motion.
 _SOFT = 1e-7
+# That of the last mode. It falls quickly towards the smooth ones.
+_DAMPED = 1e-2
 _INDEPENDENT = 1e-12
 
 
@@ -93,7 +95,7 @@ class FreeBoundary(Motion):
         free = ~_rows_on(
             V, np.setdiff1d(dolfinx.mesh.exterior_facet_indices(mesh.topology), facets)
         )
-        self.embedding = _Mask(free)
+        self.embedding = Diagonal(free)
         nodes = mesh.comm.allreduce(int(np.sum(free & _rows_on(V, facets)))) // mesh.geometry.dim
         if not nodes:
             raise ValueError(
@@ -115,6 +117,8 @@ class FreeBoundary(Motion):
 
         found = Eigenproblem(space.comm, space.keys, respond, mat, options).dominant(count)
         self.modes = self.embedding @ found.vectors
+        places = np.arange(count)[:, None] / max(count, _MODES[mesh.topology.dim])
+        self._weights = _SOFT + _DAMPED * places**4 * (mesh.topology.dim > 1)
 
     def precondition(self, dual: Array) -> Array:
         """Invert the H¹ product, with the penalty's weight outside the modes."""
@@ -124,25 +128,16 @@ class FreeBoundary(Motion):
     def roughness(self, controls: Array) -> Array:
         """Apply the H¹ product, with a large weight on what the modes leave out."""
         controls = self.embedding @ controls
-        rest = controls - self.modes @ inner(self.space.comm, self._duals, controls)
+        amplitudes = inner(self.space.comm, self._duals, controls)
+        rest = controls - self.modes @ amplitudes
         # Projecting again keeps the rounding of a large smooth part out of the modes' gradient.
         dual = self._metric @ rest
         dual -= self._duals @ inner(self.space.comm, self.modes, dual)
-        return _STIFF * dual + _SOFT * (self._metric @ controls)
+        return _STIFF * dual + self._duals @ (self._weights * amplitudes)
 
     @cached_property
     def _duals(self) -> Array:
         return self._metric @ self.modes
-
-
-class _Mask:
-    def __init__(self, kept: npt.NDArray[np.bool_]) -> None:
-        self._kept = kept[:, None]
-
-    def __matmul__(self, block: Array) -> Array:
-        return self._kept * block
-
-    transpose_times = __matmul__
 
 
 def _h1_product(V: fem.FunctionSpace) -> SparseMatrix:

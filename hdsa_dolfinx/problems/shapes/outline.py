@@ -65,7 +65,7 @@ class Outline:
 
     def normals(self) -> Array:
         """Return each simplex's normal, times its size."""
-        return _normals(self.x[self.simplices])
+        return normals_of(self.x[self.simplices])
 
 
 def _simplices(mesh: dolfinx.mesh.Mesh, sides: Indices) -> Indices:
@@ -83,13 +83,12 @@ def _simplices(mesh: dolfinx.mesh.Mesh, sides: Indices) -> Indices:
     nodes = cells[np.arange(len(cells))[:, None, None], np.array(pieces)[sides[:, 1]]]
     x = mesh.geometry.x
     outward = x[nodes].mean(axis=2) - x[cells].mean(axis=1)[:, None]
-    inward = np.sum(_normals(x[nodes]) * outward, axis=2) < 0
+    inward = np.sum(normals_of(x[nodes]) * outward, axis=2) < 0
     nodes[inward] = nodes[inward][:, ::-1]
     return nodes
 
 
-def _normals(corners: Array) -> Array:
+def normals_of(corners: Array) -> Array:
+    """Return the normal of each segment or triangle, times its size."""
     edges = corners[..., 1:, :] - corners[..., :1, :]
-    if corners.shape[-2] == 1:
-        return np.broadcast_to([1.0, 0.0, 0.0], corners[..., 0, :].shape)
     return np.cross(edges[..., 0, :], edges[..., 1, :] / 2 if edges.shape[-2] > 1 else [0, 0, 1])

@@ -53,7 +53,7 @@ class PullBack:
         if len(done) == len(form.integrals()):
             return form
         moved = ufl.Form([each for each in form.integrals() if not is_on_fixed_mesh(each)])
-        moved = pin_quadrature(expand_derivatives(moved))
+        moved = pin_quadrature(moved)
         rewritten = [
             each.reconstruct(self.expression(each.integrand()) * self._rules.measure(each))
             for each in moved.integrals()
@@ -61,8 +61,8 @@ class PullBack:
         return ufl.Form([*done, *on_fixed_mesh(ufl.Form(rewritten)).integrals()])
 
     def expression(self, expression: Expression) -> Expression:
-        """Return the value at the moved point. Derivatives must be expanded."""
-        return expand_derivatives(map_expr_dag(self._rules, expression))
+        """Return the value at the moved point."""
+        return expand_derivatives(map_expr_dag(self._rules, expand_derivatives(expression)))
 
 
 class _Rules(MultiFunction):

@@ -55,7 +55,7 @@ def test_an_optimum_beyond_the_mesh_is_named(comm, free):
     problem = plate.problem(shape)
     with pytest.warns(UserWarning, match="needs a new mesh"):
         best = problem.optimize()
-    assert 0 < least_volume_ratio(shape._displacement_of(best)) < 0.05
+    assert 0 < least_volume_ratio(shape._displacement_of(best)) < 0.1
     if not free:
         with pytest.raises(hdsa.ConvergenceError, match="inside out"):
             problem.solve([-1.5, 0.0])

@@ -1,0 +1,1 @@
+"""Boundary and initial values that follow from the control."""
