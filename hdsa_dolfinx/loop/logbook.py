@@ -12,6 +12,7 @@ from hdsa_dolfinx._core.collective import ConvergenceError, on_root, warn
 from hdsa_dolfinx._core.progress import duration, say
 from hdsa_dolfinx.io.archive.answer import LATEST, outline_of, save_answer
 from hdsa_dolfinx.io.archive.history import Record, load_history, save_history
+from hdsa_dolfinx.io.archive.shape import shape_band
 from hdsa_dolfinx.loop.strategy import Standing
 
 # The band of the answer so far comes from this many samples, to within 13%.
@@ -92,5 +93,6 @@ def _save_latest(folder: Path, standing: Standing, records: tuple[Record, ...]) 
     else:
         std = update.space.pack([update.std(_BAND_SAMPLES)], "The standard deviation")
     answer = outline_of(update, std, std[:, :0])
+    answer = dataclasses.replace(answer, shape=shape_band(update, factor=update.step.principal))
     converged = bool(standing.converged)
     save_answer(folder, dataclasses.replace(answer, history=records, converged=converged))

@@ -19,6 +19,7 @@ from hdsa_dolfinx.viz import study
 from hdsa_dolfinx.viz import survey as views
 from hdsa_dolfinx.viz.history import draw_history
 from hdsa_dolfinx.viz.render import RenderError
+from hdsa_dolfinx.viz.shape import draw_shape
 from hdsa_dolfinx.viz.sheet import Figure, draw_on_root
 
 type Plot = Callable[..., Figure | None]
@@ -42,6 +43,8 @@ def write_pictures(
     plots = list(_plots(stages, samples, update, survey, references, numbers))
     if history:
         plots.append(("history", "", lambda: draw_on_root(comm, lambda: draw_history(history))))
+    if answer is not None and (band := answer.shape) is not None:
+        plots.append(("shape", "", lambda: draw_on_root(comm, lambda: draw_shape(band))))
     missing: dict[str, RenderError] = {}
     for view, suffix, plot in plots:
         path = folder / f"{view}{suffix}.png"

@@ -60,7 +60,10 @@ def _sections(
     study: Study, answer: Answer | None, survey: Survey | None
 ) -> Iterator[tuple[Table, Sequence[str]]]:
     if answer is not None:
-        yield tables.key_numbers(answer.data, answer.basis, answer.expected_gap), ["update"]
+        yield (
+            tables.key_numbers(answer.data, answer.basis, answer.expected_gap),
+            ["shape", "update"],
+        )
         yield tables.trust_table(answer.diagnosis), []
         if answer.terms is not None:
             yield tables.terms_table(answer.terms), []

@@ -8,6 +8,7 @@ from typing import Any
 
 _MODULES = {
     "plot_fields": "fields",
+    "plot_shape": "shape",
     "plot_controls": "study",
     "plot_data": "study",
     "plot_fit": "study",

@@ -15,6 +15,7 @@ from hdsa_dolfinx.io.archive import ArchiveReader, ArchiveWriter
 from hdsa_dolfinx.io.archive.history import Record, history_from_plain, plain_history
 from hdsa_dolfinx.io.archive.objects import reports_damage
 from hdsa_dolfinx.io.archive.saved_update import SavedUpdate
+from hdsa_dolfinx.io.archive.shape import ShapeBand, read_shape, shape_band, write_shape
 from hdsa_dolfinx.io.archive.study import (
     read_data,
     read_hyperparameters,
@@ -31,7 +32,7 @@ from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
 from hdsa_dolfinx.prior.process import DiscrepancyProcess
 
 FILE_NAME = "answer.hdsa"
-# Version 2 adds the hyper-parameters, and entries of the trust report.
+# Version 2 adds the hyper-parameters, a shape's band, and entries of the trust report.
 FORMAT_VERSION = 2
 # Where a running loop keeps its answer so far, apart from the runs.
 LATEST = "latest"
@@ -70,6 +71,7 @@ class Answer:
         basis: How the answer was made, in words.
         converged: Whether its loop has converged, if it comes from one.
         hyperparameters: Those of its study, if it was written with one.
+        shape: The band around the boundary, if a shape is among the controls.
     """
 
     data: DiscrepancyData
@@ -87,6 +89,7 @@ class Answer:
     history: tuple[Record, ...] = ()
     converged: bool | None = None
     hyperparameters: Hyperparameters | None = None
+    shape: ShapeBand | None = None
 
     @property
     def run_numbers(self) -> tuple[int, ...]:
@@ -108,7 +111,9 @@ def answer_of(result: OptimumUpdate | SavedUpdate | Looped, seed: int = 0) -> An
     if isinstance(result, SavedUpdate):
         return outline_of(result, std, result.samples.array[:, :SAMPLES])
     answer = outline_of(result, std, result.sample(SAMPLES, seed).array)
-    return dataclasses.replace(answer, diagnosis=_diagnosis(result, seed))
+    return dataclasses.replace(
+        answer, diagnosis=_diagnosis(result, seed), shape=shape_band(result, seed)
+    )
 
 
 def outline_of(update: OptimumUpdate | SavedUpdate, std: Array, samples: Array) -> Answer:
@@ -198,6 +203,8 @@ def save_answer(
     }
     if answer.hyperparameters is not None:
         write_hyperparameters(writer, answer.hyperparameters)
+    if answer.shape is not None:
+        write_shape(writer, answer.shape)
     if more is not None:
         more(writer, answer)
     writer.write(folder / FILE_NAME)
@@ -239,6 +246,7 @@ def answer_from(reader: ArchiveReader, data: DiscrepancyData, blocks: dict[str, 
         if "hyperparameters" in reader.values
         else None,
         **{name: saved[name] for name in ("basis", "expected_gap", "converged")},
+        shape=read_shape(reader),
         **own,
     )
 

@@ -15,6 +15,7 @@ from hdsa_dolfinx.viz.explorer import charts
 from hdsa_dolfinx.viz.explorer.charts import Json
 from hdsa_dolfinx.viz.explorer.panels import Field, Panels
 from hdsa_dolfinx.viz.explorer.session import Session
+from hdsa_dolfinx.viz.explorer.shape_chart import shape_chart
 from hdsa_dolfinx.viz.points import history_curves
 from hdsa_dolfinx.viz.sketch import Axis
 from hdsa_dolfinx.viz.style import BLUE, GREEN, GREY, INK, ORANGE, PALETTE, PINK, RED, SKY
@@ -93,6 +94,8 @@ def _optimum(session: Session, answer: Answer, panels: Panels) -> View:
         change = cut("Updated − before", answer.mean - before.mean, colour=GREEN)
         fields = [old, mean, change, old_std, std, *sample]
         bands.insert(0, (old, [cut("", end[:, None]) for end in before.band.T]))
+    if answer.shape is not None:
+        return View(shape_chart(answer.shape), [mean, *sample, change, std])
     if not isinstance(low.canvas, Axis):
         return View(fields=fields)
     traces = [trace for centre, ends in bands for trace in _band(centre, *ends)]
