@@ -34,12 +34,14 @@ class Linearization(ABC):
         blocked: Whether a Hessian product with 16 columns costs far less than 16 products.
         constraints: The problem's constraints, each with its own derivatives at this point.
         has_kinks: Whether the gradient may jump.
+        is_on_kinks: Whether the optimiser has stopped here on such jumps, and so less exactly.
         warning: What the user must be told if this point is the optimum.
     """
 
     blocked: bool = False
     constraints: tuple["LinearizedConstraint", ...] = ()
     has_kinks: bool = False
+    is_on_kinks: bool = False
     warning: str | None = None
     control: Array
     state: Array

@@ -109,6 +109,15 @@ def test_the_derivatives_of_a_bound_at_all_times(comm, limits):
     assert_derivatives(Level, control)
 
 
+@pytest.mark.serial
+def test_a_kink_that_is_not_met_leaves_a_constraint_exact(comm):
+    rod = Rod(comm)
+    far = ufl.max_value(rod.u - 50, 0) * rod.v * dx
+    problem = rod.problem(far, constraints=[hdsa.Constraint(rod.z**2 * dx, upper=9.0)])
+    best = problem.control_space.pack([problem.optimize()], "z")
+    assert problem.control_space.norms(best)[0] == pytest.approx(3.0, rel=1e-9)
+
+
 def test_only_a_component_of_the_state_can_be_bounded(comm):
     rod = Rod(comm, 4)
     with pytest.raises(ValueError, match="one component of the state"):

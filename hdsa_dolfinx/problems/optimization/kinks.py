@@ -14,7 +14,7 @@ from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.problems.optimization.iterate import Iterate
 
 # A minimum on kinks is found to this share of the objective, or of its fall if that is larger.
-ACCURACY = 1e-6
+_ACCURACY = 1e-6
 _PLANES = 150
 _SUFFICIENT = 0.1
 _RTOL = 1e-4
@@ -29,7 +29,7 @@ def across_kinks(start: Iterate, first_value: float, options: SolverOptions) -> 
         options: Those of the solves with the Hessian.
     """
     comm, best, trial = start.comm, start, start
-    enough = ACCURACY * max(abs(start.point.value), first_value - start.point.value)
+    enough = _ACCURACY * max(abs(start.point.value), first_value - start.point.value)
     slopes = steps = start.gradient[:, :0]
     # Each plane's height at the start.
     heights = weights = np.empty(0)

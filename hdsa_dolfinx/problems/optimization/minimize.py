@@ -71,9 +71,7 @@ def minimize(
 
     if point.constraints:
         point = _approached(problem, point, limits, options)
-        # A minimum on kinks is placed only to the square root of the accuracy of its value.
-        least = np.sqrt(kinks.ACCURACY) / 10 if point.has_kinks else 0.0
-        point = minimize_constrained(problem, point, limits, within_bounds, max(rtol, least))
+        point = minimize_constrained(problem, point, limits, within_bounds, rtol)
     else:
         point = within_bounds(problem, point)
     if point.warning:
@@ -127,6 +125,7 @@ def _minimize_bounded(
         if obstacle and iterate.point.has_kinks:
             between = SolverOptions(prefix=options.prefix + "newton_")
             if found := kinks.across_kinks(iterate, first_value, between):
+                found.point.is_on_kinks = True
                 return found.point
         if not obstacle and not check_curvature:
             return iterate.point

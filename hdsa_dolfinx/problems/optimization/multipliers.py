@@ -33,6 +33,8 @@ _FAST = 0.2
 # Newton's method for the multipliers takes over at this error, relative to a constraint's range.
 _CLOSE = 1e-2
 _LEAST_SHARE = 0.01
+# A minimum on kinks is placed too roughly to meet a constraint better than this.
+_ON_KINKS = 1e-4
 
 
 @dataclass
@@ -91,7 +93,7 @@ def minimize_constrained(
         point, errors = minimum.objective, np.abs(minimum.multipliers - multipliers) / penalties
         multipliers, ranges = minimum.multipliers, constraint_ranges(space, point)
         logger.debug("Constraints are off by %s, with the multipliers %s", errors, multipliers)
-        if np.all(errors <= rtol * ranges):
+        if np.all(errors <= max(rtol, _ON_KINKS * minimum.is_on_kinks) * ranges):
             return Lagrangian(point, multipliers)
         if np.all(errors <= _CLOSE * ranges):
             multipliers = _newton_multipliers(augmented, minimum, bounds)
