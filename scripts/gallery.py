@@ -27,6 +27,7 @@ which a picture was made.
 """
 # Smaller runs than the defaults, where those take minutes.
 ARGUMENTS = {
+    "from_dolfinx_adjoint": "--cells 8",
     "paper_coverage": "--quick",
     "paper_explore_2d": "--cells 24 --samples 30",
     "paper_spread": "--cells 40 --sets 10",
