@@ -19,6 +19,8 @@ _TOLERANCE = 1e-10
 _NEWTON_STEPS = 30
 # A control that those cannot mend is moved halfway to the optimum, up to this many times.
 _HALVINGS = 40
+# Halving frees dofs from their bounds, so Newton steps may then succeed.
+_RETRIES = 4
 
 
 class FeasibleSet:
@@ -67,7 +69,7 @@ class FeasibleSet:
         """Take Newton steps in the dofs that are clear of their bounds, along fixed gradients."""
         controls, comm = self.bounds.clip(controls), self._space.comm
         engaged = np.zeros((len(self._values), controls.shape[1]), dtype=bool)
-        for step in range(_NEWTON_STEPS + _HALVINGS):
+        for step in range(_NEWTON_STEPS + _RETRIES + _HALVINGS):
             values = evaluate(controls)
             excess = values - np.clip(values, self._lower, self._upper)
             broken = ~(np.abs(excess) <= self._tolerances)
@@ -84,7 +86,7 @@ class FeasibleSet:
                 global_sum(comm, pairs) * used[:, None] * used[..., None]
             )
             weights = np.einsum("cij,jc->ic", inverses, np.nan_to_num(excess[:, columns]))
-            if step < _NEWTON_STEPS:
+            if step < _NEWTON_STEPS + _RETRIES:
                 moving = moving - clear * (self._directions @ weights)
             controls[:, columns] = self.bounds.clip(moving)
         return controls

@@ -14,6 +14,8 @@ from ufl import ds, dx
 
 import hdsa_dolfinx as hdsa
 from hdsa_dolfinx._core.collective import on_root
+from hdsa_dolfinx.posterior.feasible import FeasibleSet
+from hdsa_dolfinx.problems.bounds import Bounds
 from hdsa_dolfinx.problems.shapes.cells import least_volume_ratio
 from support.meshes import field, unit_mesh
 from support.random_forms import integrated
@@ -80,6 +82,17 @@ def test_the_loop_learns_a_term_on_the_moved_domain(comm, free):
     assert term.coefficient == pytest.approx(1.5, rel=1e-3)
     least = high.objective(high.optimize())
     assert result.objective - least < 1e-3 * (result.history[0].objective - least)
+
+
+def test_a_step_that_ends_on_every_bound_still_explores(comm):
+    plate = Plate(comm)
+    shape, area = hdsa.ShapeControl(plate.mesh, basis=plate.basis), 1 * dx(plate.mesh)
+    problem = plate.problem(shape, constraints=[hdsa.Constraint(area, 1.0, 1.0)])
+    space = problem.control_space
+    point, bounds = problem.linearize(problem.initial_control()), Bounds.parse(space, (-0.3, 0.3))
+    run = FeasibleSet(problem, point, bounds).nearest(space.pack([[5.0, -5.0]], "z"))
+    assert space.norms(run)[0] > 0.1
+    assert problem.constraint_values(point.state, run) == pytest.approx([1.0], rel=1e-9)
 
 
 def test_another_program_is_read_at_the_moved_points(comm, shared_path):
