@@ -15,6 +15,7 @@ from hdsa_dolfinx.io.formats.meshes import read_mesh
 from hdsa_dolfinx.io.formats.read import read_field
 from hdsa_dolfinx.io.formats.sample_files import write_samples
 from hdsa_dolfinx.io.formats.write import write_field
+from hdsa_dolfinx.io.sensor_tables import read_readings
 from hdsa_dolfinx.linalg.groups import RankGroups
 from hdsa_dolfinx.loop.driver import HighFidelityLoop, optimize_high_fidelity
 from hdsa_dolfinx.loop.result import LoopResult
@@ -24,6 +25,7 @@ from hdsa_dolfinx.posterior.design import suggest_runs
 from hdsa_dolfinx.posterior.diagnostics import diagnose
 from hdsa_dolfinx.posterior.optima.adjoint import update_with_adjoint
 from hdsa_dolfinx.posterior.optima.sampling import SampledOptima, sample_optima
+from hdsa_dolfinx.posterior.placement import suggest_sensors
 from hdsa_dolfinx.posterior.report import Diagnosis
 from hdsa_dolfinx.posterior.terms.report import LearntTerms
 from hdsa_dolfinx.posterior.update import OptimumUpdate, update_optimum
@@ -35,6 +37,7 @@ from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
 from hdsa_dolfinx.prior.prior import DiscrepancyPrior
 from hdsa_dolfinx.prior.response import ResponsePrior
 from hdsa_dolfinx.prior.sensors.data import SensorData
+from hdsa_dolfinx.prior.sensors.fit import SensorFit
 from hdsa_dolfinx.prior.sensors.sensors import Sensors
 from hdsa_dolfinx.prior.settings import CorrectionSettings
 from hdsa_dolfinx.prior.survey.survey import Survey
@@ -83,6 +86,7 @@ __all__ = [
     "SampledOptima",
     "Samples",
     "SensorData",
+    "SensorFit",
     "Sensors",
     "ShapeControl",
     "Statistics",
@@ -104,10 +108,12 @@ __all__ = [
     "optimize_high_fidelity",
     "read_field",
     "read_mesh",
+    "read_readings",
     "sample_optima",
     "save_study",
     "save_survey",
     "suggest_runs",
+    "suggest_sensors",
     "transfer",
     "update_optimum",
     "update_with_adjoint",

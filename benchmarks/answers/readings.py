@@ -18,6 +18,11 @@ from hdsa_dolfinx.prior.metric import extent
 SIDES = {1: (16,), 2: (4, 4), 3: (4, 2, 2)}
 
 
+def dimension(study: Study) -> int:
+    """Return that of the mesh."""
+    return study.pair.low.state_space.spatial.components[0].space.V.mesh.geometry.dim
+
+
 def grid(study: Study, sides: tuple[int, ...] | None = None) -> np.ndarray:
     """Return a regular grid in the box of the mesh, a little off its lines of symmetry."""
     low, high = extent(study.pair.low.state_space.spatial.components[0].space.V.mesh)
@@ -35,6 +40,9 @@ class Rig:
         first = study.pair.high.forward(study.start)
         self.std = np.array([options.noise * first[part.rows].std() for part in space.components])
         self.sensors = None if options.fields else self.at(grid(study))
+        if options.chosen:
+            places = self.at(grid(study, tuple(3 * side for side in SIDES[dimension(study)])))
+            self.sensors = hdsa.suggest_sensors(places, len(self.sensors), bounds=study.pair.bounds)
 
     def at(self, points: np.ndarray) -> hdsa.Sensors:
         """Return sensors for every component at some points."""
@@ -46,7 +54,7 @@ class Rig:
         state, space = self.study.pair.high.forward(control), self.low.state_space
         if self.sensors is not None:
             exact = self.sensors.measure(space.unpack(state[:, 0]))
-            return exact + np.resize(self.std, exact.shape) * self.rng.standard_normal(exact.shape)
+            return exact + self.std[self.sensors.components] * self.rng.standard_normal(exact.shape)
         for part, std in zip(space.components, self.std, strict=True):
             state[part.rows] += std * self.rng.standard_normal((part.space.size, 1))
         return space.unpack((state - self.low.forward(control))[:, 0])
@@ -86,6 +94,7 @@ def main() -> None:
     parser.add_argument("--noise", type=float, default=0.01, help="the share of noise")
     parser.add_argument("--seed", type=int, default=0, help="the seed of the noise")
     parser.add_argument("--fields", action="store_true", help="measure every dof")
+    parser.add_argument("--chosen", action="store_true", help="use suggest_sensors, not a grid")
     parser.add_argument("--unknown", action="store_true", help="do not tell the sensors' noise")
     parser.add_argument("--terms", action="store_true", help="print the learnt terms")
     options, found = parser.parse_args(), []

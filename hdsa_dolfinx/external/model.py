@@ -39,8 +39,9 @@ class ExternalModel:
             and which returns what a callback would.
         field: The field in that file, as in ``read_field``. If the state is a list, one for each
             of its parts.
-        read_options: Keyword arguments for ``read_field``. By default a steady state is the file's
-            last step, and a transient one is taken at the problem's times.
+        read_options: Keyword arguments for ``read_field``, or with sensors for ``read_readings``.
+            By default a steady result is the file's last step or row, and a transient one is taken
+            at the problem's times.
         control_file: The name of a file to which ``write_field`` writes the control.
         check: Takes the text of the log, and returns whether the run is good.
         timeout: The most seconds for all the commands, without any time in a queue.

@@ -2,7 +2,7 @@
 
 import inspect
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,8 @@ from typing import Any
 from hdsa_dolfinx._core.collective import collective_errors
 from hdsa_dolfinx.external.script import LOG, PRIVATE
 from hdsa_dolfinx.io.formats.read import read_field
+from hdsa_dolfinx.io.sensor_tables import read_readings
+from hdsa_dolfinx.prior.sensors.space import ReadingsSpace
 from hdsa_dolfinx.spaces.base import Space, Value
 from hdsa_dolfinx.spaces.ensemble.space import EnsembleSpace
 from hdsa_dolfinx.spaces.functions import FunctionLayout
@@ -24,15 +26,18 @@ _CLOCK_SKEW = 600 * 10**9
 
 @dataclass(frozen=True)
 class NamedOutput:
-    """The arguments of ``read_field``, with a path inside the run's folder."""
+    """The arguments of ``read_field`` or ``read_readings``, with a path inside the run's folder."""
 
     path: str
     field: Field
     options: Mapping[str, Any]
 
     def __post_init__(self) -> None:
-        taken = inspect.signature(read_field).parameters
-        known = [name for name, each in taken.items() if each.kind is each.KEYWORD_ONLY]
+        self._require_options_of(read_field, read_readings)
+
+    def _require_options_of(self, *readers: Callable[..., Any]) -> None:
+        taken = [p for each in readers for p in inspect.signature(each).parameters.values()]
+        known = dict.fromkeys(each.name for each in taken if each.kind is each.KEYWORD_ONLY)
         if unknown := set(self.options).difference(known):
             raise ValueError(f"read_options has {min(unknown)!r}, but takes {', '.join(known)}")
 
@@ -43,7 +48,11 @@ class NamedOutput:
                 f"To read {self.path} outside a loop, the model needs the state's space. Give "
                 "ExternalModel the problem."
             )
-        if isinstance(space, EnsembleSpace):
+        sensors = space.sensors if isinstance(space, ReadingsSpace) else None
+        self._require_options_of(read_field if sensors is None else read_readings)
+        if sensors is not None and self.field is not None:
+            raise ValueError("Readings are found by the sensors' names, so leave field out")
+        if isinstance(space, EnsembleSpace) or (sensors is not None and sensors.members):
             raise ValueError("For an ensemble, read must be a function that returns its members")
         if isinstance(whole := space.spatial, ListSpace):
             count = len(whole.parts)
@@ -52,6 +61,10 @@ class NamedOutput:
 
     def read(self, folder: Path, space: Space) -> Value:
         """Return the result as a value of the space. Collective."""
+        if isinstance(space, ReadingsSpace):
+            rows = read_readings(folder / self.path, space.sensors, **self.options)
+            # A steady solver's monitor has a row for each iteration.
+            return rows[-1] if space.sensors.times is None else rows
 
         def part(of: Space, name: Any) -> Value:
             V = of.V if isinstance(of, FunctionLayout) else None

@@ -23,6 +23,7 @@ from hdsa_dolfinx.loop.settings import (
     Settings,
     checked_data_options,
     checked_hyperparameters,
+    checked_sensors,
     uses_the_paper,
 )
 from hdsa_dolfinx.loop.strategy import CorrectionStanding, Standing
@@ -31,6 +32,8 @@ from hdsa_dolfinx.posterior.update import checked_rank
 from hdsa_dolfinx.prior.custom.substitution import GivenCovariance
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
 from hdsa_dolfinx.prior.runs import ROUNDED
+from hdsa_dolfinx.prior.sensors.fit import warn_of_odd_sensors
+from hdsa_dolfinx.prior.sensors.sensors import Sensors
 from hdsa_dolfinx.prior.settings import CorrectionSettings, checked_settings
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.bounds import Bounds, Limits
@@ -67,6 +70,7 @@ class HighFidelityLoop:
         terms: As in ``correct_optimum``.
         state_covariance: Likewise.
         settings: Likewise.
+        sensors: If given, a run returns their readings, and its state and objective are estimates.
     """
 
     def __init__(
@@ -86,6 +90,7 @@ class HighFidelityLoop:
         terms: Terms = "auto",
         state_covariance: GivenCovariance = None,
         settings: CorrectionSettings | None = None,
+        sensors: Sensors | None = None,
     ) -> None:
         if not isinstance(problem, Problem):
             raise TypeError(
@@ -113,8 +118,10 @@ class HighFidelityLoop:
             whole_number("seed", seed),
             state_covariance,
             checked_settings(settings),
+            checked_sensors(problem, sensors, paper, data_options or {}),
         )
-        self._journal = Journal(problem, directory)
+        self._results = self._settings.readings or problem.state_space
+        self._journal = Journal(self._results, self._space, directory)
         self._initial = None if initial is None else self._checked_initial(initial)
         self._standing: Standing = self._standing_of(self._settings, [])
         self._logbook = Logbook(self._journal.folder, self._space.comm)
@@ -189,7 +196,7 @@ class HighFidelityLoop:
 
         Args:
             control: z.
-            state: The high-fidelity state S(z), in the problem's state space. ``None`` says that
+            state: The high-fidelity state S(z), or the sensors' readings. ``None`` says that
                 the model fails at this control, so that the next one lies nearer to the best run.
                 In an ensemble's list, ``None`` stands for a member that was not run.
             gradient: The gradient of J(S(z), z), as a control that holds a dual vector. To add it
@@ -220,6 +227,8 @@ class HighFidelityLoop:
         return self._record(z, u, g, seconds)
 
     def _checked_state(self, state: Value, control: Array) -> Array:
+        if readings := self._settings.readings:
+            return readings.column(state, "The list of readings")
         space, name = self._problem.state_space, "The high-fidelity state"
         if self._standing_of is PaperStanding:
             column = space.pack([state], name)
@@ -249,19 +258,19 @@ class HighFidelityLoop:
         return name
 
     def history(self) -> tuple[Run, ...]:
-        """Return each run's ``control``, ``state`` and ``objective``. It takes no solve."""
-        standing, states = self._current(), self._problem.state_space
-        return tuple(
-            Run(
-                self._space.unpack(entry.control[:, 0]),
-                None if entry.state is None else states.unpack(entry.state[:, 0]),
-                record.objective,
-                record.expected_gap,
-                record.seconds,
-                None if entry.gradient is None else self._space.unpack(entry.gradient[:, 0]),
-            )
-            for entry, record in zip(standing.entries, self._logbook.records(standing), strict=True)
-        )
+        """Return each run's ``control``, ``state`` and ``objective``, without another update."""
+        standing, runs = self._current(), list[Run]()
+        for index, record in enumerate(self._logbook.records(standing)):
+            entry, readings = standing.entries[index], None
+            state = None if entry.state is None else self._results.unpack(entry.state[:, 0])
+            if state is not None and self._settings.readings:
+                estimate = self._problem.state_space.unpack(standing.states[index][:, 0])
+                state, readings = estimate, state
+            control = self._space.unpack(entry.control[:, 0])
+            gradient = None if entry.gradient is None else self._space.unpack(entry.gradient[:, 0])
+            numbers = record.objective, record.expected_gap, record.seconds
+            runs.append(Run(control, state, *numbers, gradient, readings))
+        return tuple(runs)
 
     def result(self) -> LoopResult:
         """Return the best run, the update and the history so far."""
@@ -271,6 +280,7 @@ class HighFidelityLoop:
             raise ValueError("There is no result before a run within the bounds has been told")
         if not standing.feasible:
             warn("No run meets the constraints yet, so the best is the one that breaks them least.")
+        warn_of_odd_sensors(standing.update.readings)
         best = history[standing.best]
         assert best.objective is not None
         return LoopResult(
@@ -291,7 +301,7 @@ class HighFidelityLoop:
 
         The arguments are those of ``optimize_high_fidelity``.
         """
-        spaces = self._space, self._problem.state_space
+        spaces = self._space, self._results
         prepare = evaluator(
             high_fidelity, *spaces, self._journal.folder, self._problem.moving_domain
         )
@@ -343,7 +353,7 @@ class HighFidelityLoop:
         """Split what the model returned. A state may be a pair too, but then not one of states."""
         if not isinstance(returned, tuple) or len(returned) != 2:
             return returned, None
-        space = self._problem.state_space
+        space = self._results
         try:
             with collective_errors(space.comm):
                 space.read(returned, "The high-fidelity state")
@@ -382,6 +392,7 @@ def optimize_high_fidelity(
     terms: Terms = "auto",
     state_covariance: GivenCovariance = None,
     settings: CorrectionSettings | None = None,
+    sensors: Sensors | None = None,
 ) -> LoopResult:
     """Minimise the high-fidelity objective in a few runs. It needs no derivative. Collective.
 
@@ -413,6 +424,7 @@ def optimize_high_fidelity(
         terms: As in ``correct_optimum``.
         state_covariance: Likewise.
         settings: Likewise.
+        sensors: If given, a run returns their readings, and its state and objective are estimates.
     """
     whole_number("runs", runs, 1)
     loop = HighFidelityLoop(
@@ -430,5 +442,6 @@ def optimize_high_fidelity(
         terms=terms,
         state_covariance=state_covariance,
         settings=settings,
+        sensors=sensors,
     )
     return loop.run(high_fidelity, runs, batch=batch)

@@ -11,10 +11,11 @@ import numpy as np
 from hdsa_dolfinx._core.collective import on_root, warn
 from hdsa_dolfinx._core.waiting import exclusive
 from hdsa_dolfinx.io.archive import ArchiveReader, ArchiveWriter
-from hdsa_dolfinx.io.archive.history import NEWEST_RUN_VERSION
+from hdsa_dolfinx.io.archive.history import GRADIENT_RUN_VERSION, NEWEST_RUN_VERSION
+from hdsa_dolfinx.io.archive.readings import read_saved_readings, write_readings
 from hdsa_dolfinx.io.folder import require_writable
 from hdsa_dolfinx.linalg.blocks import Array
-from hdsa_dolfinx.problems.base import Problem
+from hdsa_dolfinx.prior.sensors.space import ReadingsSpace
 from hdsa_dolfinx.spaces.base import Space
 
 FORMAT_VERSION = 1
@@ -30,7 +31,7 @@ class Entry:
     Attributes:
         name: Its file's name, which sorts in the order of the runs.
         control: z, as a column.
-        state: S(z), or ``None`` if the model failed there. Members that were not run are NaN.
+        state: S(z) or its readings, or ``None`` if the model failed there. What it lacks is NaN.
         leading: Whether it was asked for as the best guess, rather than to explore or not at all.
         gradient: The high-fidelity objective's gradient, as a column, or ``None``.
     """
@@ -63,8 +64,10 @@ class Journal:
         unsaved: The names of the runs that are in memory alone.
     """
 
-    def __init__(self, problem: Problem, directory: str | os.PathLike[str] | None) -> None:
-        self._states, self._controls = problem.state_space, problem.control_space
+    def __init__(
+        self, results: Space, controls: Space, directory: str | os.PathLike[str] | None
+    ) -> None:
+        self._states, self._controls = results, controls
         self._comm = self._states.comm
         self.folder: Path | None = None
         if directory is not None:
@@ -193,11 +196,14 @@ class Journal:
         return same_outcome and agree(self._controls, entry.control, control, _SAME)
 
     def _write_run(self, path: Path, entry: Entry) -> None:
-        version = FORMAT_VERSION if entry.gradient is None else NEWEST_RUN_VERSION
+        version = FORMAT_VERSION if entry.gradient is None else GRADIENT_RUN_VERSION
         writer = ArchiveWriter(self._comm, "run", version)
         writer.values["leading"] = entry.leading
         _write_block(writer, "control", self._controls, entry.control)
-        if entry.state is not None:
+        if entry.state is not None and isinstance(space := self._states, ReadingsSpace):
+            writer.require_version(NEWEST_RUN_VERSION)
+            write_readings(writer, space.sensors, space.unpack(entry.state[:, 0])[None])
+        elif entry.state is not None:
             _write_block(writer, "state", self._states, entry.state)
         if entry.gradient is not None:
             writer.add_block("control/gradient", self._controls, entry.gradient)
@@ -206,11 +212,25 @@ class Journal:
     def _read_run(self, path: Path) -> Entry:
         reader = ArchiveReader(path, self._comm, "run", NEWEST_RUN_VERSION)
         control = _read_block(reader, "control", self._controls)
-        state = _read_block(reader, "state", self._states) if "state/values" in reader else None
+        state = self._read_state(reader, path)
         gradient = None
         if "control/gradient" in reader:
             gradient = reader.block("control/gradient", reader.space("control", self._controls))
         return Entry(path.name, control, state, reader.values["leading"], gradient)
+
+    def _read_state(self, reader: ArchiveReader, path: Path) -> Array | None:
+        space, has_readings = self._states, "sensors/readings" in reader
+        if not has_readings and "state/values" not in reader:
+            return None
+        if not isinstance(space, ReadingsSpace):
+            if has_readings:
+                raise ValueError(f"{path} holds readings, so give the loop their sensors")
+            return _read_block(reader, "state", space)
+        if not has_readings:
+            raise ValueError(f"{path} holds a whole state, but the loop has sensors")
+        sensors, readings = read_saved_readings(reader, self._comm)
+        sensors.require_same(space.sensors, path)
+        return space.column(readings[0], str(path))
 
 
 def agree(space: Space, first: Array, second: Array, rtol: float) -> bool:

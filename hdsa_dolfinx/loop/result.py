@@ -20,6 +20,7 @@ class Run:
         expected_gap: That of the update from the runs up to this one, if it was computed.
         seconds: The time of the high-fidelity model, if the loop called it.
         gradient: The gradient of the objective, if it was given.
+        readings: What the loop's sensors read. The state and the objective are then estimates.
     """
 
     control: Value
@@ -28,6 +29,7 @@ class Run:
     expected_gap: float | None = None
     seconds: float | None = None
     gradient: Value | None = None
+    readings: Value | None = None
 
     def __repr__(self) -> str:
         return "Run(failed)" if self.objective is None else f"Run(objective {self.objective:.8g})"

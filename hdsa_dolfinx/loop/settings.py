@@ -18,6 +18,9 @@ from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.estimation import estimate_hyperparameters
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters, checked_value, require_known
 from hdsa_dolfinx.prior.runs import ROUNDED
+from hdsa_dolfinx.prior.sensors.data import require_sensors
+from hdsa_dolfinx.prior.sensors.sensors import Sensors
+from hdsa_dolfinx.prior.sensors.space import ReadingsSpace
 from hdsa_dolfinx.prior.settings import DEFAULTS, CorrectionSettings
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.bounds import Bounds
@@ -40,6 +43,7 @@ class Settings:
     seed: int
     covariance: GivenCovariance = None
     tuning: CorrectionSettings = DEFAULTS
+    readings: ReadingsSpace | None = None
 
     def allows(self, control: Array) -> bool:
         """Whether a control is within the bounds. Collective."""
@@ -88,3 +92,18 @@ def checked_data_options(
         )
         substituted(default, covariance, data.fixed, "state_covariance")
     return dict(options)
+
+
+def checked_sensors(
+    problem: Problem, sensors: Sensors | None, paper: bool, data_options: Mapping[str, Any]
+) -> ReadingsSpace | None:
+    """Return the space of a run's readings, if the loop has sensors. Collective."""
+    if sensors is None:
+        return None
+    require_sensors(sensors)
+    if paper:
+        raise ValueError("The paper's prior needs whole fields, so it takes no sensors")
+    if "noise" in data_options:
+        raise ValueError("The noise of readings goes to Sensors, not in data_options")
+    problem.state_space.require_same(sensors.problem.state_space, "The state of the sensors")
+    return ReadingsSpace(sensors)

@@ -1,8 +1,8 @@
 """From the runs so far to the next ones. It keeps no state, so a resumed loop goes the same way."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import cast
 
 import numpy as np
@@ -18,6 +18,7 @@ from hdsa_dolfinx.posterior.design import plan_runs, trusted
 from hdsa_dolfinx.posterior.update import OptimumUpdate
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.runs import Runs
+from hdsa_dolfinx.prior.sensors.data import SensorData
 from hdsa_dolfinx.problems.violations import violations
 from hdsa_dolfinx.spaces.ensemble.space import (
     missing_members,
@@ -30,6 +31,7 @@ class Standing(ABC):
     """Where a loop stands after some runs. Everything is collective.
 
     Attributes:
+        states: The state of each run that did not fail, by its index.
         objectives: J of each run, or ``None`` if it failed.
         best: The index of the best run within the bounds, or ``None`` if there is none. Runs are
             compared by how far they break the constraints, and then by J.
@@ -41,9 +43,9 @@ class Standing(ABC):
     def __init__(self, settings: Settings, entries: Sequence[Entry]) -> None:
         self._settings, self.entries = settings, tuple(entries)
         self._problem, self._space = settings.problem, settings.problem.control_space
-        self._states = self._whole_states()
+        self.states = self._whole_states()
         self.objectives = [
-            None if run.state is None else self._problem.cost(self._states[index], run.control)
+            None if run.state is None else self._problem.cost(self.states[index], run.control)
             for index, run in enumerate(entries)
         ]
         within = [
@@ -55,23 +57,27 @@ class Standing(ABC):
         self.best = min(within, key=self._scores.__getitem__, default=None)
 
     def _whole_states(self) -> dict[int, Array]:
-        """Return each run's state, with the update's prediction of members that were not run."""
+        """Return each run's state, which is an estimate if the run lacks a part or has noise."""
         states = {k: run.state for k, run in enumerate(self.entries) if run.state is not None}
         space = self._problem.state_space
-        if not any(missing_members(space, state).any() for state in states.values()):
+        given = self._settings
+        noisy = given.readings or np.any(given.data_options.get("noise"))
+        if not states or not (
+            noisy or any(missing_members(space, u).any() for u in states.values())
+        ):
             return states
         try:
-            data = self.update.data
+            runs = self.update.posterior.runs
         except ConvergenceError:
-            data = Runs(self._data, self._problem).given_data
-        whole = self._problem.forward(data.controls.array) + data.discrepancies.array
+            runs = None
+        whole = (runs or Runs(self._data, self._problem)).states
         return {run: whole[:, [column]] for column, run in enumerate(states)}
 
     def _score(self, runs: list[int]) -> dict[int, tuple[float, float]]:
         if not runs:
             return {}
         entries = [self.entries[run] for run in runs]
-        states = np.hstack([self._states[run] for run in runs])
+        states = np.hstack([self.states[run] for run in runs])
         excess = violations(self._problem, states, np.hstack([entry.control for entry in entries]))
         return {
             run: (e, cast(float, self.objectives[run])) for run, e in zip(runs, excess, strict=True)
@@ -97,10 +103,15 @@ class Standing(ABC):
         runs = [(run.control, run.state) for run in self.entries if run.state is not None]
         controls, states = (np.hstack(columns) for columns in zip(*runs, strict=True))
         gradients = [run.gradient for run in self.entries if run.state is not None]
-        differences = states - self._problem.forward(controls)
-        return DiscrepancyData(
+        kind: Callable[..., DiscrepancyData] = DiscrepancyData
+        if readings := self._settings.readings:
+            kind, values = partial(SensorData, readings.sensors), map(readings.unpack, states.T)
+        else:
+            differences = states - self._problem.forward(controls)
+            values = map(self._problem.state_space.unpack, differences.T)
+        return kind(
             [self._space.unpack(z) for z in controls.T],
-            [self._problem.state_space.unpack(d) for d in differences.T],
+            list(values),
             gradients=[None if g is None else self._space.unpack(g[:, 0]) for g in gradients],
             **self._settings.data_options,
         ).for_problem(self._problem)

@@ -25,6 +25,7 @@ from hdsa_dolfinx.prior.custom.substitution import GivenCovariance
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.response import ResponsePrior
 from hdsa_dolfinx.prior.runs import Runs
+from hdsa_dolfinx.prior.sensors.fit import warn_of_odd_sensors
 from hdsa_dolfinx.prior.settings import CorrectionSettings, checked_settings
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.bounds import Bounds, Limits
@@ -51,7 +52,8 @@ def correct_optimum(
 
     Args:
         problem: The low-fidelity problem.
-        data: The runs. They are not centred, whatever ``data.center`` says.
+        data: The runs, as fields or as ``SensorData``. They are not centred,
+            whatever ``data.center`` says.
         terms: ``"auto"`` makes candidates from the problem's residual, and uses them once they
             predict held-out runs, which takes two runs. A list of UFL forms, or a dict of them by
             name, is fitted from the first run on. ``None`` learns no terms.
@@ -74,7 +76,9 @@ def correct_optimum(
     data.require_spaces_of(problem)
     named, limits = named_candidates(problem, terms), Bounds.parse(data.control_space, bounds)
     runs = Runs(data, problem, limits, state_covariance, checked_settings(settings))
-    return corrected(runs, named, limits, SolverOptions(petsc_options, petsc_options_prefix))
+    update = corrected(runs, named, limits, SolverOptions(petsc_options, petsc_options_prefix))
+    warn_of_odd_sensors(update.readings)
+    return update
 
 
 def corrected(

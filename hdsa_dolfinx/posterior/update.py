@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from hdsa_dolfinx.posterior.steps.base import Method, StepRule, Task
 from hdsa_dolfinx.posterior.steps.continuation import Continuation
 from hdsa_dolfinx.posterior.steps.linear import Linear
 from hdsa_dolfinx.prior.prior import Prior
+from hdsa_dolfinx.prior.sensors.fit import SensorFit
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.bounds import Bounds, Limits
 from hdsa_dolfinx.problems.linearization import idle_rows
@@ -31,7 +33,7 @@ _BOXES = (1.0, 0.25, 0.05)
 
 
 @documented(
-    "mean std sample stream statistics plot expected_gap terms noise "
+    "mean std sample stream statistics plot expected_gap terms noise readings "
     "data problem posterior method steps rank hessian_eigenvalues"
 )
 class OptimumUpdate(Distribution, ShownUpdate):
@@ -48,6 +50,7 @@ class OptimumUpdate(Distribution, ShownUpdate):
         terms: The ``LearntTerms``. ``None`` from ``update_optimum``.
         noise: The standard deviation of the runs' noise, given or estimated, for each sensor or for
             each component of whole fields. ``None`` if they are taken to be exact.
+        readings: For runs with sensors the ``SensorFit``, and otherwise ``None``.
         data: The runs.
         problem: The low-fidelity problem, with any learnt terms in its residual.
         posterior: The discrepancy from that problem's state.
@@ -86,6 +89,12 @@ class OptimumUpdate(Distribution, ShownUpdate):
         self.rank = None if values is None else len(values)
         self._stds: dict[tuple[int, int], Array] = {}
         bounds.warn_if_left(self.space, self.center)
+
+    @cached_property
+    def readings(self) -> SensorFit | None:
+        """Each reading beside its prediction. ``correct_optimum`` and the loop have computed it."""
+        runs = self.posterior.runs
+        return None if runs is None else runs.observation.sensor_fit(runs.states)
 
     def draw(self, tickets: Keys) -> Array:
         """Return a block with the sample of each stream id. Collective."""

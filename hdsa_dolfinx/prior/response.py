@@ -96,7 +96,7 @@ class ResponsePrior(Prior):
     def noise(self) -> Array | None:
         """Return the standard deviations of the runs' noise, unless they are exact."""
         likelihood = self.runs.observation.likelihood
-        return None if likelihood is None else likelihood.noise(self.sizes)
+        return None if likelihood is None else likelihood.noise(likelihood.run_sizes)
 
     def conditioning(self) -> Conditioning:
         """Return what the runs tell of each θ_i. Collective."""

@@ -18,6 +18,7 @@ from hdsa_dolfinx.spaces.samples import Samples
 from hdsa_dolfinx.viz import study
 from hdsa_dolfinx.viz import survey as views
 from hdsa_dolfinx.viz.history import draw_history
+from hdsa_dolfinx.viz.readings import draw_readings
 from hdsa_dolfinx.viz.render import RenderError
 from hdsa_dolfinx.viz.shape import draw_shape
 from hdsa_dolfinx.viz.sheet import Figure, draw_on_root
@@ -45,6 +46,9 @@ def write_pictures(
         plots.append(("history", "", lambda: draw_on_root(comm, lambda: draw_history(history))))
     if answer is not None and (band := answer.shape) is not None:
         plots.append(("shape", "", lambda: draw_on_root(comm, lambda: draw_shape(band))))
+    if answer is not None and answer.readings is not None:
+        draw = partial(draw_readings, answer.readings, answer.run_numbers)
+        plots.append(("readings", "", partial(draw_on_root, comm, draw)))
     missing: dict[str, RenderError] = {}
     for view, suffix, plot in plots:
         path = folder / f"{view}{suffix}.png"

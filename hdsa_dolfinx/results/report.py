@@ -67,6 +67,8 @@ def _sections(
         yield tables.trust_table(answer.diagnosis), []
         if answer.terms is not None:
             yield tables.terms_table(answer.terms), []
+        if answer.readings is not None:
+            yield tables.readings_table(answer.readings), ["readings"]
         if answer.history:
             yield tables.history_table(answer.history, answer.converged), ["history"]
         yield tables.held_out_table(answer), []

@@ -52,6 +52,8 @@ def summarize(
             "std_norm": controls.component_norms(std)[:, 0],
             "expected_gap": update.expected_gap,
             "terms": None if update.terms is None else as_plain(update.terms),
+            "noise": update.noise,
+            "odd_sensors": update.readings and update.readings.odd,
         }
     if survey is not None:
         modes = len(survey.mode_values)

@@ -11,6 +11,7 @@ from hdsa_dolfinx.posterior.report import Diagnosis
 from hdsa_dolfinx.posterior.terms.report import LearntTerms
 from hdsa_dolfinx.posterior.update import OptimumUpdate
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
+from hdsa_dolfinx.prior.sensors.fit import SensorFit
 from hdsa_dolfinx.problems.verification import DerivativeReport
 from hdsa_dolfinx.viz import tables
 from hdsa_dolfinx.viz.tables import Table
@@ -39,6 +40,8 @@ def _tables(result: object) -> list[Table]:
             return [numbers] + ([] if result.terms is None else _tables(result.terms))
         case LearntTerms():
             return [tables.terms_table(result)]
+        case SensorFit():
+            return [tables.readings_table(result)]
         case Diagnosis():
             return [tables.trust_table(result)]
         case Hyperparameters():

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from hdsa_dolfinx.io.archive.history import Record
 from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.prior.sensors.fit import SensorFit
 from hdsa_dolfinx.prior.survey.survey import Survey
 from hdsa_dolfinx.spaces.cells import Indices
 from hdsa_dolfinx.spaces.field import FiniteElementSpace
@@ -99,3 +101,31 @@ class ControlPoints:
             height = np.exp(-(distances**2) / 2) @ counts
         x = place + 0.42 * np.pad(height / height.max(), 1)
         return x, np.pad(levels, 1, mode="edge"), float(np.median(values))
+
+
+def sensor_curves(fit: SensorFit, run: int) -> tuple[Array, Array, Array, Array, Any]:
+    """Return a run's abscissae, readings, predictions and their σ, and which sensors are odd.
+
+    Each sensor's readings at several times, or of several members, stand side by side.
+    """
+    count = len(fit.names)
+    steps = fit.measured[run].size // count
+    x = np.arange(count) + 0.8 * ((np.arange(steps)[:, None] + 0.5) / steps - 0.5)
+    odd = np.tile(np.isin(fit.names, fit.odd), steps)
+    return (
+        x.ravel(),
+        fit.measured[run].ravel(),
+        fit.predicted[run].ravel(),
+        fit.std[run].ravel(),
+        odd,
+    )
+
+
+def sensor_places(fit: SensorFit) -> tuple[list[str], Array, Array]:
+    """Return two axes' names, and on them the sensors and the mesh's outline."""
+    widths = np.ptp(np.vstack([fit.points, fit.outline.reshape(-1, 3)]), axis=0)
+    axes = np.sort(np.argsort(-widths, kind="stable")[:2])
+    labels = ["xyz"[axis] if widths[axis] else "" for axis in axes]
+    # The boundary of a line is its two ends.
+    outline = fit.outline if all(labels) else fit.outline[None, :, 0]
+    return labels, fit.points[:, axes], outline[..., axes]

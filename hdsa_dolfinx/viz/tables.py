@@ -14,6 +14,7 @@ from hdsa_dolfinx.posterior.report import Diagnosis, left_out_errors, percent
 from hdsa_dolfinx.posterior.terms.report import LearntTerm, LearntTerms, with_uncertainty
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
+from hdsa_dolfinx.prior.sensors.fit import SensorFit, rows_of, warnings_of
 
 _MEANINGS = {
     "Predicted gain": "The median fall of the objective from the first run to the answer.",
@@ -32,6 +33,7 @@ _NOT_RECORDED = (
 )
 # A cell up to this long stays on one line, so that no number breaks at its minus sign.
 _UNBROKEN = 28
+_MOST_SENSORS = 32
 
 
 @dataclass(frozen=True)
@@ -132,6 +134,15 @@ def held_out_table(answer: Answer) -> Table:
     missing = "There are none. They take two runs with learnt terms, and otherwise three."
     rows = [(str(run), *cells) for run, cells in runs]
     return Table("Held-out errors", rows, ("Run", *columns), note if rows else missing)
+
+
+def readings_table(fit: SensorFit) -> Table:
+    """Return how well the other sensors predict each one. Of many, the worst are listed."""
+    rows, note = rows_of(fit), "The error of predicting each sensor from the others, over all runs."
+    if len(rows) > _MOST_SENSORS:
+        rows = sorted(rows, key=lambda row: -float(row[3].replace("–", "0")))[:_MOST_SENSORS]
+        note += f" These are the worst of {len(fit.names):,}."
+    return Table("Readings", rows, ("Sensor", "Noise", "Error", "In σ"), note, warnings_of(fit))
 
 
 def trust_table(trust: Diagnosis | None) -> Table:

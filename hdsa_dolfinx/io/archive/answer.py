@@ -14,9 +14,11 @@ from hdsa_dolfinx._core.collective import ConvergenceError, warn
 from hdsa_dolfinx.io.archive import ArchiveReader, ArchiveWriter
 from hdsa_dolfinx.io.archive.history import Record, history_from_plain, plain_history
 from hdsa_dolfinx.io.archive.objects import reports_damage
+from hdsa_dolfinx.io.archive.readings import read_sensor_fit, write_sensor_fit
 from hdsa_dolfinx.io.archive.saved_update import SavedUpdate
 from hdsa_dolfinx.io.archive.shape import ShapeBand, read_shape, shape_band, write_shape
 from hdsa_dolfinx.io.archive.study import (
+    NEWEST_VERSION,
     read_data,
     read_hyperparameters,
     write_data,
@@ -30,6 +32,7 @@ from hdsa_dolfinx.posterior.update import OptimumUpdate
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
 from hdsa_dolfinx.prior.process import DiscrepancyProcess
+from hdsa_dolfinx.prior.sensors.fit import SensorFit
 
 FILE_NAME = "answer.hdsa"
 # Version 2 adds the hyper-parameters, a shape's band, and entries of the trust report.
@@ -85,6 +88,7 @@ class Answer:
     basis: str = ""
     expected_gap: float | None = None
     terms: LearntTerms | None = None
+    readings: SensorFit | None = None
     diagnosis: Diagnosis | None = None
     history: tuple[Record, ...] = ()
     converged: bool | None = None
@@ -134,6 +138,7 @@ def outline_of(update: OptimumUpdate | SavedUpdate, std: Array, samples: Array) 
         basis=basis_of(update),
         expected_gap=update.expected_gap,
         terms=update.terms,
+        readings=update.readings,
     )
 
 
@@ -205,6 +210,7 @@ def save_answer(
         write_hyperparameters(writer, answer.hyperparameters)
     if answer.shape is not None:
         write_shape(writer, answer.shape)
+    write_sensor_fit(writer, answer.readings)
     if more is not None:
         more(writer, answer)
     writer.write(folder / FILE_NAME)
@@ -212,7 +218,7 @@ def save_answer(
 
 def open_answer(folder: Path, comm: MPI.Intracomm) -> ArchiveReader:
     """Read the header of ``answer.hdsa``. Collective."""
-    return ArchiveReader(folder / FILE_NAME, comm, "answer", FORMAT_VERSION)
+    return ArchiveReader(folder / FILE_NAME, comm, "answer", NEWEST_VERSION)
 
 
 def load_answer(folder: Path, comm: MPI.Intracomm) -> Answer:
@@ -241,6 +247,7 @@ def answer_from(reader: ArchiveReader, data: DiscrepancyData, blocks: dict[str, 
         references={name: blocks[f"references/{k}"] for k, name in enumerate(saved["references"])},
         terms=from_plain(saved["terms"]) if saved["terms"] else None,
         diagnosis=Diagnosis(**{k: _tupled(v) for k, v in trust.items()}) if trust else None,
+        readings=read_sensor_fit(reader, data.comm),
         history=history_from_plain(saved["history"]),
         hyperparameters=read_hyperparameters(reader)
         if "hyperparameters" in reader.values

@@ -12,8 +12,8 @@ from hdsa_dolfinx._core.text import read_text
 
 FILE_NAME = "history.json"
 FORMAT_VERSION = 1
-# Version 2 of a run's own file adds its gradient.
-NEWEST_RUN_VERSION = 2
+# Version 2 of a run's own file adds its gradient, and version 3 readings in place of its state.
+GRADIENT_RUN_VERSION, NEWEST_RUN_VERSION = 2, 3
 _MAX_BYTES = 2**24
 
 

@@ -58,6 +58,10 @@ class ArchiveWriter:
         self._spaces: dict[str, Any] = {}
         self._meshes: dict[dolfinx.mesh.Mesh, tuple[str, Any]] = {}
 
+    def require_version(self, version: int) -> None:
+        """Raise the file's version, for content that an earlier reader would misread."""
+        self._version = max(self._version, version)
+
     def add_space(self, name: str, space: Space) -> None:
         """Add a space, with its mesh."""
         spatial = space.spatial

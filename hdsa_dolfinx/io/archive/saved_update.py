@@ -5,6 +5,7 @@ import numpy as np
 from hdsa_dolfinx._core.checks import whole_number
 from hdsa_dolfinx._core.shown import ShownUpdate
 from hdsa_dolfinx.io.archive import ArchiveReader, ArchiveWriter
+from hdsa_dolfinx.io.archive.readings import read_sensor_fit, write_sensor_fit
 from hdsa_dolfinx.posterior.terms.report import as_plain, from_plain
 from hdsa_dolfinx.posterior.update import OptimumUpdate
 from hdsa_dolfinx.prior.data import DiscrepancyData
@@ -26,6 +27,8 @@ class SavedUpdate(ShownUpdate):
         samples: The saved samples, of seed 0.
         expected_gap: As in ``OptimumUpdate``.
         terms: Likewise, without their forms and fields.
+        noise: Likewise.
+        readings: Likewise.
         data: The runs.
         hyperparameters: Those of the study.
         posterior: That of the study, or its prior.
@@ -55,6 +58,8 @@ class SavedUpdate(ShownUpdate):
         self.method, self.steps, self.rank = saved["method"], tuple(saved["steps"]), saved["rank"]
         self.expected_gap: float | None = saved.get("expected_gap")
         self.terms = from_plain(saved["terms"]) if saved.get("terms") else None
+        self.noise = reader.array("update/noise") if "update/noise" in reader else None
+        self.readings = read_sensor_fit(reader, data.comm)
         projected = "update/eigenvalues" in reader
         self.hessian_eigenvalues = reader.array("update/eigenvalues") if projected else None
 
@@ -83,6 +88,9 @@ def write_update(writer: ArchiveWriter, update: OptimumUpdate | SavedUpdate, sam
         **{name: getattr(update, name) for name in ("method", "steps", "rank", "expected_gap")},
         "terms": None if update.terms is None else as_plain(update.terms),
     }
+    write_sensor_fit(writer, update.readings)
+    if update.noise is not None:
+        writer.add_array("update/noise", update.noise)
     kept = update.samples if isinstance(update, SavedUpdate) else update.sample(samples)
     writer.add_block("update/samples", space, kept.array)
     if update.hessian_eigenvalues is not None:

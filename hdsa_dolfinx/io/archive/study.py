@@ -15,6 +15,7 @@ from hdsa_dolfinx._core.collective import warn
 from hdsa_dolfinx._core.shown import Shown
 from hdsa_dolfinx.io.archive import ArchiveReader, ArchiveWriter
 from hdsa_dolfinx.io.archive.objects import reports_damage
+from hdsa_dolfinx.io.archive.readings import SavedSensors, read_saved_readings, write_readings
 from hdsa_dolfinx.io.archive.saved_update import SavedUpdate, write_update
 from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior, Fit
 from hdsa_dolfinx.posterior.update import OptimumUpdate
@@ -24,6 +25,8 @@ from hdsa_dolfinx.prior.prior import DiscrepancyPrior, Prior, given_covariances
 from hdsa_dolfinx.prior.provenance import Origin, Provenance
 from hdsa_dolfinx.prior.response import ResponsePrior
 from hdsa_dolfinx.prior.restrictions import Restrictions
+from hdsa_dolfinx.prior.sensors.data import SensorData, require_sensors
+from hdsa_dolfinx.prior.sensors.sensors import Sensors
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.spaces.base import Space, Value
 from hdsa_dolfinx.spaces.factory import communicator_of, space_of
@@ -32,6 +35,8 @@ from hdsa_dolfinx.spaces.samples import Samples
 FILE_NAME = "study.hdsa"
 # Version 2 adds the response prior, learnt terms, gradients, and values that are lists.
 FORMAT_VERSION = 2
+# Version 3 of a study and of an answer adds readings. A file without any keeps the earlier one.
+NEWEST_VERSION = 3
 _COVARIANCES = ("state_covariance", "control_covariance")
 
 
@@ -130,6 +135,7 @@ def load_study(
     state: Value | None = None,
     control: Value | None = None,
     comm: MPI.Intracomm | None = None,
+    sensors: Sensors | None = None,
     **prior_options: Any,
 ) -> Study:
     """Load a study, on any number of ranks. Collective.
@@ -141,9 +147,13 @@ def load_study(
         state: Without a problem, any state in the space to load into.
         control: The same for the control.
         comm: The ranks that load it: by default those of the given spaces, or else all.
+        sensors: Those of saved readings, if any is a form. Others are made again for the problem.
         **prior_options: ``petsc_options`` and ``petsc_options_prefix`` for the prior, and the
             ``state_covariance`` and ``control_covariance`` that it had, if any.
     """
+    if sensors is not None:
+        require_sensors(sensors)
+        problem = problem or sensors.problem
     spaces: list[Space | None] = [problem.state_space, problem.control_space] if problem else []
     known = [problem.state_space.comm] if problem else map(communicator_of, (state, control))
     comm = next(c for c in (*known, comm, MPI.COMM_WORLD) if c is not None)
@@ -154,8 +164,9 @@ def load_study(
         ]
     path = Path(directory)
     path = path if path.suffix == ".hdsa" and not path.is_dir() else path / FILE_NAME
-    reader = ArchiveReader(path, comm, "study", FORMAT_VERSION)
+    reader = ArchiveReader(path, comm, "study", NEWEST_VERSION)
     data = read_data(reader, *spaces)
+    can_read = _with_sensors(data, problem, sensors, path)
     hyper = read_hyperparameters(reader) if "hyperparameters" in reader.values else None
     prior: Prior | None = None
     posterior = None
@@ -167,7 +178,7 @@ def load_study(
         if given or problem is not None:
             warn(f"The prior and the posterior are None: pass load_study your {' and '.join(own)}")
     elif "response" in reader.values:
-        if problem is not None:
+        if problem is not None and can_read:
             prior = ResponsePrior(data, problem, **prior_options)
             posterior = prior.calibrate() if reader.values["response"]["calibrated"] else None
     elif hyper is not None:
@@ -176,6 +187,23 @@ def load_study(
     saved = "update/moments" in reader
     update = SavedUpdate(reader, posterior or prior, data, hyper) if saved else None
     return Study(data, hyper, prior, posterior, update)
+
+
+def _with_sensors(
+    data: DiscrepancyData, problem: Problem | None, sensors: Sensors | None, path: Path
+) -> bool:
+    """Give saved readings sensors that can read a state, and say whether the data can be used."""
+    if not isinstance(data, SensorData):
+        if sensors is not None:
+            raise ValueError(f"{path} holds whole fields, not readings")
+        return True
+    assert isinstance(data.sensors, SavedSensors)
+    if sensors is not None:
+        data.sensors.require_same(sensors, path)
+        data.sensors = sensors
+    elif problem is not None:
+        data.sensors = data.sensors.remade(problem)
+    return not isinstance(data.sensors, SavedSensors)
 
 
 def write_data(writer: ArchiveWriter, data: DiscrepancyData) -> None:
@@ -191,6 +219,11 @@ def write_data(writer: ArchiveWriter, data: DiscrepancyData) -> None:
         writer.add_block(f"data/gradients/{run}", controls, gradient)
     if data.missing.any():
         writer.values["missing members"] = np.argwhere(data.missing).tolist()
+    if isinstance(data, SensorData):
+        writer.require_version(NEWEST_VERSION)
+        write_readings(writer, data.sensors, data.readings)
+    if data.given_noise is not None:
+        writer.values["noise of fields"] = data.given_noise.tolist()
     writer.values["data"] = {
         "center": data.center,
         "state_names": data.state_names,
@@ -207,7 +240,7 @@ def read_data(
     fixed = reader.block("data/fixed", states)[:, 0].astype(bool)
     runs = Samples(controls, reader.block("data/controls", controls))
     names = {run: f"data/gradients/{run}" for run in range(len(runs))}
-    data = DiscrepancyData.from_samples(
+    data = (SensorData if "sensors" in reader.values else DiscrepancyData).from_samples(
         runs,
         Samples(states, reader.block("data/discrepancies", states)),
         restrictions=Restrictions(states, fixed, reader.block("data/constraints", states.spatial)),
@@ -216,6 +249,10 @@ def read_data(
     )
     for member, run in reader.values.get("missing members", ()):
         data.missing[member, run] = True
+    if isinstance(data, SensorData):
+        data.sensors, data.readings = read_saved_readings(reader, data.comm)
+    if "noise of fields" in reader.values:
+        data.given_noise = np.array(reader.values["noise of fields"], dtype=np.float64)
     return data
 
 

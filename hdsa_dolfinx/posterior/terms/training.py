@@ -73,10 +73,12 @@ def distinct_runs(runs: Runs) -> list[int]:
             kept.append(run)
     # Memory and time grow with the runs, and the best ones say most about the optimum.
     most = runs.settings.most_runs
-    if runs.observation.likelihood is None or len(kept) <= most:
+    if runs.observation.likelihood is None or len(kept) < 2:
         return kept[:most]
-    # Noise hides the differences between those, so some far runs must show the slope.
-    return kept[: most - most // 2] + kept[-(most // 2) :]
+    # With noise a repeat counts, and it takes some far runs to show the slope.
+    far = kept[1:][-(most // 2) :]
+    near = [run for run in runs.order if run not in far][: most - len(far)]
+    return near + far
 
 
 def states_near(model: FormProblem, controls: Array, guesses: Array) -> Array:

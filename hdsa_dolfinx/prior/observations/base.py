@@ -8,6 +8,7 @@ import numpy as np
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.prior.observations.conditioning import Conditioning
 from hdsa_dolfinx.prior.observations.evidence import Sizes, Summary
+from hdsa_dolfinx.prior.sensors.fit import SensorFit
 from hdsa_dolfinx.problems.forms.weak_form import FormProblem
 
 
@@ -17,10 +18,12 @@ class Likelihood(ABC):
     Attributes:
         known: Whether the noise is known, or only up to a factor.
         summaries: What the model misses of each run, with the slopes along δ's fields.
+        run_sizes: The sizes with which the runs' states were estimated.
     """
 
     known = True
     summaries: list[Summary]
+    run_sizes: Sizes
 
     @abstractmethod
     def summary(self, run: int, state: Array, directions: Array) -> Summary:
@@ -75,6 +78,10 @@ class Observation:
     def prescribed(self, problem: FormProblem, discrepancies: Array) -> Array:
         """Return what the runs show of errors in the Dirichlet and initial values."""
         return problem.prescribed_part(discrepancies)
+
+    def sensor_fit(self, states: Array) -> SensorFit | None:
+        """Return how the runs' estimated states agree with their readings, if they have any."""
+        return None
 
     def among(self, runs: list[int]) -> Self:
         """Return the observation of some of the runs alone."""

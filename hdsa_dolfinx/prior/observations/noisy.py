@@ -35,7 +35,6 @@ class Noisy(Observation, Likelihood):
         duals: What gives those weights, from a state.
         modelled: The states of the model that ``left_by`` was given.
         run_slopes: The products of the runs' features that it took.
-        run_sizes: The sizes that it found.
     """
 
     whole = False
@@ -44,7 +43,6 @@ class Noisy(Observation, Likelihood):
     duals: Array
     modelled: Array
     run_slopes: Array
-    run_sizes: Sizes
 
     def __init__(self, shape: Covariance, curvature: Operator, count: int) -> None:
         self.shape, self._curvature, self._indices = shape, curvature, list(range(count))

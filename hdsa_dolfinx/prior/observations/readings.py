@@ -1,7 +1,7 @@
 """Runs of which only some sensors' readings are known."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import numpy.typing as npt
@@ -12,39 +12,18 @@ from hdsa_dolfinx._core.collective import ConvergenceError, on_root
 from hdsa_dolfinx.covariance.base import Covariance
 from hdsa_dolfinx.covariance.scaled import ScaledCovariance
 from hdsa_dolfinx.linalg.blocks import Array, Operator, global_sum, inner
+from hdsa_dolfinx.prior.observations.agreement import Agreement
 from hdsa_dolfinx.prior.observations.conditioning import Conditioning, RunIndices
 from hdsa_dolfinx.prior.observations.evidence import Evidence, Sizes, Summary
 from hdsa_dolfinx.prior.observations.noisy import Noisy
+from hdsa_dolfinx.prior.observations.reduction import Reduction
 from hdsa_dolfinx.prior.sensors.data import SensorData
+from hdsa_dolfinx.prior.sensors.fit import SensorFit, outline_of
 from hdsa_dolfinx.problems.forms.weak_form import FormProblem
 
 # Noise that is left out is about the first share of a reading's range. None is below the second.
 _USUAL_NOISE, _LEAST_NOISE = 1e-2, 1e-5
 _RANGE_SAMPLES = _MOST_ERRORS = 16
-
-
-@dataclass(frozen=True)
-class Reduction:
-    """Turns a run's readings into a few numbers with independent noise of variance 1.
-
-    Attributes:
-        whitening: Does so for all the readings that are not missing.
-        basis: The orthonormal combinations of those that are kept.
-    """
-
-    whitening: scipy.sparse.csr_array
-    basis: Array
-
-    def summary(self, misfits: Array, slopes: Array) -> Summary:
-        """Return the summary of a run's misfits, and of their slopes."""
-        white = self.whitening @ np.nan_to_num(misfits)
-        values = self.basis.T @ white
-        rest = float(np.sum((white - self.basis @ values) ** 2))
-        return Summary(values, self.reduced(slopes), rest, len(white) - len(values))
-
-    def reduced(self, block: Array) -> Array:
-        """Return those numbers for each column of readings."""
-        return self.basis.T @ (self.whitening @ block)
 
 
 class Readings(Noisy):
@@ -75,8 +54,10 @@ class Readings(Noisy):
         draws = self._draws(self._most_fields if many else _RANGE_SAMPLES)
         self._sampled = global_sum(self._comm, matrix @ draws)
         self._covariance = self._noise_covariance()
-        self.reductions = [self.reduction(mask) for mask in present]
-        self._gaps, whole = (present != present[0]).any(), self.reduction(present.any(axis=0))
+        masks, which = np.unique([*present, present.any(axis=0)], axis=0, return_inverse=True)
+        distinct = on_root(self._comm, lambda: list(map(self.reduction, masks)))
+        *self.reductions, whole = (distinct[index] for index in which)
+        self._gaps = len(masks) > 1
         self._see(matrix.T @ (whole.whitening.T @ whole.basis))
         self._whole_slopes = whole.reduced(global_sum(self._comm, matrix @ self.fields))
 
@@ -95,7 +76,7 @@ class Readings(Noisy):
         return noise + np.diag(_LEAST_NOISE**2 * np.maximum(ranges, np.diag(noise)))
 
     def reduction(self, present: npt.NDArray[np.bool_]) -> Reduction:
-        """Return that of a run which has the marked readings."""
+        """Return that of a run which has the marked readings. It does not communicate."""
         covariance, count = self._covariance, len(self.sensors)
         if covariance.ndim == 1:
             weights = np.tile(covariance**-0.5, len(present) // count)
@@ -111,16 +92,20 @@ class Readings(Noisy):
             )
         if present.sum() <= self._most_fields:
             return Reduction(whitening, np.eye(present.sum()))
-        basis = on_root(self._comm, lambda: scipy.linalg.orth(whitening @ self._sampled))
+        basis = scipy.linalg.orth(whitening @ self._sampled)
         return Reduction(whitening, basis)
 
     def summary(self, run: int, state: Array, directions: Array) -> Summary:
         """Return what a state misses of the readings."""
-        index = self._indices[run]
-        control, slopes = self._controls[:, [index]], np.empty((self._probe.size, 0))
-        if directions.shape[1]:
-            slopes = global_sum(self._comm, self._probe.matrix(state, control) @ directions)
+        index, slopes = self._indices[run], self.slopes_of(run, state, directions)
         return self.reductions[index].summary(self.measured[index] - self.read(run, state), slopes)
+
+    def slopes_of(self, run: int, state: Array, directions: Array) -> Array:
+        """Return the derivatives of all the readings along some directions."""
+        if not directions.shape[1]:
+            return np.empty((self._probe.size, 0))
+        matrix = self._probe.matrix(state, self._controls[:, [self._indices[run]]])
+        return global_sum(self._comm, matrix @ directions)
 
     def read(self, run: int, state: Array) -> Array:
         """Return the readings of a state at a run's control."""
@@ -138,7 +123,39 @@ class Readings(Noisy):
         """Return one for each sensor."""
         if (given := self.sensors.noise) is not None:
             return given if given.ndim == 1 else np.sqrt(np.diag(given))
-        return np.sqrt(sizes.noise * self._covariance)
+        return np.sqrt(sizes.noise) * self.usual_noise
+
+    @property
+    def usual_noise(self) -> Array:
+        """Each sensor's standard deviation, before any is estimated."""
+        covariance = self._covariance
+        return np.sqrt(covariance if covariance.ndim == 1 else np.diag(covariance))
+
+    def sensor_fit(self, states: Array) -> SensorFit:
+        """Return what the other sensors predict of each reading."""
+        misfits, slopes, sensors = self.measured.copy(), [], self.sensors
+        for run, state in enumerate(np.hsplit(states, len(misfits))):
+            left = state - self.modelled[:, [run]]
+            found = self.slopes_of(run, state, np.hstack([left, self.fields]))
+            misfits[run] += found[:, 0] - self.read(run, state)
+            slopes.append(found[:, 1:])
+        agreement = Agreement(
+            misfits, slopes, len(sensors), self.reduction, self.run_slopes, self.known
+        )
+        sizes, shape = self.run_sizes, (len(misfits), *sensors.shape)
+        errors, std, _ = on_root(self._comm, lambda: agreement.left_out(sizes))
+        odd = on_root(self._comm, lambda: agreement.odd(sizes))
+        return SensorFit(
+            sensors.names,
+            sensors.points,
+            sensors.times,
+            self.measured.reshape(shape),
+            (self.measured - errors).reshape(shape),
+            std.reshape(shape),
+            self.noise(sizes),
+            tuple(sensors.names[index] for index in odd),
+            outline_of(self._space),
+        )
 
     def prescribed(self, problem: FormProblem, discrepancies: Array) -> Array:
         """Return zero, since δ's values on a boundary are only extrapolated."""

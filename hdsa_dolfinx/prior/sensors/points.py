@@ -1,5 +1,6 @@
 """The values of a state's components at points, as a sparse matrix."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -51,11 +52,22 @@ def checked_points(space: Space, points: Any, components: Any) -> tuple[Array, I
     return x[numbers], numbers, chosen.astype(np.intp)
 
 
-def _coordinates(points: Any, dimension: int) -> Array:
+def real_numbers(value: Any) -> Array | None:
+    """Return a new array with NaN for what is ``None`` or masked, if the rest are numbers."""
     try:
-        x = np.array(points, dtype=np.float64)
+        found = np.ma.asarray(value)
     except (TypeError, ValueError):
-        raise ValueError("points must be an array of numbers, with a row for each point") from None
+        return None
+    # Asking UFL to turn a Function into a float would never end.
+    plain = found.dtype == object and all(isinstance(v, Real | None) for v in found.data.flat)
+    if found.dtype.kind not in "iuf" and not plain:
+        return None
+    return np.where(np.ma.getmaskarray(found), np.nan, found.data.astype(np.float64))
+
+
+def _coordinates(points: Any, dimension: int) -> Array:
+    if (x := real_numbers(points)) is None:
+        raise ValueError("points must be an array of numbers, with a row for each point")
     x = x.reshape(-1, 1) if x.ndim < 2 and (dimension == 1 or not x.size) else np.atleast_2d(x)
     if x.ndim != 2 or (len(x) and x.shape[1] not in (dimension, 3)):
         raise ValueError(

@@ -13,7 +13,7 @@ from hdsa_dolfinx._core.face import documented
 from hdsa_dolfinx._core.shown import counted
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.prior.data.arguments import require_problem
-from hdsa_dolfinx.prior.sensors.points import checked_points, point_matrix
+from hdsa_dolfinx.prior.sensors.points import checked_points, point_matrix, real_numbers
 from hdsa_dolfinx.prior.sensors.probe import Probe
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.spaces.base import Value
@@ -103,6 +103,20 @@ class Sensors:
         z = problem.control_space.pack([control], "control") if given else problem.initial_control()
         return self.probe.values(problem.state_space.pack([state], "state"), z).reshape(self.shape)
 
+    def subset(self, indices: list[int]) -> "Sensors":
+        """Return some of the sensors, by their ascending indices. Collective."""
+        count, noise = len(self.points), self.noise
+        at = [index for index in indices if index < count]
+        return Sensors(
+            self.problem,
+            self.points[at] if at else None,
+            [self.forms[index - count] for index in indices[len(at) :]],
+            None if noise is None else noise[np.ix_(*[indices] * noise.ndim)],
+            names=[self.names[index] for index in indices],
+            components=self.components[at].tolist() if at else None,
+            times=self.times,
+        )
+
     def packed(self, readings: Any, name: str) -> Array:
         """Return one run's readings as a flat array. Collective."""
         with collective_errors(self.comm):
@@ -137,23 +151,20 @@ class Sensors:
         if isinstance(readings, Mapping):
             if lacking := [each for each in self.names if each not in readings]:
                 raise ValueError(f"{name} lacks the sensor {lacking[0]!r}. Give it NaN.")
-            readings = np.transpose([readings[each] for each in self.names])
-        try:
-            found = None if np.iscomplexobj(readings) else np.ma.asarray(readings, np.float64)
-        except (TypeError, ValueError):
-            found = None
-        if found is None:
+            columns = real_numbers([readings[each] for each in self.names])
+            readings = readings if columns is None else columns.T
+        if (found := real_numbers(readings)) is None:
             raise ValueError(
                 f"{name} must be an array of real numbers, not {type(readings).__name__}. For the "
                 "readings of a state, call sensors.measure."
             )
-        if found.shape != shape and not (shape[-1] == 1 and found.shape == shape[:-1]):
+        if np.squeeze(found).shape != tuple(length for length in shape if length > 1):
             times = f" at each of {shape[0]} times" if len(shape) > 1 else ""
             raise ValueError(
                 f"{name} must have a value for each of {counted(len(self), 'sensor')}{times}, but "
                 f"its shape is {found.shape}"
             )
-        return np.array(found.filled(np.nan)).reshape(shape)
+        return found.reshape(shape)
 
     def _require_shared(self, value: Any, name: str) -> None:
         own = repr(value) if not isinstance(value, np.ndarray) else value.tobytes()
@@ -162,12 +173,20 @@ class Sensors:
 
 
 def at_times(wanted: Array, times: Array, rows: Array) -> Array:
-    """Interpolate rows of readings in time. Outside a sensor's record they are missing."""
+    """Interpolate rows of readings in time. Outside a sensor's record or in a gap they are NaN."""
     # Times that have been through a file are rounded.
-    slack = 1e-6 * (np.ptp(times) or 1.0)
-    nearest = times[np.abs(np.interp(wanted, times, np.arange(len(times)))).round().astype(int)]
-    wanted = np.where(np.abs(wanted - nearest) <= slack, nearest, wanted)
-    return np.column_stack([np.interp(wanted, times, each, np.nan, np.nan) for each in rows.T])
+    found, slack = np.full((len(wanted), rows.shape[1]), np.nan), 1e-6 * np.abs(times).max()
+    for column, values in zip(found.T, rows.T, strict=True):
+        if not len(own := np.flatnonzero(~np.isnan(values))):
+            continue
+        before = np.searchsorted(times[own], wanted + slack, "right") - 1
+        after = np.searchsorted(times[own], wanted - slack)
+        # Sensors may take turns in the rows, so a gap is more rows than this one usually skips.
+        usual = np.median(np.diff(own)) if len(own) > 1 else 0
+        inside = (before >= 0) & (after < len(own))
+        inside[inside] = own[after[inside]] - own[before[inside]] <= 1.5 * usual
+        column[inside] = np.interp(wanted[inside], times[own], values[own])
+    return found
 
 
 def _checked_names(names: Sequence[str] | None, usual: list[str]) -> tuple[str, ...]:
@@ -186,10 +205,8 @@ def _checked_names(names: Sequence[str] | None, usual: list[str]) -> tuple[str, 
 def _checked_noise(noise: Any, count: int) -> Array | None:
     if noise is None:
         return None
-    try:
-        found = np.array(noise, dtype=np.float64)
-    except (TypeError, ValueError):
-        raise ValueError(f"noise must be a number or an array of numbers, not {noise!r}") from None
+    if (found := real_numbers(noise)) is None:
+        raise ValueError(f"noise must be a number or an array of numbers, not {noise!r}")
     if found.shape not in ((), (count,), (count, count)):
         raise ValueError(
             f"noise must be one number, {count} of them or a {count} × {count} covariance matrix, "
@@ -217,8 +234,8 @@ def _checked_times(times: Any, grid: Array | None) -> Array | None:
         return grid
     if grid is None:
         raise ValueError("The sensors have times, but the problem is steady")
-    found = np.array(times, dtype=np.float64, ndmin=1)
-    if found.ndim > 1 or not len(found) or not np.all(np.diff(found) > 0):
+    found = real_numbers([times] if np.isscalar(times) else times)
+    if found is None or found.ndim != 1 or not len(found) or not np.all(np.diff(found) > 0):
         raise ValueError("times must be a list of times that increase")
     slack = 1e-6 * np.diff(grid).min()
     if not grid[0] - slack <= found[0] <= found[-1] <= grid[-1] + slack:

@@ -16,7 +16,7 @@ from hdsa_dolfinx.viz.explorer.charts import Json
 from hdsa_dolfinx.viz.explorer.panels import Field, Panels
 from hdsa_dolfinx.viz.explorer.session import Session
 from hdsa_dolfinx.viz.explorer.shape_chart import shape_chart
-from hdsa_dolfinx.viz.points import history_curves
+from hdsa_dolfinx.viz.points import history_curves, sensor_curves, sensor_places
 from hdsa_dolfinx.viz.sketch import Axis
 from hdsa_dolfinx.viz.style import BLUE, GREEN, GREY, INK, ORANGE, PALETTE, PINK, RED, SKY
 from hdsa_dolfinx.viz.tables import Table
@@ -24,6 +24,7 @@ from hdsa_dolfinx.viz.tables import Table
 _BEFORE, _OF_REFERENCES = "#7B8189", (RED, GREEN, PINK, SKY)
 # In pixels. With many terms the page scrolls, so that their names do not overlap.
 _CHART_MARGINS, _TERM_HEIGHT, _HISTORY_HEIGHT = 90, 22, 300
+_READINGS_HEIGHT, _MOST_TICKS = 380, 32
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,8 @@ def answer_view(session: Session, panels: Panels) -> View:
         return _optimum(session, answer, panels)
     if view == "fit":
         return _fit(session, answer, panels)
+    if view == "readings":
+        return _readings(answer, min(session.choices.run, len(answer.data) - 1))
     if view == "terms":
         return _terms(answer)
     return View(tables=[tables.trust_table(answer.diagnosis), tables.held_out_table(answer)])
@@ -124,6 +127,36 @@ def _fit(session: Session, answer: Answer, panels: Panels) -> View:
     return View(
         _chart(data, traces + _lines(whole, 1.5, "dash")), [misfit], [tables.held_out_table(answer)]
     )
+
+
+def _readings(answer: Answer, run: int) -> View:
+    fit = answer.readings
+    assert fit is not None
+    x, measured, predicted, std, odd = sensor_curves(fit, run)
+    names = [html.escape(shorten(name, 30, placeholder="…"), False) for name in fit.names]
+    bars = {"array": np.nan_to_num(2 * std).tolist(), "color": BLUE}
+    dash = {"color": BLUE, "symbol": "line-ew-open"}
+    traces = [charts.trace(x, predicted, "markers", "prediction ± 2σ", error_y=bars, marker=dash)]
+    for marked, label, colour in ((~odd, "reading", INK), (odd, "odd sensor", RED)):
+        style = {"marker": {"color": colour}, "hoverinfo": "x+y"}
+        traces.append(charts.trace(x[marked], measured[marked], "markers", label, **style))
+    ticks = {"tickvals": list(range(len(names))), "ticktext": names}
+    across = charts.axis("sensor", **(ticks if len(names) <= _MOST_TICKS else {}))
+    layout = charts.layout(xaxis=across, yaxis=charts.axis(f"run {answer.run_numbers[run]}"))
+    if len(fit.points):
+        labels, points, outline = sensor_places(fit)
+        second: Json = {"xaxis": "x2", "yaxis": "y2"}
+        edges = np.pad(outline, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2)
+        traces.append(charts.trace(*edges.T, "lines", "", line={"color": GREY}, **second))
+        colours = np.where(np.isin(fit.names[: len(points)], fit.odd), RED, INK).tolist()
+        second |= {"marker": {"color": colours}, "text": names, "hoverinfo": "text"}
+        traces.append(charts.trace(*points.T, "markers", "", **second))
+        layout["xaxis"] = across | {"domain": [0, 0.6]}
+        layout["xaxis2"] = charts.axis(labels[0], domain=[0.68, 1], anchor="y2")
+        layout["yaxis2"] = charts.axis(labels[1], anchor="x2", scaleanchor="x2")
+        layout["legend"]["x"] = 0.6
+    chart = {"data": traces, "layout": layout, "height": _READINGS_HEIGHT}
+    return View(chart, [], [tables.readings_table(fit)])
 
 
 def _terms(answer: Answer) -> View:

@@ -36,7 +36,7 @@ def facts_of(session: Session, fields: list[Field]) -> Json:
         "recipe": session.source.recipe if answer else "",
         "references": _references(session) if scenes and view == "answer" else [],
         "warnings": len(answer.diagnosis.warnings) if answer and answer.diagnosis else 0,
-        "runs": list(answer.run_numbers) if answer and view == "fit" else [],
+        "runs": list(answer.run_numbers) if answer and view in ("fit", "readings") else [],
         "draws": answer.samples.shape[1] if answer and view == "answer" else 0,
         "members": len(member_weights(data.state_space)) if data and of_state else 1,
         "state_names": list(data.state_names) if data and of_state else [],

@@ -192,7 +192,8 @@ def _records(loop: Path) -> tuple[Record, ...]:
 def _unrecorded(path: Path) -> Record:
     """A run's file says whether it failed. Its objective would take the problem."""
     reader = ArchiveReader(path, MPI.COMM_SELF, "run", history.NEWEST_RUN_VERSION)
-    return Record(math.nan if "state/values" in reader else None, name=path.name)
+    succeeded = "state/values" in reader or "sensors/readings" in reader
+    return Record(math.nan if succeeded else None, name=path.name)
 
 
 def _rests_on(answer: Answer, records: Sequence[Record]) -> bool:

@@ -120,6 +120,7 @@ class Session:
         present = {
             "answer": answer is not None,
             "fit": answer is not None and answer.predicted is not None,
+            "readings": answer is not None and answer.readings is not None,
             "terms": answer is not None and answer.terms is not None,
             "history": bool(self.source.history) or self.source.follower is not None,
             "trust": answer is not None,

@@ -1,0 +1,104 @@
+"""Predict each sensor from the others, and find any that disagree. All is dense, on one rank."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import numpy.typing as npt
+
+from hdsa_dolfinx.linalg.blocks import Array
+from hdsa_dolfinx.prior.observations.evidence import Evidence, Sizes
+from hdsa_dolfinx.prior.observations.reduction import Reduction
+
+type Mask = npt.NDArray[np.bool_]
+
+# A sensor is odd if its χ² exceeds the first number, plus the second for each of its readings.
+_ODD, _PER_READING = 30.0, 4.0
+# One in so many sensors may be called odd, and at most the second number.
+_WITNESSES, _MOST_ODD = 6, 3
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """What the corrected model misses of the readings.
+
+    Attributes:
+        misfits: A row for each run, with NaN for a missing reading.
+        slopes: For each run, the readings' derivatives along δ's fields.
+        count: The number of sensors.
+        reduce: Returns the reduction of a run that has the marked readings.
+        run_slopes: The products of the runs' features, with their curvature.
+        known: Whether the noise is known.
+    """
+
+    misfits: Array
+    slopes: Sequence[Array]
+    count: int
+    reduce: Callable[[Mask], Reduction]
+    run_slopes: Array
+    known: bool
+
+    def left_out(self, sizes: Sizes, dropped: Sequence[int] = ()) -> tuple[Array, Array, Array]:
+        """Return each reading's error and its standard deviation, and each sensor's χ²."""
+        present = self._present(dropped)
+        reductions = list(map(self.reduce, present))
+        runs = list(map(Reduction.summary, reductions, self.misfits, self.slopes))
+        evidence = Evidence(runs, self.run_slopes, sizes.alpha)
+        inverse = evidence.solve(sizes, np.eye(len(evidence.owners)))
+        weights = inverse @ np.concatenate([run.values for run in runs])
+        rest, spare = np.sum([(run.rest, run.spare) for run in runs], axis=0)
+        # What a reduction leaves out is taken for noise, at the size that it is seen to have.
+        beyond = 1 / max(sizes.noise, rest / spare) if spare else 0.0
+        maps = [each.whitening.T @ each.basis for each in reductions]
+        whole = [(each.whitening.T @ each.whitening).tocsr() for each in reductions]
+        owns = [evidence.owners == run for run in range(len(runs))]
+        pulls = np.array(
+            [
+                kept @ (weights[own] - beyond * run.values)
+                + beyond * (every @ np.nan_to_num(misfit))
+                for kept, every, own, run, misfit in zip(
+                    maps, whole, owns, runs, self.misfits, strict=True
+                )
+            ]
+        )
+        # A sensor's readings at different times have independent noise.
+        diagonals = np.array([every.diagonal() for every in whole])
+        errors, stds = np.full((2, *present.shape), np.nan)
+        scores = np.zeros(self.count)
+        for sensor in range(self.count):
+            which, steps = np.nonzero(present[:, sensor :: self.count])
+            places = which, sensor + self.count * steps
+            rows = np.zeros((len(which), len(inverse)))
+            for run, own in enumerate(owns):
+                rows[np.ix_(which == run, own)] = maps[run][places[1][which == run]]
+            precision = rows @ inverse @ rows.T + beyond * (
+                np.diag(diagonals[places]) - rows @ rows.T
+            )
+            covariance = np.linalg.pinv(precision, hermitian=True)
+            errors[places], stds[places] = (
+                covariance @ pulls[places],
+                np.abs(np.diag(covariance)) ** 0.5,
+            )
+            scores[sensor] = errors[places] @ pulls[places]
+        return errors, stds, scores
+
+    def odd(self, sizes: Sizes) -> list[int]:
+        """Return the sensors that are far off, by the sizes which the others alone suggest."""
+        found: list[int] = []
+        readings = self._present(()).reshape(-1, self.count).sum(axis=0)
+        limits = _ODD + _PER_READING * readings
+        for _ in range(min(np.count_nonzero(readings) // _WITNESSES, _MOST_ODD)):
+            suspect = int(np.argmax(self.left_out(sizes, found)[2] / limits))
+            others = self._present([*found, suspect])
+            if not others.any(axis=1).all():
+                break
+            runs = list(map(Reduction.summary, map(self.reduce, others), self.misfits, self.slopes))
+            sizes = Evidence.likeliest(runs, self.run_slopes, self.known)[1].sizes
+            if self.left_out(sizes, found)[2][suspect] < limits[suspect]:
+                break
+            found.append(suspect)
+        return found
+
+    def _present(self, dropped: Sequence[int]) -> Mask:
+        sensors = np.arange(self.misfits.shape[1]) % self.count
+        return ~np.isnan(self.misfits) & ~np.isin(sensors, dropped)
