@@ -81,7 +81,7 @@ class Rig:
             covered = np.abs(error) <= 2 * std + 1e-9 * np.abs(study.best).max()
             scores.append((study.gap(update.center), width / distance, 100 * covered.mean()))
             if self.options.terms:
-                print(update.terms)
+                print(update.terms, update.noise, update.readings and update.readings.odd)
             controls = np.hstack([controls, space.pack(hdsa.suggest_runs(self.low, update), "run")])
         return np.transpose(scores)
 

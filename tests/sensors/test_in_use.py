@@ -23,6 +23,7 @@ def rig(rod, sensors, std=0.002, bias=0.0):
     return lambda z: sensors.measure(rod.high.solve(z)) + bias + rng.normal(0, std, len(sensors))
 
 
+@pytest.mark.rank_independent
 def test_a_loop_with_sensors_resumes_from_its_folder(comm, shared_path):
     rod = Rod(comm)
     sensors = hdsa.Sensors(rod.low, PLACES, noise=0.002)
@@ -40,6 +41,7 @@ def test_a_loop_with_sensors_resumes_from_its_folder(comm, shared_path):
         hdsa.HighFidelityLoop(rod.low, sensors=hdsa.Sensors(rod.low, PLACES + 0.01), **options)
 
 
+@pytest.mark.rank_independent
 def test_repeated_runs_show_the_noise(comm):
     rod = Rod(comm)
     sensors, control = hdsa.Sensors(rod.low, PLACES), rod.low.optimize()
@@ -50,6 +52,7 @@ def test_repeated_runs_show_the_noise(comm):
     assert loop.result().update.noise == pytest.approx(0.03, rel=0.3)
 
 
+@pytest.mark.rank_independent
 def test_a_program_reports_its_readings_in_a_table(comm, shared_path):
     sensors = hdsa.Sensors(Rod(comm).low, [0.5, 0.9], noise=0.01, names=["a", "b"])
     script = "open('out.csv', 'w').write('b,a\\n9,9\\n0.6,0.4\\n')"

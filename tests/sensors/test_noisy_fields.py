@@ -35,6 +35,7 @@ def test_noise_is_measured_and_real_detail_is_not(comm, cell, cells):
 
 
 @pytest.mark.parametrize("given", [None, 0.003])
+@pytest.mark.rank_independent(but=["None"])
 def test_noisy_fields_keep_their_term(comm, given):
     rod = Rod(comm, cells=60)
     low, space = rod.low, rod.low.state_space

@@ -57,6 +57,7 @@ def test_the_posterior_is_that_of_a_dense_gaussian_process(comm, missing):
 
 
 @pytest.mark.parametrize("noise", [0.002, None])
+@pytest.mark.rank_independent(but=["None"])
 def test_a_term_is_learnt_from_points_and_a_nonlinear_form(comm, noise):
     rod = Rod(comm)
     sensors = hdsa.Sensors(rod.low, PLACES, [rod.u**2 * ufl.dx], noise)
@@ -70,6 +71,7 @@ def test_a_term_is_learnt_from_points_and_a_nonlinear_form(comm, noise):
     assert np.mean(np.abs(whole(space, update.mean) - best) <= 2 * std) > 0.8
 
 
+@pytest.mark.filterwarnings("error:Sensor")
 def test_exact_readings_of_every_dof_give_the_optimum_of_whole_fields(comm):
     rod = Rod(comm, cells=160)
     sensors = hdsa.Sensors(rod.low, np.linspace(0, 1, 161), noise=0)

@@ -63,6 +63,7 @@ def test_members_are_read_at_the_sensors_own_times(comm):
     assert global_sum(comm, probe.matrix(u, z) @ change[:, 0]) == pytest.approx(slope)
 
 
+@pytest.mark.rank_independent
 def test_a_transient_ensemble_is_corrected_from_readings_with_gaps(comm):
     rod, rng = Rod(comm, cells=12), np.random.default_rng(0)
     low, high = (hdsa.EnsembleProblem([heated(rod, a), heated(rod, a + 1)]) for a in (0.0, 3.0))

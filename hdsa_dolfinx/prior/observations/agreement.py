@@ -1,13 +1,13 @@
 """Predict each sensor from the others, and find any that disagree. All is dense, on one rank."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import numpy.typing as npt
 
-from hdsa_dolfinx.linalg.blocks import Array
-from hdsa_dolfinx.prior.observations.evidence import Evidence, Sizes
+from hdsa_dolfinx.linalg.blocks import Array, symmetric_root
+from hdsa_dolfinx.prior.observations.evidence import Estimate, Evidence, Sizes
 from hdsa_dolfinx.prior.observations.reduction import Reduction
 
 type Mask = npt.NDArray[np.bool_]
@@ -82,22 +82,38 @@ class Agreement:
             scores[sensor] = errors[places] @ pulls[places]
         return errors, stds, scores
 
-    def odd(self, sizes: Sizes) -> list[int]:
-        """Return the sensors that are far off, by the sizes which the others alone suggest."""
+    def odd(self, sizes: Sizes, harmless: Array) -> list[int]:
+        """Return the sensors that are far off, by the sizes which the others alone suggest.
+
+        ``harmless`` is the error of each that is too small to name, however exact it is said to be.
+        """
         found: list[int] = []
         readings = self._present(()).reshape(-1, self.count).sum(axis=0)
         limits = _ODD + _PER_READING * readings
         for _ in range(min(np.count_nonzero(readings) // _WITNESSES, _MOST_ODD)):
-            suspect = int(np.argmax(self.left_out(sizes, found)[2] / limits))
+            errors, _, scores = self.left_out(sizes, found)
+            scores *= (np.abs(errors).reshape(-1, self.count) > harmless).any(axis=0)
+            suspect = int(np.argmax(scores / limits))
             others = self._present([*found, suspect])
-            if not others.any(axis=1).all():
+            if not (scores.any() and others.any(axis=1).all()):
                 break
-            runs = list(map(Reduction.summary, map(self.reduce, others), self.misfits, self.slopes))
-            sizes = Evidence.likeliest(runs, self.run_slopes, self.known)[1].sizes
-            if self.left_out(sizes, found)[2][suspect] < limits[suspect]:
+            # A discrepancy that is smoother than its prior would hide the error of one sensor.
+            fits = [(each, each._estimate(others)) for each in (self, self._smoother())]
+            judge, estimate = min(fits, key=lambda fit: fit[1].cost)
+            if judge.left_out(estimate.sizes, found)[2][suspect] < limits[suspect]:
                 break
             found.append(suspect)
         return found
+
+    def _estimate(self, present: Mask) -> Estimate:
+        runs = map(Reduction.summary, map(self.reduce, present), self.misfits, self.slopes)
+        return Evidence.likeliest(list(runs), self.run_slopes, self.known)[1]
+
+    def _smoother(self) -> "Agreement":
+        """Return the same for a δ whose covariance at the sensors has the squared spectrum."""
+        rows = self.reduce(self._present(()).any(axis=0)).reduced(self.slopes[0])
+        root = symmetric_root(rows.T @ rows) / np.linalg.norm(rows)
+        return replace(self, slopes=[each @ root for each in self.slopes])
 
     def _present(self, dropped: Sequence[int]) -> Mask:
         sensors = np.arange(self.misfits.shape[1]) % self.count

@@ -61,14 +61,19 @@ class Readings(Noisy):
         self._see(matrix.T @ (whole.whitening.T @ whole.basis))
         self._whole_slopes = whole.reduced(global_sum(self._comm, matrix @ self.fields))
 
-    def _noise_covariance(self) -> Array:
-        """Return the sensors' covariance matrix, or only its diagonal."""
-        sensors, noise = self.sensors, self.sensors.noise
+    @property
+    def _ranges(self) -> Array:
+        """How far each sensor's readings vary with the state. A component's points share theirs."""
+        sensors = self.sensors
         squares = np.mean(self._sampled**2, axis=1).reshape(-1, len(sensors)).mean(axis=0)
         kinds = np.r_[sensors.components, -1 - np.arange(len(sensors.forms))]
         groups = np.unique(kinds, return_inverse=True)[1]
-        ranges = (np.bincount(groups, squares) / np.bincount(groups))[groups]
-        ranges[ranges == 0] = 1.0
+        ranges = np.sqrt(np.bincount(groups, squares) / np.bincount(groups))[groups]
+        return np.where(ranges > 0, ranges, 1.0)
+
+    def _noise_covariance(self) -> Array:
+        """Return the sensors' covariance matrix, or only its diagonal."""
+        noise, ranges = self.sensors.noise, self._ranges**2
         if noise is None:
             return _USUAL_NOISE**2 * ranges
         if noise.ndim == 1:
@@ -144,7 +149,7 @@ class Readings(Noisy):
         )
         sizes, shape = self.run_sizes, (len(misfits), *sensors.shape)
         errors, std, _ = on_root(self._comm, lambda: agreement.left_out(sizes))
-        odd = on_root(self._comm, lambda: agreement.odd(sizes))
+        odd = on_root(self._comm, lambda: agreement.odd(sizes, _USUAL_NOISE * self._ranges))
         return SensorFit(
             sensors.names,
             sensors.points,
