@@ -37,6 +37,7 @@ nav:
       - programs.md
       - own-code.md
       - own-files.md
+      - sensors.md
       - correct.md
       - loop.md
       - ensembles.md

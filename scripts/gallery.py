@@ -56,6 +56,7 @@ def entry(demo: Path) -> str:
 
 def figure_of(name: str, demo: SimpleNamespace) -> Any:
     """Return the figure that a demo drew, or else one of its result."""
+    from hdsa_dolfinx.viz.readings import draw_readings
     from hdsa_dolfinx.viz.sheet import new_figure
 
     match name:
@@ -65,6 +66,8 @@ def figure_of(name: str, demo: SimpleNamespace) -> Any:
             return demo.result.plot()
         case "through_files":
             return demo.result.update.plot()
+        case "thermocouples":
+            return draw_readings(demo.result.update.readings, (1, 2, 3))
         case "uncertain_flows":
             return demo.results["five members"].update.plot()
         case "transient_flow":

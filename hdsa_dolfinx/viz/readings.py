@@ -27,8 +27,9 @@ def draw_readings(fit: SensorFit, numbers: tuple[int, ...]) -> Figure:
             if odd.any():
                 axes.plot(x[odd], y[odd], "x", color=RED, zorder=3, label="odd sensor")
             axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-            if named and run == runs[-1]:
+            if named:
                 axes.set_xticks(range(len(fit.names)), map(literal, fit.names), rotation=90)
+            axes.tick_params(labelbottom=run == runs[-1])
         values.set_ylabel(f"run {numbers[run]}")
         errors.set_ylabel("error / σ")
         for axes in rest:
@@ -45,7 +46,9 @@ def _draw_places(axes: Axes, fit: SensorFit, named: bool) -> None:
     labels, points, outline = sensor_places(fit)
     axes.add_collection(LineCollection(list(outline), colors=GREY, linewidths=0.8))
     odd = np.isin(fit.names[: len(points)], fit.odd)
-    axes.scatter(*points.T, s=16 if named else 4, c=np.where(odd, RED, INK), zorder=3)
+    axes.scatter(
+        points[:, 0], points[:, 1], s=16 if named else 4, c=np.where(odd, RED, INK), zorder=3
+    )
     for name, place in zip(fit.names if named else (), points, strict=False):
         axes.annotate(literal(name), place, (2, 3), textcoords="offset points", fontsize=6)
     axes.set(xlabel=labels[0], ylabel=labels[1])

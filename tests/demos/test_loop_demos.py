@@ -29,3 +29,9 @@ def test_high_fidelity_loop(monkeypatch, tmp_path):
 def test_the_coverage_of_the_papers_band(monkeypatch):
     names = names_after(monkeypatch, "paper_coverage.py", "--quick")
     assert all(found["continuation"] > 0.85 for found in names["coverages"])
+
+
+def test_thermocouples(demo, tmp_path):
+    result = demo("thermocouples.py", "--cells", 8, "--no-pictures", "--out", tmp_path / "rig")
+    assert result.after - result.least < 0.01 * (result.before - result.least)
+    assert result.result.update.terms[0].coefficient == pytest.approx(4, rel=0.1)

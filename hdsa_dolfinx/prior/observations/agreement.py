@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from operator import matmul
 
 import numpy as np
 import numpy.typing as npt
@@ -14,6 +15,8 @@ type Mask = npt.NDArray[np.bool_]
 
 # A sensor is odd if its χ² exceeds the first number, plus the second for each of its readings.
 _ODD, _PER_READING = 30.0, 4.0
+# An error below these shares is harmless, however exact the sensor is said to be.
+_OF_RANGE, _OF_MISFIT = 0.01, 0.02
 # One in so many sensors may be called odd, and at most the second number.
 _WITNESSES, _MOST_ODD = 6, 3
 
@@ -24,6 +27,7 @@ class Agreement:
 
     Attributes:
         misfits: A row for each run, with NaN for a missing reading.
+        residuals: What the mean of δ leaves of those.
         slopes: For each run, the readings' derivatives along δ's fields.
         count: The number of sensors.
         reduce: Returns the reduction of a run that has the marked readings.
@@ -32,6 +36,7 @@ class Agreement:
     """
 
     misfits: Array
+    residuals: Array
     slopes: Sequence[Array]
     count: int
     reduce: Callable[[Mask], Reduction]
@@ -46,21 +51,16 @@ class Agreement:
         evidence = Evidence(runs, self.run_slopes, sizes.alpha)
         inverse = evidence.solve(sizes, np.eye(len(evidence.owners)))
         weights = inverse @ np.concatenate([run.values for run in runs])
-        rest, spare = np.sum([(run.rest, run.spare) for run in runs], axis=0)
         # What a reduction leaves out is taken for noise, at the size that it is seen to have.
+        left = list(map(Reduction.summary, reductions, self.residuals, self.slopes))
+        rest, spare = np.sum([(run.rest, run.spare) for run in left], axis=0)
         beyond = 1 / max(sizes.noise, rest / spare) if spare else 0.0
         maps = [each.whitening.T @ each.basis for each in reductions]
         whole = [(each.whitening.T @ each.whitening).tocsr() for each in reductions]
         owns = [evidence.owners == run for run in range(len(runs))]
-        pulls = np.array(
-            [
-                kept @ (weights[own] - beyond * run.values)
-                + beyond * (every @ np.nan_to_num(misfit))
-                for kept, every, own, run, misfit in zip(
-                    maps, whole, owns, runs, self.misfits, strict=True
-                )
-            ]
-        )
+        pulls = beyond * np.array(list(map(matmul, whole, np.nan_to_num(self.residuals))))
+        for run, own in enumerate(owns):
+            pulls[run] += maps[run] @ (weights[own] - beyond * left[run].values)
         # A sensor's readings at different times have independent noise.
         diagonals = np.array([every.diagonal() for every in whole])
         errors, stds = np.full((2, *present.shape), np.nan)
@@ -82,15 +82,17 @@ class Agreement:
             scores[sensor] = errors[places] @ pulls[places]
         return errors, stds, scores
 
-    def odd(self, sizes: Sizes, harmless: Array) -> list[int]:
+    def odd(self, sizes: Sizes, ranges: Array) -> list[int]:
         """Return the sensors that are far off, by the sizes which the others alone suggest.
 
-        ``harmless`` is the error of each that is too small to name, however exact it is said to be.
+        ``ranges`` says how far the readings of each vary with the state.
         """
         found: list[int] = []
         readings = self._present(()).reshape(-1, self.count).sum(axis=0)
+        misfit = np.sqrt(np.nanmean((self.misfits.reshape(-1, self.count) / ranges) ** 2))
+        harmless = ranges * max(_OF_RANGE, _OF_MISFIT * misfit)
         limits = _ODD + _PER_READING * readings
-        for _ in range(min(np.count_nonzero(readings) // _WITNESSES, _MOST_ODD)):
+        for _ in range(min(int(np.count_nonzero(readings)) // _WITNESSES, _MOST_ODD)):
             errors, _, scores = self.left_out(sizes, found)
             scores *= (np.abs(errors).reshape(-1, self.count) > harmless).any(axis=0)
             suspect = int(np.argmax(scores / limits))

@@ -138,18 +138,24 @@ class Readings(Noisy):
 
     def sensor_fit(self, states: Array) -> SensorFit:
         """Return what the other sensors predict of each reading."""
-        misfits, slopes, sensors = self.measured.copy(), [], self.sensors
-        for run, state in enumerate(np.hsplit(states, len(misfits))):
+        residuals, slopes, sensors = self.measured.copy(), [], self.sensors
+        for run, state in enumerate(np.hsplit(states, len(residuals))):
             left = state - self.modelled[:, [run]]
-            found = self.slopes_of(run, state, np.hstack([left, self.fields]))
-            misfits[run] += found[:, 0] - self.read(run, state)
-            slopes.append(found[:, 1:])
+            slopes.append(self.slopes_of(run, state, np.hstack([left, self.fields])))
+            residuals[run] -= self.read(run, state)
+        misfits = residuals + [each[:, 0] for each in slopes]
         agreement = Agreement(
-            misfits, slopes, len(sensors), self.reduction, self.run_slopes, self.known
+            misfits,
+            residuals,
+            [each[:, 1:] for each in slopes],
+            len(sensors),
+            self.reduction,
+            self.run_slopes,
+            self.known,
         )
         sizes, shape = self.run_sizes, (len(misfits), *sensors.shape)
         errors, std, _ = on_root(self._comm, lambda: agreement.left_out(sizes))
-        odd = on_root(self._comm, lambda: agreement.odd(sizes, _USUAL_NOISE * self._ranges))
+        odd = on_root(self._comm, lambda: agreement.odd(sizes, self._ranges))
         return SensorFit(
             sensors.names,
             sensors.points,

@@ -81,7 +81,7 @@ class Sensors:
             self.times = _checked_times(times, space.times)
         for name in ("points", "components", "names", "noise", "times"):
             self._require_shared(getattr(self, name), f"The sensors' {name}")
-        self.members = (space.count,) if isinstance(space, EnsembleSpace) else ()
+        self.members: tuple[int, ...] = (space.count,) if isinstance(space, EnsembleSpace) else ()
         self.shape = (*self.members, *getattr(self.times, "shape", ()), len(self.names))
         at_points = point_matrix(space.spatial, self.points, self.components, self.names)
         self.probe = Probe(problem, at_points, self.forms, self.times)

@@ -147,10 +147,12 @@ def _readings(answer: Answer, run: int) -> View:
         labels, points, outline = sensor_places(fit)
         second: Json = {"xaxis": "x2", "yaxis": "y2"}
         edges = np.pad(outline, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2)
-        traces.append(charts.trace(*edges.T, "lines", "", line={"color": GREY}, **second))
+        traces.append(
+            charts.trace(edges[:, 0], edges[:, 1], "lines", "", line={"color": GREY}, **second)
+        )
         colours = np.where(np.isin(fit.names[: len(points)], fit.odd), RED, INK).tolist()
         second |= {"marker": {"color": colours}, "text": names, "hoverinfo": "text"}
-        traces.append(charts.trace(*points.T, "markers", "", **second))
+        traces.append(charts.trace(points[:, 0], points[:, 1], "markers", "", **second))
         layout["xaxis"] = across | {"domain": [0, 0.6]}
         layout["xaxis2"] = charts.axis(labels[0], domain=[0.68, 1], anchor="y2")
         layout["yaxis2"] = charts.axis(labels[1], anchor="x2", scaleanchor="x2")

@@ -119,7 +119,7 @@ def test_another_space_is_refused(comm, shared_path):
         (lambda b: b[:100], "truncated"),
         (lambda b: b[:-8], "truncated"),
         (lambda b: b[:-3] + bytes([b[-3] ^ 1]) + b[-2:], "checksum"),
-        (lambda b: b.replace(b'"version": "1"', b'"version": "3"'), "newer"),
+        (lambda b: b.replace(b'"version": "1"', b'"version": "4"'), "newer"),
         (lambda b: b"a plain text file, and no study at all", "not a saved study"),
     ],
 )
