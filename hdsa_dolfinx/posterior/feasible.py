@@ -19,8 +19,8 @@ _TOLERANCE = 1e-10
 _NEWTON_STEPS = 30
 # A control that those cannot mend is moved halfway to the optimum, up to this many times.
 _HALVINGS = 40
-# Halving frees dofs from their bounds, so Newton steps may then succeed.
-_RETRIES = 4
+# The first halvings free dofs from their bounds, so Newton steps are tried again after each.
+_SCHEDULE = [False] * _NEWTON_STEPS + [True, *[False] * 8] * 3 + [True] * _HALVINGS
 
 
 class FeasibleSet:
@@ -69,7 +69,7 @@ class FeasibleSet:
         """Take Newton steps in the dofs that are clear of their bounds, along fixed gradients."""
         controls, comm = self.bounds.clip(controls), self._space.comm
         engaged = np.zeros((len(self._values), controls.shape[1]), dtype=bool)
-        for step in range(_NEWTON_STEPS + _RETRIES + _HALVINGS):
+        for halves in _SCHEDULE:
             values = evaluate(controls)
             excess = values - np.clip(values, self._lower, self._upper)
             broken = ~(np.abs(excess) <= self._tolerances)
@@ -77,7 +77,7 @@ class FeasibleSet:
                 break
             engaged |= broken
             moving = controls[:, columns]
-            if step >= _NEWTON_STEPS:
+            if halves:
                 moving = (moving + self._point.control) / 2
             clear = (moving > self.bounds.lower) & (moving < self.bounds.upper)
             pairs = np.einsum("ri,rj,rc->cij", self._normals, self._directions, clear)
@@ -86,7 +86,7 @@ class FeasibleSet:
                 global_sum(comm, pairs) * used[:, None] * used[..., None]
             )
             weights = np.einsum("cij,jc->ic", inverses, np.nan_to_num(excess[:, columns]))
-            if step < _NEWTON_STEPS + _RETRIES:
+            if not halves:
                 moving = moving - clear * (self._directions @ weights)
             controls[:, columns] = self.bounds.clip(moving)
         return controls
