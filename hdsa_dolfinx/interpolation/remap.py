@@ -12,6 +12,7 @@ from dolfinx import la
 from hdsa_dolfinx._core.checks import positive_number
 from hdsa_dolfinx._core.collective import collective_errors, warn
 from hdsa_dolfinx._core.events import event
+from hdsa_dolfinx.interpolation.extension import HarmonicExtension
 from hdsa_dolfinx.interpolation.locate import Locator
 from hdsa_dolfinx.interpolation.patches import Source, bounds, patches_near
 from hdsa_dolfinx.interpolation.sides import centres_of, probes_of
@@ -28,6 +29,8 @@ _CURVED_TOLERANCE, _STRAIGHT_TOLERANCE = 0.15, 0.01
 _LARGEST_GAP = 0.02
 # Millimetres against centimetres, less a little for a curved boundary.
 _OTHER_UNITS = 9.9
+# A source that misses more of the target than this is misplaced, whatever holes it has.
+_MOST_UNCOVERED = 0.6
 _MAX_QUADRATURE_POINTS = 1000
 # So many of the target's points show whether a field that is cut varies through the thickness.
 _WITNESSES = 500
@@ -47,6 +50,7 @@ class Remap:
         tolerance: How far outside the source a point may lie, as a share of a source cell's size.
         label: The source's name in error messages.
         reduce: What ``checked_reduce`` returned.
+        extend: Whether dofs that the source does not cover get the harmonic extension.
 
     Attributes:
         is_cut: Whether the target takes one plane of a thicker source, and nobody chose which.
@@ -64,15 +68,18 @@ class Remap:
         tolerance: float | None,
         label: str,
         reduce: Reduce = None,
+        extend: bool = False,
     ) -> None:
+        if extend and method == "project":
+            raise ValueError('extend works with method="interpolate" alone')
         if method not in METHODS:
             raise ValueError(f"method must be one of {METHODS}, not {method!r}")
         comm, self._target, self._project = target.comm, target, method == "project"
-        box = _global_box(comm, [patch.used_points() for patch in source.patches])
-        own = _global_box(comm, [target.V.mesh.geometry.x])
+        box = global_box(comm, [patch.used_points() for patch in source.patches])
+        own = global_box(comm, [target.V.mesh.geometry.x])
         extents = (
-            f"The source's bounding box is {_describe(box)} and the target's is {_describe(own)}. "
-            "Check their units and origins."
+            f"The source's bounding box is {describe_box(box)} and the target's is "
+            f"{describe_box(own)}. Check their units and origins."
         )
         reach = np.inf
         if tolerance is None:
@@ -110,13 +117,18 @@ class Remap:
             matrix, missed = _loads(target, rule, sample, width) if rule else sample(slice(None))
             if self.is_cut:
                 changes = _changes(thickness, locator, points[:: 1 + total // _WITNESSES], width)
-        if missed := comm.allreduce(missed):
+        missed, self._extension = comm.allreduce(missed), None
+        if extend and 0 < missed <= _MOST_UNCOVERED * total:
+            self._extension = HarmonicExtension(target, np.diff(matrix.indptr) == 0)
+        elif missed:
             if self.is_cut:
                 extents += (
                     ' To read a thicker mesh, pass reduce="mean" or the coordinate of a plane.'
                 )
             elif np.isfinite(reach):
                 extents += " If it only stops a cell short of the boundary, pass tolerance=1."
+            if not extend and missed <= _MOST_UNCOVERED * total:
+                extents += " If it has holes that the target lacks, pass extend=True."
             raise ValueError(
                 f"{label} does not cover the target mesh: {100 * missed / total:.3g}% of the "
                 f"target's points ({missed:,} of {total:,}) are uncovered. {extents}"
@@ -124,8 +136,8 @@ class Remap:
         ratio = np.ptp(box, axis=0)[: target.V.mesh.geometry.dim].max() / np.ptp(own, axis=0).max()
         if ratio > _OTHER_UNITS:
             warn(f"{label} is {ratio:.4g} times as large as the target mesh. {extents}")
-        self._apply = _product(comm, matrix, source.size)
-        self._changes = _product(comm, changes, source.size) if self.is_cut else None
+        self._apply = sparse_product(comm, matrix, source.size)
+        self._changes = sparse_product(comm, changes, source.size) if self.is_cut else None
 
     def change_across(self, values: Array) -> float:
         """Return how far a field that is cut differs elsewhere in the thickness. Collective."""
@@ -138,7 +150,7 @@ class Remap:
         """Map a block of the source's rows to a block of the target. Collective."""
         result = self._apply(values)
         if not self._project:
-            return result
+            return result if self._extension is None else self._extension(result)
         loads = la.vector(self._target.V.dofmap.index_map, values.shape[1])
         loads.array[:] = result.ravel()
         loads.scatter_reverse(la.InsertMode.add)
@@ -150,7 +162,7 @@ def dimension_of(comm: MPI.Intracomm, source: Source) -> int:
     return comm.allreduce(max((p.shape.dimension for p in source.patches), default=0), op=MPI.MAX)
 
 
-def _product(
+def sparse_product(
     comm: MPI.Intracomm, matrix: scipy.sparse.csr_array, owned: int
 ) -> Callable[[Array], Array]:
     """Return the product with a matrix whose columns are the source's rows on all ranks."""
@@ -230,10 +242,12 @@ def _test_functions(
         )
 
 
-def _global_box(comm: MPI.Intracomm, clouds: list[Array]) -> Array:
+def global_box(comm: MPI.Intracomm, clouds: list[Array]) -> Array:
+    """Return the corners of the box around every rank's points. Collective."""
     local = [bounds(cloud) for cloud in clouds if len(cloud)]
     return bounds(np.vstack([box for boxes in comm.allgather(local) for box in boxes]))
 
 
-def _describe(box: Array) -> str:
+def describe_box(box: Array) -> str:
+    """Write a box for a message."""
     return " × ".join(f"[{low:.7g}, {high:.7g}]" for low, high in box.T)

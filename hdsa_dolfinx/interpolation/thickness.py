@@ -49,12 +49,13 @@ class Thickness:
 
     Attributes:
         across: The axes.
+        along: The target's own.
     """
 
     def __init__(self, box: Array, own: Array, surplus: int, reduce: Reduce, label: str) -> None:
         theirs, ours = (np.ptp(b, axis=0) <= _FLAT * np.ptp(b, axis=0).max() for b in (box, own))
         self.across: list[int] = np.flatnonzero(ours & ~theirs).tolist() if surplus > 0 else []
-        self._along: list[int] = np.flatnonzero(~ours).tolist()
+        self.along: list[int] = np.flatnonzero(~ours).tolist()
         self._box, self._fixed = box, {}
         if reduce is None:
             return
@@ -88,7 +89,7 @@ class Thickness:
 
     def means(self, patches: list[Patch], locator: Locator, tolerance: float) -> "Means":
         """Return what averages a field on some patches across the thickness."""
-        return Means(patches, locator, self._along, tolerance)
+        return Means(patches, locator, self.along, tolerance)
 
 
 class Means:

@@ -18,6 +18,7 @@ from hdsa_dolfinx.interpolation.components import (
     match_components,
     stored_entries,
 )
+from hdsa_dolfinx.interpolation.origin import noting
 from hdsa_dolfinx.interpolation.patches import Source
 from hdsa_dolfinx.interpolation.remap import Remap, dimension_of
 from hdsa_dolfinx.interpolation.thickness import Reduce, checked_reduce
@@ -49,6 +50,7 @@ def transfer(
     method: str = "interpolate",
     tolerance: float | None = None,
     reduce: str | float | Sequence[float] | None = None,
+    extend: bool = False,
 ) -> Value:
     """Return a field on another mesh, or a series at other times. Collective.
 
@@ -63,6 +65,8 @@ def transfer(
         reduce: How a solid goes onto a plate, or either onto a line. ``"mean"`` averages over the
             thickness or the cross-section. A number is the coordinate of a plane, and two are
             those of a line in a solid. By default the source is cut where ``V`` lies.
+        extend: Whether the source may have holes. The dofs in them get a harmonic extension, which
+            ``correct_optimum`` and the loop do not take for data.
 
     Raises:
         ValueError: If the source does not cover the new mesh or the new times.
@@ -78,7 +82,7 @@ def transfer(
     block, known = space.pack(values, "source"), None if series is None else series.times
     if V is None:
         return resample(known, times, lambda step: block[:, step], space.unpack, "The source")
-    target = Target(V, method, tolerance, "The source", reduce)
+    target = Target(V, method, tolerance, "The source", reduce, extend=extend)
     if V.mesh.comm.Compare(comm) not in (MPI.IDENT, MPI.CONGRUENT):
         raise ValueError("The source is on a mesh with a different communicator")
     origins = [_scalar_field(part.space, "source") for part in space.components]
@@ -90,7 +94,8 @@ def transfer(
             [SourceField(describe(o), block[p.rows, step, None]) for o, p in parts]
         )
 
-    return resample(known, times, column, target.unpack, "The source")
+    moved = resample(known, times, column, target.unpack, "The source")
+    return moved if origins[0].V.mesh is V.mesh else noting(moved, origins[0].V.mesh)
 
 
 class Target:
@@ -107,7 +112,9 @@ class Target:
         label: str,
         reduce: Reduce = None,
         entries: tuple[str, ...] | None = None,
+        extend: bool = False,
     ) -> None:
+        self._extend = extend
         self.reduce, self._warned, self._entries = checked_reduce(reduce), False, entries
         self._V, self._method, self.tolerance, self._label = V, method, tolerance, label
         self.space = wrap_function_space(_lagrange_space(V))
@@ -133,7 +140,7 @@ class Target:
         ):
             source, key = sources[index], (id(sources[index]), id(field))
             if key not in self._remaps:
-                options = self._method, self.tolerance, self._label, self.reduce
+                options = self._method, self.tolerance, self._label, self.reduce, self._extend
                 self._remaps[key] = source, Remap(source, field, *options)
             remaps[key] = self._remaps[key]
             result[part.rows] = remaps[key][1](columns[index][:, None])[:, 0]

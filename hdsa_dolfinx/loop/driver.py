@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from hdsa_dolfinx.loop.evaluation import Evaluation, evaluator, started
 from hdsa_dolfinx.loop.fingerprint import fingerprint, still_holds
 from hdsa_dolfinx.loop.journal import Journal, agree
 from hdsa_dolfinx.loop.logbook import Logbook
+from hdsa_dolfinx.loop.own_mesh import OwnMesh
 from hdsa_dolfinx.loop.paper import PaperStanding
 from hdsa_dolfinx.loop.result import LoopResult, Run
 from hdsa_dolfinx.loop.settings import (
@@ -30,6 +32,7 @@ from hdsa_dolfinx.loop.strategy import CorrectionStanding, Standing
 from hdsa_dolfinx.posterior.terms.learn import Terms, named_candidates
 from hdsa_dolfinx.posterior.update import checked_rank
 from hdsa_dolfinx.prior.custom.substitution import GivenCovariance
+from hdsa_dolfinx.prior.data.geometry import GivenGeometry
 from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
 from hdsa_dolfinx.prior.runs import ROUNDED
 from hdsa_dolfinx.prior.sensors.fit import warn_of_odd_sensors
@@ -69,7 +72,9 @@ class HighFidelityLoop:
         seed: The seed of the estimators and of batches.
         terms: As in ``correct_optimum``.
         state_covariance: Likewise.
-        settings: Likewise.
+        geometry: The expensive model's own mesh, as in ``DiscrepancyData``. By default it is
+            the one that the first run's state is on, or was read from. A folder keeps it.
+        settings: As in ``correct_optimum``.
         sensors: If given, a run returns their readings, and its state and objective are estimates.
     """
 
@@ -89,6 +94,7 @@ class HighFidelityLoop:
         seed: int = 0,
         terms: Terms = "auto",
         state_covariance: GivenCovariance = None,
+        geometry: GivenGeometry = None,
         settings: CorrectionSettings | None = None,
         sensors: Sensors | None = None,
     ) -> None:
@@ -121,6 +127,7 @@ class HighFidelityLoop:
             checked_sensors(problem, sensors, paper, data_options or {}),
         )
         self._results = self._settings.readings or problem.state_space
+        self._own_mesh = OwnMesh(problem, geometry)
         self._journal = Journal(self._results, self._space, directory)
         self._initial = None if initial is None else self._checked_initial(initial)
         self._standing: Standing = self._standing_of(self._settings, [])
@@ -144,7 +151,10 @@ class HighFidelityLoop:
     def _current(self) -> Standing:
         self._journal.refresh()
         if list(map(id, self._standing.entries)) != list(map(id, self._journal.entries)):
-            self._standing = self._standing_of(self._settings, self._journal.entries)
+            settings = replace(
+                self._settings, geometry=self._own_mesh.current(self._journal.folder)
+            )
+            self._standing = self._standing_of(settings, self._journal.entries)
         return self._standing
 
     def ask(self, count: int | None = None) -> Any:
@@ -196,7 +206,7 @@ class HighFidelityLoop:
 
         Args:
             control: z.
-            state: The high-fidelity state S(z), or the sensors' readings. ``None`` says that
+            state: S(z), on our mesh or its own, or the sensors' readings. ``None`` says that
                 the model fails at this control, so that the next one lies nearer to the best run.
                 In an ensemble's list, ``None`` stands for a member that was not run.
             gradient: The gradient of J(S(z), z), as a control that holds a dual vector. To add it
@@ -215,7 +225,10 @@ class HighFidelityLoop:
         z = self._space.pack([control], "control")
         u = None
         if state is not None:
+            state = self._own_mesh.on_our_mesh(state)
             u = self._checked_state(state, z)
+            if self._standing_of is not PaperStanding:
+                self._own_mesh.note(state, self._journal.folder)
         elif gradient is not None:
             raise ValueError("A run that failed has no gradient: give the state, or leave both out")
         try:
@@ -335,7 +348,7 @@ class HighFidelityLoop:
 
     def _finish(self, evaluation: Evaluation, control: Array) -> None:
         def accept(returned: Any) -> None:
-            self._checked_state(self._outcome(returned)[0], control)
+            self._checked_state(self._own_mesh.on_our_mesh(self._outcome(returned)[0]), control)
 
         try:
             state, gradient = self._outcome(evaluation.result(accept))
@@ -391,6 +404,7 @@ def optimize_high_fidelity(
     seed: int = 0,
     terms: Terms = "auto",
     state_covariance: GivenCovariance = None,
+    geometry: GivenGeometry = None,
     settings: CorrectionSettings | None = None,
     sensors: Sensors | None = None,
 ) -> LoopResult:
@@ -423,7 +437,9 @@ def optimize_high_fidelity(
         seed: The seed of the estimators and of batches.
         terms: As in ``correct_optimum``.
         state_covariance: Likewise.
-        settings: Likewise.
+        geometry: The expensive model's own mesh, as in ``DiscrepancyData``. By default it is
+            the one that the first run's state is on, or was read from. A folder keeps it.
+        settings: As in ``correct_optimum``.
         sensors: If given, a run returns their readings, and its state and objective are estimates.
     """
     whole_number("runs", runs, 1)
@@ -441,6 +457,7 @@ def optimize_high_fidelity(
         seed=seed,
         terms=terms,
         state_covariance=state_covariance,
+        geometry=geometry,
         settings=settings,
         sensors=sensors,
     )

@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from hdsa_dolfinx.covariance.factory import inverse_mass
+from hdsa_dolfinx.interpolation.geometry import Geometry
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.loop.journal import agree
@@ -44,6 +45,7 @@ class Settings:
     covariance: GivenCovariance = None
     tuning: CorrectionSettings = DEFAULTS
     readings: ReadingsSpace | None = None
+    geometry: Geometry | None = None
 
     def allows(self, control: Array) -> bool:
         """Whether a control is within the bounds. Collective."""

@@ -25,6 +25,8 @@ from hdsa_dolfinx.spaces.ensemble.space import (
 )
 
 _NO_GAIN = 1e-12
+# The longest step from runs that are suspect, relative to the control.
+_WARY = 0.25
 
 
 class Standing(ABC):
@@ -33,8 +35,6 @@ class Standing(ABC):
     Attributes:
         states: The state of each run that did not fail, by its index.
         objectives: J of each run, or ``None`` if it failed.
-        best: The index of the best run within the bounds, or ``None`` if there is none. Runs are
-            compared by how far they break the constraints, and then by J.
     """
 
     # How many steps in a row may gain nothing before the trusted distance shrinks.
@@ -53,8 +53,13 @@ class Standing(ABC):
             for index, run in enumerate(entries)
             if run.state is not None and settings.allows(run.control)
         ]
+        # Runs are compared by how far they break the constraints, and then by J.
         self._scores = self._score(within)
-        self.best = min(within, key=self._scores.__getitem__, default=None)
+
+    @property
+    def best(self) -> int | None:
+        """The index of the best run within the bounds, or ``None`` if there is none."""
+        return min(self._scores, key=self._scores.__getitem__, default=None)
 
     def _whole_states(self) -> dict[int, Array]:
         """Return each run's state, which is an estimate if the run lacks a part or has noise."""
@@ -113,7 +118,7 @@ class Standing(ABC):
             [self._space.unpack(z) for z in controls.T],
             list(values),
             gradients=[None if g is None else self._space.unpack(g[:, 0]) for g in gradients],
-            **self._settings.data_options,
+            **{"geometry": self._settings.geometry or False, **self._settings.data_options},
         ).for_problem(self._problem)
 
     @abstractmethod
@@ -125,6 +130,10 @@ class Standing(ABC):
         """The trusted distance from the best run. Steps that fail or gain nothing halve it."""
         limit, misses = self._settings.radius, 0
         radius, best = limit or self.update.posterior.radius, None
+        runs = self.update.posterior.runs
+        if runs is not None and not all(oddity.certain for oddity in runs.oddities):
+            # A short step shows whether the runs so far can be believed.
+            radius = min(radius, _WARY * float(self._space.norms(self._anchor)[0]) or np.inf)
         for index, run in enumerate(self.entries):
             score = self._scores.get(index)
             better = score is not None and (best is None or score < self._scores[best])
@@ -179,7 +188,15 @@ class CorrectionStanding(Standing):
     def _correct(self, data: DiscrepancyData, options: SolverOptions) -> OptimumUpdate:
         given = self._settings
         runs = Runs(data, self._problem, given.bounds, given.covariance, given.tuning)
-        return corrected(runs, given.terms, given.bounds, options)
+        update = corrected(runs, given.terms, given.bounds, options)
+        assert update.posterior.runs is not None
+        finished = [index for index, run in enumerate(self.entries) if run.state is not None]
+        sound = {finished[run] for run in update.posterior.runs.order}
+        if scores := {
+            run: score for run, score in getattr(self, "_scores", {}).items() if run in sound
+        }:
+            self._scores = scores
+        return update
 
     @property
     def converged(self) -> bool:
@@ -187,5 +204,7 @@ class CorrectionStanding(Standing):
 
         The predicted gain cannot tell: it is zero after one run if J is linear in the state.
         """
-        assert self.update.expected_gap is not None
-        return self.feasible and self.expected_gain + self.update.expected_gap <= self._enough
+        gap, runs = self.update.expected_gap, self.update.posterior.runs
+        assert gap is not None and runs is not None
+        conclusive = runs.observation.conclusive and all(each.certain for each in runs.oddities)
+        return conclusive and self.feasible and self.expected_gain + gap <= self._enough

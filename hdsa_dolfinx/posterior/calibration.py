@@ -114,7 +114,9 @@ class DiscrepancyPosterior(DiscrepancyProcess):
         self.state_covariance = prior.state_covariance
         self.corrected_model, self.runs = prior.corrected_model, prior.runs
         self.origin, self.feature_space = prior.origin, prior.feature_space
-        self.fit = fit = fit or fit_runs(prior)
+        self.fit = fit = fit or fit_runs(
+            prior, sorted(prior.runs.order) if prior.runs else slice(None)
+        )
         self.coefficients, self.explored = fit.coefficients, fit.explored
         self.weight_gradients, self.origin_weights = fit.weight_gradients, fit.origin_weights
         self.gains = fit.gains

@@ -1,34 +1,46 @@
 """The main job in one call: learn what the model lacks, and correct its optimum."""
 
+import math
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import cast
 
-from hdsa_dolfinx._core.collective import ConvergenceError
+from hdsa_dolfinx._core.collective import ConvergenceError, warn
 from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
 from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior, Process
 from hdsa_dolfinx.posterior.corrected import CorrectedProblem
+from hdsa_dolfinx.posterior.errors.rival import Rival
 from hdsa_dolfinx.posterior.steps.cautious import Cautious
 from hdsa_dolfinx.posterior.terms.candidate import Candidate
-from hdsa_dolfinx.posterior.terms.learn import (
-    Terms,
-    learn_terms,
-    named_candidates,
-    too_rough,
-    without_terms,
-)
-from hdsa_dolfinx.posterior.terms.model import LearntModel
-from hdsa_dolfinx.posterior.terms.report import LearntTerms
+from hdsa_dolfinx.posterior.terms.learn import Terms, learn_terms, named_candidates
+from hdsa_dolfinx.posterior.terms.learnt import Learnt
 from hdsa_dolfinx.posterior.update import OptimumUpdate, confined
 from hdsa_dolfinx.prior.custom.substitution import GivenCovariance
 from hdsa_dolfinx.prior.data import DiscrepancyData
+from hdsa_dolfinx.prior.outliers import OddRunError
 from hdsa_dolfinx.prior.response import ResponsePrior
 from hdsa_dolfinx.prior.runs import Runs
 from hdsa_dolfinx.prior.sensors.fit import warn_of_odd_sensors
 from hdsa_dolfinx.prior.settings import CorrectionSettings, checked_settings
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.bounds import Bounds, Limits
+from hdsa_dolfinx.problems.forms.newton import giving_up_after
+
+# A simpler model that would add less than this share of its disagreement is not worth its solves.
+_NO_DOUBT = 0.02
+# The least such share for terms that nothing has validated.
+_UNVALIDATED_DOUBT = 0.1
+# A learnt model starts from a run's own state, so it needs few iterations or has no solution.
+_NEWTON_ITERATIONS = 30
+# The factors on the caution with which a first step is tried again.
+_WARINESS = (4.0, 16.0, 64.0)
+_UNVALIDATED = (
+    "The terms are fitted to one run, so they are not validated. They are used since the step "
+    "without them might do harm, while theirs is a gain with them or without."
+)
 
 
 @event("CorrectOptimum", "Correcting the optimum")
@@ -85,41 +97,99 @@ def corrected(
     runs: Runs, named: list[Candidate] | None, bounds: Bounds, options: SolverOptions
 ) -> OptimumUpdate:
     """Do the work of ``correct_optimum``, on arguments that are checked. Collective."""
-    terms, model = learn_terms(runs, named)
-    if model is None:
-        return cautious_update(_remainder(runs, terms), bounds, options)
-    try:
-        update = _within(_remainder(model.runs, terms, model), options, bounds)
-    except (ConvergenceError, ValueError) as error:
-        return cautious_update(_remainder(runs, without_terms(error, terms)), bounds, options)
-    settings = runs.settings
-    fits_roughly = model.fit.choice.unexplained > settings.rough_fit
-    if named or not (fits_roughly or (model.fit.ratio or 0.0) > settings.rough_prediction):
+    learnt, guessed = _learnt_from_sound_runs(runs.screened(), named)
+    guess = None if guessed is None else _optimum(guessed, bounds, options)
+    rivals = () if guess is None else (Rival(guess, runs.settings.guess_share),)
+    while learnt.simpler is not None:
+        try:
+            with giving_up_after(_NEWTON_ITERATIONS):
+                update = _update(learnt, rivals, bounds, options)
+            break
+        except (ConvergenceError, ValueError) as error:
+            learnt = learnt.simpler.after_failure(error, learnt.report)
+    else:
+        update = _update(learnt, rivals, bounds, options)
+    return update if guessed is None else _harmless(update, guessed, guess)
+
+
+def _learnt_from_sound_runs(
+    runs: Runs, named: list[Candidate] | None
+) -> tuple[Learnt, Learnt | None]:
+    """Learn the terms, and again without each run that they show to be odd."""
+    while True:
+        try:
+            models = learn_terms(runs, named)
+            left = models[0].runs.screened().oddities[len(runs.oddities) :]
+        except OddRunError as error:
+            left = (error.oddity,)
+        if not left:
+            for oddity in runs.oddities:
+                warn(str(oddity))
+            return models
+        runs = runs.without(left[0])
+
+
+def _update(
+    learnt: Learnt, rivals: tuple[Rival, ...], bounds: Bounds, options: SolverOptions
+) -> OptimumUpdate:
+    """Return a model's optimum, with all the doubt about its terms in the band."""
+    later, share = learnt, learnt.runs.settings.doubt
+    while later.simpler is not None and (share := share * later.doubt) > _NO_DOUBT:
+        later = later.simpler
+        # A true gradient at the best run leaves the models little to disagree on.
+        if (
+            not later.runs.data.gradient_columns
+            and (optimum := _optimum(later, bounds, options)) is not None
+        ):
+            rivals += (Rival(optimum, min(share, 1.0)),)
+    posterior = _calibrated(learnt)
+    posterior.terms, posterior.errors = learnt.report, (*filter(None, [learnt.model]), *rivals)
+    return cautious_update(posterior, bounds, options)
+
+
+@giving_up_after(_NEWTON_ITERATIONS)
+def _optimum(learnt: Learnt, bounds: Bounds, options: SolverOptions) -> Array | None:
+    with suppress(ConvergenceError, ValueError):
+        posterior = _calibrated(learnt)
+        return Cautious(cast(ResponsePrior, posterior.prior)).optimum(posterior, bounds, options)
+    return None
+
+
+def _calibrated(learnt: Learnt) -> DiscrepancyPosterior:
+    return ResponsePrior(learnt.runs, learnt.runs.problem).calibrate()
+
+
+def _harmless(update: OptimumUpdate, guessed: Learnt, guess: Array | None) -> OptimumUpdate:
+    """Return a first update, unless the terms that fit its run say that it is worse than none.
+
+    Those terms then take its place, if their own step is a gain without them too. Otherwise the
+    step is shortened.
+    """
+    start, bounds, options = update.posterior.origin, update.bounds, update.options
+    rival = CorrectedProblem(guessed.runs.problem, _calibrated(guessed))
+    if _gain(rival, start, update.center) >= 0:
         return update
-    plain = cautious_update(_remainder(runs, too_rough(terms)), bounds, options)
-    assert update.expected_gap is not None and plain.expected_gap is not None
-    surer = update.expected_gap <= settings.worth_the_risk * plain.expected_gap
-    allowed = (
-        not fits_roughly or _rise(plain, update.center) <= settings.plausible * plain.expected_gap
-    )
-    return update if surer and allowed else plain
+    plain = CorrectedProblem(update.problem, update.posterior)
+    with suppress(ConvergenceError, ValueError), giving_up_after(_NEWTON_ITERATIONS):
+        if guess is not None and _gain(plain, start, guess) > 0:
+            unvalidated = replace(guessed.saying(_UNVALIDATED), simpler=None)
+            share = min(_UNVALIDATED_DOUBT + guessed.runs.settings.doubt * guessed.doubt, 1.0)
+            return _update(unvalidated, (Rival(update.center, share),), bounds, options)
+    with suppress(ConvergenceError, ValueError):
+        for wariness in _WARINESS:
+            update = _within(update.posterior, options, bounds, wariness)
+            if _gain(rival, start, update.center) >= 0:
+                break
+    return update
 
 
-def _remainder(runs: Runs, terms: LearntTerms, *model: LearntModel) -> DiscrepancyPosterior:
-    """Return what the terms leave of the runs, calibrated under the response prior."""
-    posterior = ResponsePrior(runs, runs.problem).calibrate()
-    posterior.terms, posterior.errors = terms, model
-    return posterior
-
-
-def _rise(update: OptimumUpdate, control: Array) -> float:
-    """Return how far a control's objective is above the optimum's, for all that an update knows."""
-    model = CorrectedProblem(update.problem, update.posterior)
+@giving_up_after(_NEWTON_ITERATIONS)
+def _gain(model: Problem, start: Array, end: Array) -> float:
     try:
-        there, here = (model.cost(model.forward(z), z) for z in (control, update.center))
+        before, after = (model.cost(model.forward(z), z) for z in (start, end))
     except ConvergenceError:
-        return float("inf")
-    return there - here
+        return -math.inf
+    return before - after
 
 
 def cautious_update(posterior: Process, bounds: Bounds, options: SolverOptions) -> OptimumUpdate:
@@ -128,6 +198,10 @@ def cautious_update(posterior: Process, bounds: Bounds, options: SolverOptions) 
     return confined(within, bounds, bounds.clip(posterior.origin), space)
 
 
-def _within(posterior: Process, options: SolverOptions, bounds: Bounds) -> OptimumUpdate:
+def _within(
+    posterior: Process, options: SolverOptions, bounds: Bounds, wariness: float = 1.0
+) -> OptimumUpdate:
     prior = cast(ResponsePrior, posterior.prior)
-    return OptimumUpdate(prior.runs.problem, posterior, Cautious(prior), bounds, None, options)
+    return OptimumUpdate(
+        prior.runs.problem, posterior, Cautious(prior, wariness), bounds, None, options
+    )

@@ -84,6 +84,8 @@ def plan_runs(update: OptimumUpdate, count: int, anchor: Array, radius: float, s
     guess = trusted(update, update.center, anchor, radius)
     nearest = space.norms(update.posterior.data.controls.array - guess).min()
     is_new = nearest > _SAME_RUN * space.norms(guess)[0] and update.step.is_worth_a_run
+    if is_new and count == 1:
+        return trusted(update, update.rule.poised(update.step, guess), anchor, radius)
     runs = guess if is_new else np.empty((space.size, 0))
     if runs.shape[1] == count:
         return runs

@@ -6,12 +6,12 @@ import numpy as np
 import numpy.typing as npt
 
 from hdsa_dolfinx._core.collective import ConvergenceError
-from hdsa_dolfinx.linalg.blocks import Array, column_dots, global_sum, inner
+from hdsa_dolfinx.linalg.blocks import Array, Operator, column_dots, global_sum, inner, unit_columns
 from hdsa_dolfinx.linalg.noise import Keys, make_stream_ids
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.linalg.solvers.krylov import krylov_solve
 from hdsa_dolfinx.posterior.active_set import ActiveSet
-from hdsa_dolfinx.posterior.spread import Spread
+from hdsa_dolfinx.posterior.spread import EXACT_UP_TO, Spread
 from hdsa_dolfinx.problems.bounds import Bounds
 from hdsa_dolfinx.problems.linearization import Linearization
 
@@ -45,6 +45,23 @@ class Release:
         self._movable = ~active.free & (bounds.lower < bounds.upper)
         self._inwards = np.where(point.control <= bounds.lower, 1.0, -1.0)
         self._convex = True
+
+    @cached_property
+    def _curvature(self) -> Operator:
+        return self._stored(self._point.hessian)
+
+    @cached_property
+    def _precondition(self) -> Operator:
+        return self._stored(self._point.precondition)
+
+    def _stored(self, symmetric: Operator) -> Operator:
+        """Store an operator on a small control, since each sample takes hundreds of products."""
+        space = self._spread.space
+        if space.global_size > EXACT_UP_TO:
+            return symmetric
+        matrix = symmetric(unit_columns(space.comm, space.size, slice(0, space.global_size)))
+        first = space.comm.exscan(space.size) or 0
+        return lambda block: inner(space.comm, matrix, block)[first : first + space.size]
 
     @cached_property
     def rows(self) -> Mask:
@@ -95,16 +112,16 @@ class Release:
         """Take one step of steepest descent, where releasing the dofs leaves no minimum nearby."""
         gradients = rows * (self._point.gradient + changes)
         released = self._inwards * gradients < 0
-        directions = -(released * self._point.precondition(released * gradients))
+        directions = -(released * self._precondition(released * gradients))
         slopes = -column_dots(self._comm, directions, gradients)
-        curvatures = np.abs(column_dots(self._comm, directions, self._point.hessian(directions)))
+        curvatures = np.abs(column_dots(self._comm, directions, self._curvature(directions)))
         return directions * slopes / np.where(curvatures > 0, curvatures, np.inf)
 
     def _solve(self, free: Mask, dual: Array) -> Array:
         return krylov_solve(
             self._comm,
             lambda primal: free * self._hessian(free * primal),
-            lambda residual: free * self._point.precondition(free * residual),
+            lambda residual: free * self._precondition(free * residual),
             free * dual,
             method="cg",
             what="the reduced Hessian",
@@ -116,11 +133,11 @@ class Release:
     def _hessian(self, primal: Array) -> Array:
         normals = self._active.normals
         penalty = normals @ (self._penalties[:, None] * inner(self._comm, normals, primal))
-        return self._point.hessian(primal) + penalty
+        return self._curvature(primal) + penalty
 
     @cached_property
     def _penalties(self) -> Array:
         lift = self._active.lift
         if not lift.shape[1]:
             return np.empty(0)
-        return _PENALTY * np.abs(column_dots(self._comm, lift, self._point.hessian(lift)))
+        return _PENALTY * np.abs(column_dots(self._comm, lift, self._curvature(lift)))

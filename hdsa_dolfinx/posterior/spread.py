@@ -18,7 +18,7 @@ from hdsa_dolfinx.posterior.hessian import FreeHessian, FullInverse, ProjectedIn
 from hdsa_dolfinx.posterior.sensitivity import GradientChange
 from hdsa_dolfinx.problems.bounds import Bounds
 
-_EXACT_UP_TO = 512
+EXACT_UP_TO = 512
 # Rough samples pay from this many, and need the second number of exact ones to correct them.
 _TWO_LEVELS_FROM, _LEAST_PAIRS = 64, 32
 # The solves of a rough sample add less to its error than the sketch does.
@@ -76,7 +76,7 @@ class FullSpread(Spread):
         It is exact where that takes few solves, one per row, and otherwise that of the samples.
         """
         space, variance = self.space, np.zeros(self.space.size)
-        if space.global_size <= max(len(stream_ids), _EXACT_UP_TO):
+        if space.global_size <= max(len(stream_ids), EXACT_UP_TO):
             for batch in self._change.batches(space.global_size):
                 units = unit_columns(space.comm, space.size, batch)
                 weights = inner(space.comm, self._lift, units)

@@ -22,11 +22,13 @@ from hdsa_dolfinx.prior.hyperparameters import Hyperparameters
 from hdsa_dolfinx.prior.observations.conditioning import Conditioning
 from hdsa_dolfinx.prior.prior import Prior
 from hdsa_dolfinx.prior.runs import NUGGET, Runs, curvature_variances
+from hdsa_dolfinx.prior.settings import CorrectionSettings
 from hdsa_dolfinx.problems.base import Problem
 
 # The least variance of δ's slope, relative to that of its value, and the other way round.
 _LEAST_RATIO = 1e-6
 _TRACE_SAMPLES = 16
+_LIKELIEST = CorrectionSettings(prior_runs=0.0)
 
 
 @documented(
@@ -65,7 +67,11 @@ class ResponsePrior(Prior):
     ) -> None:
         options = SolverOptions(petsc_options, petsc_options_prefix)
         given = state_covariance
-        runs = data if isinstance(data, Runs) else Runs(data, problem, None, given, options=options)
+        runs = (
+            data
+            if isinstance(data, Runs)
+            else Runs(data, problem, None, given, _LIKELIEST, options=options)
+        )
         super().__init__(runs.data, runs.best, runs.data.state_space)
         self.runs, self._options = runs, options
         self._given["state_covariance"] = runs.covariance
@@ -90,7 +96,7 @@ class ResponsePrior(Prior):
             self.alpha = float(1 / ratios.mean())
         # What learnt terms leave may be mere noise, so the smoothness is that of the whole.
         data = runs.given_data
-        matern = matern_like(data, self._options)
+        matern = matern_like(runs.sound_data, self._options)
         self.state_covariance = sized(matern, data, runs.covariance, slopes / self.alpha)
 
     def noise(self) -> Array | None:
@@ -134,7 +140,12 @@ class ResponsePrior(Prior):
         ]
         # A run that repeats another says nothing of the slope, and so does not count.
         count = len(others) - NUGGET * np.trace(precision)
-        return comm.bcast((totals + max(1 - count, 0.0) * sizes) / max(count, 1.0))
+        likeliest = (totals + max(1 - count, 0.0) * sizes) / max(count, 1.0)
+        # A few directions may all miss the steep ones, so a slope below δ's own size is doubted.
+        # A true gradient shows the one direction that matters.
+        doubt = 0.0 if self.data.gradient_columns else self.runs.settings.prior_runs
+        trust = max(count, 1.0) / (max(count, 1.0) + doubt)
+        return comm.bcast(np.maximum(likeliest, np.abs(likeliest) ** trust * sizes ** (1 - trust)))
 
     def features(self, changes: Array) -> Array:
         """Apply a factor of α N to the changes of the state. It takes tangent solves."""

@@ -14,6 +14,7 @@ from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.metric import StateMetric
 from hdsa_dolfinx.prior.observations.choice import observation_of
 from hdsa_dolfinx.prior.observations.evidence import Sizes
+from hdsa_dolfinx.prior.outliers import Oddity, of_other_size, out_of_line
 from hdsa_dolfinx.prior.settings import DEFAULTS, CorrectionSettings
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.bounds import Bounds
@@ -24,6 +25,7 @@ from hdsa_dolfinx.spaces.samples import Samples
 ROUNDED = 1e-6
 # The variance of a run's own error, in units of δ's slope. It keeps repeated runs from conflicting.
 NUGGET = 1e-8
+_FEW = 16
 
 
 class Runs:
@@ -43,9 +45,11 @@ class Runs:
         covariance: The user's shape of C_u, if any.
         settings: The tuning constants.
         least_slopes: For each component, the least variance of δ's slope.
+        oddities: What is suspect. Runs that are certainly odd are not in ``order``.
     """
 
     least_slopes: Array | float = 0.0
+    oddities: tuple[Oddity, ...] = ()
 
     def __init__(
         self,
@@ -76,6 +80,58 @@ class Runs:
         self._rank()
         self.metric = StateMetric(data.state_space, self.states[:, self.order])
 
+    def screened(self) -> Self:
+        """Return them with the runs marked whose size is odd, or that are out of line."""
+        space, low = self.data.state_space, self.states - self.data.discrepancies.array
+        if not self.oddities:
+            found = of_other_size(*(space.norms(each) for each in (self.states, low)))
+            if found is not None:
+                return self.without(found).screened()
+        if self.data.missing.any() or self.observation.likelihood:
+            # Noise, or what is predicted of the members that were not run, would seem odd.
+            return self
+        low = low[:, self.order]
+        # An odd run may be the best, so its own state cannot be the measure.
+        metric = StateMetric(space, low)
+        products = metric.gram(
+            np.hstack([self.data.discrepancies.array[:, self.order], low - low[:, :1]])
+        )
+        changes = products[len(self.order) :, len(self.order) :]
+        kernel = changes + np.diag(curvature_variances(np.diag(changes), self.settings))
+        found = space.comm.bcast(out_of_line(self.order, kernel, products))
+        if found is None or found in self.oddities:
+            return self
+        return self.without(found).screened()
+
+    def without(self, oddity: Oddity) -> Self:
+        """Return them with an oddity noted, and with its runs left out if it is certain."""
+        twin = copy.copy(self)
+        twin.oddities = (*self.oddities, oddity)
+        twin._rank()
+        twin.metric = StateMetric(self.data.state_space, self.states[:, twin.order])
+        return twin
+
+    @property
+    def has_few_controls(self) -> bool:
+        """Whether the control is so few numbers that the runs can explore them all."""
+        return self.data.control_space.global_size <= _FEW
+
+    @property
+    def guesses(self) -> Array:
+        """A first guess of each run's state, which for one that is left out is the best run's."""
+        return self.states[:, self._stand_ins]
+
+    @property
+    def sound_data(self) -> DiscrepancyData:
+        """The user's data, with the best run's discrepancy for each that is left out."""
+        data = self.given_data
+        block = data.discrepancies.array
+        return _with_discrepancies(data, block[:, self._stand_ins]) if self.oddities else data
+
+    @property
+    def _stand_ins(self) -> list[int]:
+        return [run if run in self.order else self.order[0] for run in range(len(self.data))]
+
     def _rank(self) -> None:
         problem, data, bounds = self.given_problem, self.given_data, self._bounds
         controls, space = data.controls.array, data.control_space
@@ -89,8 +145,10 @@ class Runs:
         outside = space.norms(controls - inside) > ROUNDED * space.norms(controls)
         excess = violations(problem, self.states, controls)
         # Rounding must not decide between runs that are equally good.
-        levels = np.round(self.objectives / (np.abs(self.objectives).max() or 1.0), 12)
-        self.order: list[int] = np.lexsort((levels, excess, outside)).tolist()
+        levels = np.round(self.objectives / (np.median(np.abs(self.objectives)) or 1.0), 12)
+        odd = {run for oddity in self.oddities if oddity.certain for run in oddity.runs}
+        ranked = np.lexsort((levels, excess, outside)).tolist()
+        self.order: list[int] = [run for run in ranked if run not in odd]
 
     @property
     def best(self) -> Array:

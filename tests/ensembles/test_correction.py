@@ -198,3 +198,13 @@ def test_transient_members(rod):
     update = hdsa.correct_optimum(low, hdsa.DiscrepancyData(controls, [only(run, 1)]), [loss])
     assert update.terms[0].coefficient == pytest.approx(1.5, rel=0.01)
     assert gap_left(high, controls[0], update.mean) < 1e-3
+
+
+@pytest.mark.rank_independent
+def test_the_loop_does_not_end_before_each_member_has_been_run(rod):
+    low, _ = rod.pair(SPEEDS)
+    loop, z = hdsa.HighFidelityLoop(low), low.optimize()
+    loop.tell(z, only(low.solve(z), 0))
+    assert not loop.result().converged
+    loop.tell(z, low.solve(z))
+    assert loop.result().converged

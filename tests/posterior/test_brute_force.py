@@ -78,7 +78,7 @@ def test_degenerate_controls(comm, changes):
 
 
 def test_std_from_samples_when_the_control_is_large(comm, monkeypatch):
-    monkeypatch.setattr("hdsa_dolfinx.posterior.spread._EXACT_UP_TO", 0)
+    monkeypatch.setattr("hdsa_dolfinx.posterior.spread.EXACT_UP_TO", 0)
     study = DenseStudy(comm, control="vector in time")
     update = hdsa.update_optimum(study.problem, study.prior.calibrate())
     deviations = update.sample(20, seed=3).array - update.center

@@ -56,7 +56,7 @@ def test_one_run_uses_no_terms_and_its_band_covers_the_truth(comm):
     error, std = whole(update.space, best) - whole(update.space, update.mean), update.std()
     assert np.mean(np.abs(error) <= 1.96 * whole(update.space, std) + 1e-9) > 0.9
     true_gap = rod.high.objective(update.mean) - rod.high.objective(best)
-    assert 0.1 < update.expected_gap / true_gap < 20
+    assert 1 < update.expected_gap / true_gap < 13
 
 
 @pytest.mark.rank_independent
@@ -174,7 +174,7 @@ def test_the_update_is_saved_and_loaded(comm, shared_path):
         (study.update.std(), update.std()),
         (study.posterior.mean(study.data.controls[1]), update.data.discrepancies[1]),
     ):
-        assert_close(whole(update.space, saved), whole(update.space, live), 5e-2)
+        assert_close(whole(update.space, saved), whole(update.space, live), 1e-6)
     assert_close(study.data.discrepancies.norms(), update.data.discrepancies.norms())
 
     alone = hdsa.load_study(shared_path, comm=comm)
@@ -239,3 +239,22 @@ def test_a_stored_update_of_version_2_opens(comm):
     assert coefficients(update) == pytest.approx({"advection along x": 4.0})
     assert update.expected_gap == pytest.approx(4.88710534e-9) and len(update.samples) == 2
     assert_close(whole(update.space, update.mean), whole(update.space, rod.high.optimize()), 1e-5)
+
+
+@pytest.mark.rank_independent
+def test_a_first_step_does_no_harm_where_the_true_response_is_far_larger(comm):
+    rod = Rod(comm)
+    rod.high = rod.problem(rod.residual - 0.75 * rod.u.dx(0) * rod.v.dx(0) * ufl.dx)
+    assert gap_left(rod, corrected(rod, 1, terms=None)) > 1.5
+    update = corrected(rod, 1)
+    assert gap_left(rod, update) < 0.1 and "not validated" in update.terms.verdict
+
+
+@pytest.mark.rank_independent
+def test_a_spent_budget_falls_back_and_says_so(comm):
+    rod = Rod(comm, sink=3.0)
+    with pytest.warns(UserWarning, match="most_solves"):
+        update = corrected(rod, 2, settings=hdsa.CorrectionSettings(most_solves=2))
+    assert 0 <= gap_left(rod, update) < 0.5
+    with pytest.raises(ValueError, match="caution must be a finite number"):
+        hdsa.CorrectionSettings(caution=-1)

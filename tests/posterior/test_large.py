@@ -72,7 +72,7 @@ def test_a_sketch_changes_neither_the_optimum_nor_its_correction(comm, large, bo
     plain, expected = job()
     large()
     sketched, found = job()
-    assert sketched.hessian.large and not plain.hessian.large
+    assert sketched.band.hessian.large and not plain.band.hessian.large
     errors = [error(plain.space, *pair) for pair in zip(found, expected, strict=True)]
     assert np.all(np.less(errors, [1e-8, 1e-6, 2e-3]))
     assert sketched.expected_gap == pytest.approx(plain.expected_gap, rel=1e-3)

@@ -16,8 +16,11 @@ STATES = ["scalar", "vector", "mixed", "DG0", "finite", "scalar in time"]
 class DenseResponse:
     """Takes Γ and C_u from the prior, and conditions them by the textbook's formulas."""
 
-    def __init__(self, study):
-        self.problem, self.prior = study.problem, hdsa.ResponsePrior(study.data, study.problem)
+    def __init__(self, study, update=None):
+        self.problem = study.problem
+        self.prior = (
+            update.posterior.prior if update else hdsa.ResponsePrior(study.data, self.problem)
+        )
         prior, p = self.prior, study.problem
         Z, D = np.transpose(study.controls), study.discrepancies.T
         U = p.A @ Z + D
@@ -89,14 +92,19 @@ def test_the_kernel_and_the_sizes_follow_their_definitions(comm):
     )
     assert np.trace(M @ dense.Cu) == pytest.approx(d @ M @ d)
     assert dense.prior.alpha == pytest.approx(likeliest / (d @ M @ d), rel=1e-5)
+    # The correction doubts so small a slope: two directions weigh against one run's worth of α = 1.
+    doubted = hdsa.correct_optimum(study.problem, study.data).posterior.prior.alpha
+    assert dense.prior.alpha < 1 and doubted == pytest.approx(
+        dense.prior.alpha ** (2 / 3), rel=1e-5
+    )
 
 
 @pytest.mark.rank_independent(but=["mixed", "finite", "scalar in time"])
 @pytest.mark.parametrize("state", STATES)
 def test_the_update_and_its_spread(comm, state):
     study = DenseStudy(comm, state, "vector")
-    dense, space = DenseResponse(study), study.control.space
     update = hdsa.correct_optimum(study.problem, study.data)
+    dense, space = DenseResponse(study, update), study.control.space
     z = whole(space, update.mean)
     assert_close(whole(study.state.space, update.posterior.mean(update.mean)), dense.mean(z), 1e-7)
 
@@ -116,7 +124,7 @@ def test_the_update_and_its_spread(comm, state):
 @pytest.mark.rank_independent
 def test_samples_have_the_posteriors_moments(comm):
     study = DenseStudy(comm, control="finite")
-    dense, update = DenseResponse(study), hdsa.correct_optimum(study.problem, study.data)
+    dense = DenseResponse(study, update := hdsa.correct_optimum(study.problem, study.data))
     z = whole(study.control.space, update.mean)
     H, covariance = dense.derivatives(z)[1:]
     spread = np.linalg.solve(H, np.linalg.solve(H, covariance).T)

@@ -15,6 +15,7 @@ from dolfinx import fem
 from hdsa_dolfinx._core.collective import on_root
 from hdsa_dolfinx._core.events import event
 from hdsa_dolfinx.interpolation.components import checked_components, entries_named
+from hdsa_dolfinx.interpolation.origin import noting
 from hdsa_dolfinx.interpolation.patches import Source
 from hdsa_dolfinx.interpolation.transfer import SourceField, Target, resample
 from hdsa_dolfinx.io.formats.field_file import FieldFile
@@ -40,6 +41,7 @@ def read_field(
     tolerance: float | None = None,
     decimal: str | None = None,
     reduce: str | float | Sequence[float] | None = None,
+    extend: bool = False,
     components: str | Sequence[str | None] | None = None,
     coordinates: str | Sequence[str] | None = None,
 ) -> Value:
@@ -59,6 +61,7 @@ def read_field(
             of that mesh. The default is 0.15, or 0.01 on a line, and at most 2% of its size.
         decimal: ``"."`` or ``","``, for a CSV file that could be read either way.
         reduce: How a solid goes onto a plate, or either onto a line, as for ``transfer``.
+        extend: Whether the file's mesh may have holes, likewise.
         components: Which entry of a vector or a tensor each of the file's components is, such as
             ``["xx", "yy", "zz", "xy"]``. ``None`` in the list leaves one out.
         coordinates: The columns of a table that hold the positions, where their names do not tell.
@@ -76,10 +79,11 @@ def read_field(
     if V is None or (isinstance(V, fem.FunctionSpace) and V.ufl_element().is_real):
         return _read_vector(path, V, names, times, decimal)
     entries = _entries(names, V) if components is None else checked_components(components)
-    target = Target(V, method, tolerance, str(path), reduce, entries)
+    target = Target(V, method, tolerance, str(path), reduce, entries, extend)
     if path.suffix.lower() not in SUFFIXES:
         gdim = target.gdim if reduce is None else 3
-        return _from_file(lambda: FieldFile(path, names, gdim), path, target, names, times)
+        found = _from_file(lambda: FieldFile(path, names, gdim), path, target, names, times)
+        return noting(found, path.absolute())
     # Rank 0 holds the table, which is about as large as what is gathered.
     nodes, scalar = Gathered(target.space), target.fields[0]
     dofs = gather_rows(V.mesh.comm, scalar.V.tabulate_dof_coordinates()[: scalar.size, 0])

@@ -52,7 +52,9 @@ class Step:
         errors: What the band counts besides δ.
         expected_gap: ½ Tr(H Cov z), if the prior's size is to be believed.
         principal: With that, the band's principal components, each one standard deviation long.
+        least_certain: The change of the control that carries most of that gap.
         is_worth_a_run: Whether a run at the centre promises enough beside that gap.
+        is_sure: Whether that gap is small beside what such a run promises.
     """
 
     task: Task
@@ -62,7 +64,9 @@ class Step:
     errors: tuple[ModelError, ...] = ()
     expected_gap: float | None = None
     principal: Array | None = None
+    least_certain: Array | None = None
     is_worth_a_run: bool = True
+    is_sure: bool = True
 
 
 class StepRule(ABC):
@@ -77,6 +81,10 @@ class StepRule(ABC):
     @abstractmethod
     def step(self, task: Task, start: Linearization) -> Step:
         """Return the optimum, with its band."""
+
+    def poised(self, step: Step, guess: Array) -> Array:
+        """Return where to make the run that is meant for the optimum ``guess``."""
+        return guess
 
     def detours(
         self, step: Step, lead: Array | None, count: int, radius: float, seed: int

@@ -4,6 +4,7 @@ import copy
 
 import numpy as np
 
+from hdsa_dolfinx._core.collective import ConvergenceError
 from hdsa_dolfinx.linalg.blocks import Array, column_dots, inner
 from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior
 from hdsa_dolfinx.posterior.corrected import CorrectedProblem
@@ -14,19 +15,46 @@ from hdsa_dolfinx.problems.optimization.lagrangian import Lagrangian
 
 # Below this squared ratio of δ's slope to the state's, the penalty is not worth its solves.
 _NEGLIGIBLE = 1e-5
+# A solve that fails takes long, and says that the optimiser is following the model to a fold.
+_PRICE_OF_FAILURE = 200
 
 
 class CautiousProblem(CorrectedProblem):
-    """The corrected problem, plus ½ κ (z - z₁)ᵀ Γ⊥ (z - z₁), where κ is ``weight``."""
+    """The corrected problem, plus ½ κ (z - z₁)ᵀ Γ⊥ (z - z₁), where κ is ``weight``.
 
-    def __init__(self, problem: Problem, posterior: DiscrepancyPosterior, weight: float) -> None:
+    Given a ``budget`` of solves, it fails at every control once that is spent.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        posterior: DiscrepancyPosterior,
+        weight: float,
+        budget: float = np.inf,
+    ) -> None:
         super().__init__(problem, posterior)
-        self._posterior, self._weight = posterior, weight
+        self._posterior, self._weight, self._left, self._budget = posterior, weight, budget, budget
 
     def linearize(self, control: Array, offset: Array | None = None) -> "CautiousLinearization":
         """Return the derivatives, with those of the penalty. Collective."""
-        plain = super().linearize(control, offset)
+        if self.is_spent:
+            raise ConvergenceError(f"The budget of {self._budget} solves is spent")
+        self._left -= 1
+        try:
+            plain = super().linearize(control, offset)
+        except ConvergenceError:
+            self._left -= _PRICE_OF_FAILURE
+            raise
+        return self.with_penalty(plain)
+
+    def with_penalty(self, plain: Linearization) -> "CautiousLinearization":
+        """Return a point of the corrected problem as one of this. Collective."""
         return CautiousLinearization(plain, self._posterior, self._weight)
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether the budget is."""
+        return self._left <= 0
 
 
 class CautiousLinearization(DelegatingLinearization):
@@ -65,16 +93,13 @@ class CautiousLinearization(DelegatingLinearization):
 def caution_weight(
     point: Linearization, posterior: DiscrepancyPosterior, prior: ResponsePrior
 ) -> float:
-    """Return κ, a share of Tr(J_uu C_u). Collective.
+    """Return Tr(J_uu C_u), of which κ is a share. Collective.
 
     The expected objective exceeds that of the mean δ by ½ Tr(J_uu C_u) (z - z₁)ᵀ Γ⊥ (z - z₁).
     """
-    operators, share = (
-        (prior.runs.metric.__matmul__, point.state_hessian),
-        prior.runs.settings.caution,
-    )
+    operators = prior.runs.metric.__matmul__, point.state_hessian
     slope, rise = sampled_traces(posterior.state_covariance, "caution", *operators).tolist()
-    return 0.0 if prior.alpha * slope < _NEGLIGIBLE else share * max(rise, 0.0)
+    return 0.0 if prior.alpha * slope < _NEGLIGIBLE else max(rise, 0.0)
 
 
 def without_penalty(found: Linearization) -> Linearization:

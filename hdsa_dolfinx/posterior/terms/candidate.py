@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import ufl
 
+from hdsa_dolfinx.linalg.blocks import Array
+
 # The widest prior on a pure number. A term that the runs hardly feel would otherwise be free to
 # take any size, and the optimiser would exploit it.
 FACTOR_LIMIT = 2.0
@@ -29,6 +31,7 @@ class Candidate:
         scales: ``"flux"`` or ``"source"``, if it is a factor on that side of its equation.
         basis: The name of a set of candidates that together span a law, such as any stiffness.
             Like a coefficient that varies, it is tried only if the others leave too much.
+        modes: For a factor exp(Σ c_k p_k) - 1, a column with each p_k's value in each cell.
     """
 
     name: str
@@ -40,3 +43,4 @@ class Candidate:
     uniform: bool = True
     scales: str = ""
     basis: str = ""
+    modes: Array | None = None

@@ -1,7 +1,7 @@
 """Fit the terms' coefficients to the high-fidelity states, by the Gauss-Newton method."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from operator import itemgetter
 
@@ -15,7 +15,6 @@ from hdsa_dolfinx.posterior.terms.noisy import NoisySelector
 from hdsa_dolfinx.posterior.terms.selection import Choice, Selector
 from hdsa_dolfinx.posterior.terms.training import TrainingRuns
 from hdsa_dolfinx.problems.forms.newton import giving_up_after
-from hdsa_dolfinx.problems.forms.weak_form import FormProblem
 
 # After this many steps, the choice of validation is kept, since it could alternate for ever.
 _FREE_STEPS = 4
@@ -46,6 +45,7 @@ class TermFit:
         runs: The runs that were used.
         errors: For each held-out run, the error of the state per unit distance from the others.
         relative: Measures misfits of those runs as the fit does, relative to their discrepancies.
+        odd: The one run without which the terms would be exact, if there is one.
     """
 
     library: Library
@@ -53,6 +53,7 @@ class TermFit:
     runs: TrainingRuns
     errors: Array
     relative: Callable[[Array], float]
+    odd: int | None = None
 
     @property
     def ratio(self) -> float | None:
@@ -68,7 +69,7 @@ class TermFit:
 
 
 @event("FitTerms")
-def fit_terms(problem: FormProblem, runs: TrainingRuns, library: Library, prune: bool) -> TermFit:
+def fit_terms(runs: TrainingRuns, library: Library, prune: bool) -> TermFit:
     """Return the coefficients that predict best. Collective.
 
     The misfit is that of the states. That of the residual at the high-fidelity states would be
@@ -77,19 +78,19 @@ def fit_terms(problem: FormProblem, runs: TrainingRuns, library: Library, prune:
     Raises:
         ConvergenceError: If the model cannot be differentiated at some coefficients.
     """
-    return _GaussNewton(problem, runs, library, prune).solve()
+    return _GaussNewton(runs, library, prune).solve()
 
 
 class _GaussNewton:
     """Validation is repeated at each step, so that the iterates never overfit."""
 
-    def __init__(
-        self, problem: FormProblem, runs: TrainingRuns, library: Library, prune: bool
-    ) -> None:
+    def __init__(self, runs: TrainingRuns, library: Library, prune: bool) -> None:
+        problem = runs.problem
         self._library, self._terms, self._prune = library, library.perturbation, prune
         self._runs, self._models = runs, runs.models(problem.with_terms(self._terms.form))
         self._comm = runs.runs.data.comm
         self._values, self._misfits = np.zeros(self._terms.size), runs.discrepancies
+        self._odd: int | None = None
         # With c = 0 the Jacobian is the problem's own, which is assembled already.
         self._plain = runs.models(problem)
         selector = Selector if runs.observation.likelihood is None else NoisySelector
@@ -104,7 +105,8 @@ class _GaussNewton:
         borne_out: list[tuple[float, TermFit]] = []
         last = self._iterate(borne_out)
         error, best = min(borne_out, key=itemgetter(0), default=(np.inf, last))
-        return best if error < _BETTER * (last.ratio or 0.0) else last
+        fit = best if error < _BETTER * (last.ratio or 0.0) else last
+        return replace(fit, odd=None if self._odd is None else self._runs.indices[self._odd])
 
     def _iterate(self, borne_out: list[tuple[float, TermFit]]) -> TermFit:
         """Step until the coefficients settle."""
@@ -120,6 +122,9 @@ class _GaussNewton:
             allowed = units if step else units * ~self._library.can_cancel
             like = accepted.choice if accepted and step >= _FREE_STEPS else None
             choice = on_root(self._comm, partial(selector.choose, products, allowed, like))
+            exact = self._runs.observation.likelihood is None
+            if exact and self._odd is None and not self._library.degrees.any():
+                self._odd = on_root(self._comm, partial(selector.odd_one, products, allowed))
             errors = selector.errors(blocks, choice)
             fit = TermFit(self._library, choice, self._runs, errors, self._relative)
             del blocks

@@ -1,7 +1,7 @@
 """Candidates laid out as one vector of coefficients, and the subsets of it that compete."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from math import comb
 
@@ -78,12 +78,16 @@ class Library:
     """
 
     def __init__(self, weak: WeakForm, candidates: Sequence[Candidate], degree: int = 0) -> None:
-        self._weak = weak
+        self._weak, self._templates = weak, dict[tuple[str, int], Variable]()
         self.entries: list[Entry] = []
         self.degrees = np.empty(0, dtype=int)
         for each in candidates:
-            if each.uniform and (degree or not each.basis):
+            if each.uniform and each.modes is None and (degree or not each.basis):
                 self._add(each, each.form, [int(bool(each.basis))])
+        for each in candidates:
+            if each.modes is not None:
+                term = VaryingTerm(each.form, self._field(("DG", 0)), each.modes, True)
+                self._add(each, term, [0] * each.modes.shape[1])
         if degree:
             varying = [each for each in candidates if each.varies]
             self._add_in_time(varying, degree)
@@ -142,7 +146,8 @@ class Library:
         A model without the others is quicker to assemble, and linear if the terms are.
         """
         entries = self.used(coefficients)
-        perturbation = self._perturbation(entries)
+        # With fields of its own, so that later loads of the whole library leave it alone.
+        perturbation = self._perturbation([_with_own_field(entry) for entry in entries])
         perturbation.load(np.concatenate([coefficients[entry.columns] for entry in entries]))
         return perturbation
 
@@ -163,6 +168,13 @@ class Library:
         self.entries.append(Entry(candidate, slice(start, start + len(degrees)), term, along))
         self.degrees = np.append(self.degrees, np.array(degrees, dtype=int))
 
+    def _field(self, element: tuple[str, int]) -> Variable:
+        if element not in self._templates:
+            mesh = self._weak.state.mesh
+            function = fem.Function(fem.functionspace(mesh, element))
+            self._templates[element] = Variable(function, mesh, "coefficient")
+        return self._templates[element].twin("coefficient")
+
     def _add_in_time(self, candidates: list[Candidate], degree: int) -> None:
         if (clock := self._weak.clock) is None:
             return
@@ -173,9 +185,8 @@ class Library:
                 self._add(each, TimedTerm(each.form, clock, last), range(1, last + 1))
 
     def _add_in_space(self, candidates: list[Candidate], degree: int) -> None:
-        mesh = self._weak.state.mesh
-        template = fem.Function(fem.functionspace(mesh, ("Lagrange", 1)))
-        x = _box_coordinates(template.function_space)
+        template = self._field(("Lagrange", 1))
+        x = _box_coordinates(template.function.function_space)
         general, layered = {"": _polynomials(list(x.values()), degree)}, {}
         if len(x) > 1:
             top = min(_DEGREES[1], _LAYER_DETAIL * degree)
@@ -185,9 +196,15 @@ class Library:
                 general | (layered if each.varies == "flux" else {})
             ).items():
                 keep = degrees <= _LOW_DEGREE_KINDS.get(each.varies, np.inf)
-                field = Variable(template, mesh, each.name)
+                field = template.twin(each.name)
                 term = VaryingTerm(each.form, field, modes[:, keep], each.varies in _POSITIVE_KINDS)
                 self._add(each, term, degrees[keep].tolist(), along)
+
+
+def _with_own_field(entry: Entry) -> Entry:
+    if not isinstance(term := entry.term, VaryingTerm):
+        return entry
+    return replace(entry, term=replace(term, field=term.field.twin(term.field.name)))
 
 
 def affordable_degree(weak: WeakForm, candidates: Sequence[Candidate], rows: int) -> int:

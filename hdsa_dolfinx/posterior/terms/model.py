@@ -11,9 +11,8 @@ from hdsa_dolfinx.posterior.errors.base import ModelError
 from hdsa_dolfinx.posterior.terms.fit import TermFit
 from hdsa_dolfinx.posterior.terms.training import states_near
 from hdsa_dolfinx.prior.process import DiscrepancyProcess
-from hdsa_dolfinx.prior.runs import Runs
 from hdsa_dolfinx.problems.base import Problem
-from hdsa_dolfinx.problems.forms.weak_form import FormLinearization, FormProblem
+from hdsa_dolfinx.problems.forms.weak_form import FormLinearization
 from hdsa_dolfinx.problems.linearization import Linearization
 from hdsa_dolfinx.problems.optimization.lagrangian import Lagrangian
 
@@ -30,17 +29,21 @@ class LearntModel(ModelError):
         fit: The terms.
         terms: The significant ones, as a form.
         problem: The corrected problem, with the best run's Dirichlet and initial values.
+        unshifted: The same with the user's.
+        doubt: The share of the error without the terms that they are expected to leave.
         runs: The runs relative to it, with the slope that validation has shown to be unexplained.
 
     Raises:
         ConvergenceError: If the model cannot be solved, or does not fit as the regression said.
     """
 
-    def __init__(self, problem: FormProblem, runs: Runs, fit: TermFit) -> None:
+    def __init__(self, fit: TermFit) -> None:
+        problem, runs = fit.runs.problem, fit.runs.runs
         self.fit, self.terms = fit, fit.library.pruned(fit.choice.coefficients)
         training, model = fit.runs, problem.with_terms(self.terms.form)
         self.problem = training.as_at_best(model)
-        self._states = states_near(self.problem, runs.data.controls.array, runs.states)
+        self.unshifted = model.read_as(problem.weak_form.residual + self.terms.form)
+        self._states = states_near(self.problem, runs.data.controls.array, runs.guesses)
         self.runs = runs.relative_to(self.problem, self._states, fit.choice.sizes)
         if training.shifts is None:
             misfits = training.states - self._states[:, training.indices]
@@ -49,7 +52,7 @@ class LearntModel(ModelError):
             left = fit.relative(training.misfits(training.models(model)))
         if not fit.is_borne_out(left):
             raise ConvergenceError(f"The fitted model still misses {left:.0%} of the discrepancy")
-        space = runs.data.state_space
+        space, self.doubt = runs.data.state_space, float(np.sqrt(left * (fit.ratio or left)))
         floor = _UNVALIDATED_SLOPE if fit.ratio is None else _LEAST_SLOPE
         least = (floor * space.component_norms(training.discrepancies)[:, 0]) ** 2
         if fit.ratio is not None:
@@ -58,7 +61,7 @@ class LearntModel(ModelError):
             # Beyond the misfit, a held-out error is that of c, which has its own part in the band.
             share = min(max(left, _SOLVER_ERROR) / fit.ratio, 1.0)
             least = np.maximum(least, runs.settings.selection_bias * share**2 * typical)
-        self.runs.least_slopes, self._given = least, problem
+        self.runs.least_slopes = least
 
     def changes(self, point: Linearization, delta: DiscrepancyProcess) -> tuple[Array, Array]:
         """Return what each deviation of the coefficients does. Collective."""
@@ -97,6 +100,6 @@ class LearntModel(ModelError):
         terms.load(
             choice.coefficients + choice.deviations @ [*islice(draws, len(choice.deviations.T))]
         )
-        drawn = self.fit.runs.as_at_best(self._given.with_terms(terms.form))
-        states = states_near(drawn, delta.data.controls.array, self.runs.states)
+        drawn = self.fit.runs.as_at_best(self.fit.runs.problem.with_terms(terms.form))
+        states = states_near(drawn, delta.data.controls.array, self.runs.guesses)
         return drawn.starting_at(states[:, self.runs.order[:1]]), states

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import numpy.typing as npt
+from scipy.linalg import lapack
 
 from hdsa_dolfinx.linalg.blocks import Array
 
@@ -14,7 +15,7 @@ type Indices = npt.NDArray[np.intp]
 NOISE_LEVELS = (0.5, 0.15, 0.05, 0.015, 4e-3, 1e-3, 2e-4)
 _LEAST_SHARE, _LARGEST_SHARE = 1e-4, 0.5
 _EVIDENCE_UPDATES = 6
-_ROUNDING = 1e-13
+_ROUNDINGS = (1e-13, 1e-10, 1e-7, 1e-4)
 
 
 @dataclass(frozen=True)
@@ -46,8 +47,8 @@ class Regression:
         for level in NOISE_LEVELS:
             for _ in range(_EVIDENCE_UPDATES):
                 variances = (shares / counts)[self.groups] * self.units
-                mean, covariance = self._whitened(variances, level)
-                informed = np.bincount(self.groups, 1 - np.diag(covariance))
+                mean, root = self._whitened_root(variances, level)
+                informed = np.bincount(self.groups, 1 - np.einsum("ij,ij->i", root, root))
                 shares *= np.bincount(self.groups, mean**2) / np.maximum(informed, 1e-12)
                 shares = np.clip(shares, min(_LEAST_SHARE, level**2), _LARGEST_SHARE)
             yield np.sqrt(variances) * mean, variances
@@ -83,12 +84,26 @@ class Regression:
 
     def _whitened(self, variances: Array, level: float) -> tuple[Array, Array]:
         """Return the posterior of c in units of its prior standard deviations."""
+        mean, root = self._whitened_root(variances, level)
+        return mean, root @ root.T
+
+    def _whitened_root(self, variances: Array, level: float) -> tuple[Array, Array]:
+        """Return its mean, and a triangular factor of its covariance."""
         noise = level**2 * self.size / self.observations
         root = np.sqrt(variances / noise)
         precision = root[:, None] * self.gram[:-1, :-1] * root
         # Terms that are equal on the runs must not leave the prior's 1 to rounding.
-        covariance = np.linalg.inv(precision + np.diag(1 + _ROUNDING * np.diag(precision)))
-        return covariance @ (root * self.gram[:-1, -1]) / np.sqrt(noise), covariance
+        diagonal, failed = np.einsum("ii->i", precision), 1
+        diagonal += 1
+        for rounding in _ROUNDINGS:
+            diagonal *= 1 + rounding
+            factor, failed = lapack.dpotrf(precision.T)
+            if not failed:
+                break
+        if failed:
+            raise ArithmeticError("The products of the candidates' sensitivities are indefinite")
+        factor = lapack.dtrtri(factor, overwrite_c=True)[0]
+        return factor @ (root * self.gram[:-1, -1] @ factor) / np.sqrt(noise), factor
 
 
 def squared_residual(gram: Array, coefficients: Array) -> float:

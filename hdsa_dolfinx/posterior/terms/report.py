@@ -4,6 +4,7 @@ import math
 import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import zip_longest
 from typing import Any
 
 import ufl
@@ -22,7 +23,9 @@ class LearntTerm:
         coefficient: Its value, or the root mean square of one that varies.
         std: The standard deviation of that number.
         varies: Whether it varies in space or in time.
-        field: A coefficient that varies in space, as a P1 Function. A saved study does not keep it.
+        field: A coefficient that varies in space, as a Function. A saved study does not keep it.
+        firm: Whether every fit that predicts about as well has it, at about this size. If not, it
+            is a stand-in for other physics. ``None`` in a study saved by an earlier release.
     """
 
     name: str
@@ -31,6 +34,7 @@ class LearntTerm:
     std: float
     varies: bool = False
     field: fem.Function | None = field(default=None, compare=False, repr=False)
+    firm: bool | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,7 +42,8 @@ class LearntTerms(Sequence[LearntTerm], Shown):
     """The terms that an update uses, as a sequence. Print it.
 
     Each term has a ``name``, a ``formula``, a ``coefficient`` and its ``std``. If it ``varies``,
-    those are of its root mean square. If it varies in space, ``field`` is the coefficient.
+    those are of its root mean square. If it varies in space, ``field`` is the coefficient. It is
+    ``firm`` if every fit that predicts about as well has it, and otherwise a stand-in.
 
     Attributes:
         verdict: In a sentence, why terms are used or not.
@@ -80,22 +85,30 @@ class LearntTerms(Sequence[LearntTerm], Shown):
     def _rows(self) -> Iterator[tuple[str, str, str]]:
         for term in self.used:
             value = with_uncertainty(term.coefficient, term.std)
-            yield term.name, f"{value} (rms)" if term.varies else value, term.formula
+            name = f"{term.name} (stand-in)" if term.firm is False else term.name
+            yield name, f"{value} (rms)" if term.varies else value, term.formula
 
 
 def as_plain(terms: LearntTerms) -> dict[str, Any]:
     """Return what JSON can hold of the terms."""
 
     def plain(term: LearntTerm) -> dict[str, Any]:
-        return {name: value for name, value in vars(term).items() if name != "field"}
+        return {name: value for name, value in vars(term).items() if name not in ("field", "firm")}
 
     lists = {name: [*map(plain, getattr(terms, name))] for name in ("used", "rejected")}
-    return {"verdict": terms.verdict, "held_out": list(terms.held_out), **lists}
+    # Apart from the terms, where earlier releases do not look.
+    firm = {name: [term.firm for term in getattr(terms, name)] for name in lists}
+    return {"verdict": terms.verdict, "held_out": list(terms.held_out), **lists, "firm": firm}
 
 
 def from_plain(saved: dict[str, Any]) -> LearntTerms:
     """Do the reverse of ``as_plain``."""
-    used, rejected = (tuple(LearntTerm(**t) for t in saved[name]) for name in ("used", "rejected"))
+
+    def terms(name: str) -> tuple[LearntTerm, ...]:
+        pairs = zip_longest(saved[name], saved.get("firm", {}).get(name, ()))
+        return tuple(LearntTerm(**values, firm=firm) for values, firm in pairs)
+
+    used, rejected = terms("used"), terms("rejected")
     return LearntTerms(saved["verdict"], used, rejected, tuple(saved["held_out"]))
 
 

@@ -1,8 +1,8 @@
 """Choose the terms, and how closely to fit them, by predicting each run from the others."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, product
 from operator import itemgetter
 from typing import Any
 
@@ -32,8 +32,12 @@ _LEAST_RATIO = 1e-6
 # Other terms can mimic the factor that is left out. The two then shrink the equation to 0 = 0,
 # which changes no state to first order. A true ratio this large is a factor on the other side.
 _LEAST_FACTOR = -0.6
-_MOST_TRIES = 20
-# With one run nothing can be held out, and this much of it is taken to be unexplained.
+# A run is odd if the others are fitted to this share without it, and so much worse with it.
+_EXACT_FIT, _ODD = 1e-4, 30.0
+_MOST_TRIES, _MOST_RIVALS = 20, 6
+# From the third step on, only so many subsets compete, within this of the best one's log error.
+_SHORTLIST, _HOPELESS = 12, 1.5
+# With one run nothing can be held out, and at least this much of it is taken to be unexplained.
 _UNVALIDATED_LEVEL = NOISE_LEVELS.index(0.015)
 
 
@@ -65,6 +69,7 @@ class Choice:
         ratios: For each fold, the error with the terms over the error without.
         mask: The coefficients that were free.
         level: The index of the noise level.
+        rivals: The c of other subsets that predict about as well.
         sizes: For runs with noise, the variances of that and of what the terms leave.
         pooled: For those, the ratio of the errors of all the folds together.
         final: Whether the runs could show no more with coefficients that vary.
@@ -78,6 +83,7 @@ class Choice:
     ratios: Array
     mask: Mask
     level: int
+    rivals: Sequence[Array] = ()
     sizes: Sizes | None = None
     pooled: float | None = None
     final: bool = False
@@ -105,6 +111,7 @@ class Selector:
         self._discrepancies = discrepancies = self._metric.gram(runs.discrepancies)
         self._prune, self._settings = prune, runs.runs.settings
         self._hypotheses, self._extensions = library.hypotheses(), library.extensions
+        self._validations = 0
         numbers = np.isfinite([entry.candidate.limit for entry in library.entries])[library.owners]
         self._scaling = numbers & (library.sides != "")
         self._owners, self._varying = library.owners, library.degrees > 0
@@ -151,9 +158,14 @@ class Selector:
 
     def choose(self, products: Array, units: Array, like: Choice | None) -> Choice:
         """Return the best regression given the products of each run's [X, y], or repeat one."""
-        for mask, level, held_out, ratios in self._validate(products, units, like)[:_MOST_TRIES]:  # noqa: B007
+        options, rivals = self._validate(products, units, like)
+        for mask, level, held_out, ratios in options[:_MOST_TRIES]:  # noqa: B007
             regression = self._regression(self.weighted(products), self.precision, units, mask)
-            mean, variances = next(islice(regression.path(), level, None))
+            for level, (mean, variances) in islice(enumerate(regression.path()), level, None):  # noqa: B007, B020
+                # With nothing held out, a closer fit is tried only if this one beats its own noise.
+                validated = bool(self.folds) or not self._prune
+                if validated or regression.unexplained(mean) > NOISE_LEVELS[level] / 2:
+                    break
             if self._prune:
                 noise = max(NOISE_LEVELS[level], regression.unexplained(mean))
                 noise *= self._settings.significance
@@ -166,16 +178,38 @@ class Selector:
         covariance[np.ix_(mask, mask)] = regression.covariance(variances * (mean != 0), noise)
         # The jackknife also sees the choice between terms, of which the covariance knows nothing.
         deviations = [(fit - coefficients) / np.sqrt(len(held_out)) for fit in held_out]
-        if not self._prune:
+        deviations += [(fit - coefficients) / np.sqrt(len(rivals)) for fit in rivals]
+        if not (self._prune and self.folds):
             # A named term that no run feels is the same in every fold.
             deviations += list(factor_of(covariance).T)
         factor = np.reshape(deviations, (-1, len(mask))).T
-        return Choice(coefficients, covariance, factor, unexplained, held_out, ratios, mask, level)
+        return Choice(
+            coefficients, covariance, factor, unexplained, held_out, ratios, mask, level, rivals
+        )
 
-    def _validate(self, products: Array, units: Array, like: Choice | None) -> list[_Option]:
-        """Return each subset and level with its held-out fits and ratios, the best first."""
+    def odd_one(self, products: Array, units: Array) -> int | None:
+        """Return the run that alone keeps the terms from fitting exactly, among three or more."""
+        if len(self.folds) < 3:
+            return None
+        misfits = np.full(len(self.folds), np.inf)
+        for (run, fold), mask in product(enumerate(self.folds), self._hypotheses):
+            gram = _contracted(fold.precision, products)
+            regression = self._regression(gram, fold.precision, units, mask)
+            *_, (closest, _) = regression.path()
+            misfits[run] = min(misfits[run], regression.unexplained(closest))
+        least, second = np.sort(misfits)[:2]
+        return (
+            int(misfits.argmin())
+            if least < _EXACT_FIT and second > _ODD * max(least, _EXACT_FIT / 10)
+            else None
+        )
+
+    def _validate(
+        self, products: Array, units: Array, like: Choice | None
+    ) -> tuple[list[_Option], Sequence[Array]]:
+        """Return each subset and level with its held-out results, the best first, and rivals."""
         if not self.folds:
-            return [(self._hypotheses[0], _UNVALIDATED_LEVEL, [], np.empty(0))]
+            return [(self._hypotheses[0], _UNVALIDATED_LEVEL, [], np.empty(0))], []
         grams = [_contracted(fold.precision, products) for fold in self.folds]
         errors = [_contracted(np.outer(f.weights, f.weights), products) for f in self.folds]
         without = np.array([f.weights @ self._discrepancies @ f.weights for f in self.folds])
@@ -207,7 +241,26 @@ class Selector:
         if like is None and ratios.max() > _EXACT:
             for extended in self._extensions(mask):
                 tried += options(extended, self._settings.price_of_second_kind)
-        return [option for _, option in sorted(tried, key=itemgetter(0))]
+        tried.sort(key=itemgetter(0))
+        return [option for _, option in tried], like.rivals if like else self._rivals(tried)
+
+    def _rivals(self, tried: list[tuple[Any, _Option]]) -> list[Array]:
+        """Return the best fit of each other subset that comes close. Forget hopeless ones."""
+        best: dict[bytes, tuple[float, _Option]] = {}
+        for (_, shrinks, _), option in tried:
+            if not shrinks:
+                best.setdefault(option[0].tobytes(), (float(np.log(option[3]).mean()), option))
+        (least, _), *others = best.values() or [(0.0, tried[0][1])]
+        self._validations += 1
+        if self._validations > 1:
+            hopeful = [key for key, (error, _) in best.items() if error < least + _HOPELESS][
+                :_SHORTLIST
+            ]
+            self._hypotheses = [
+                m for k, m in enumerate(self._hypotheses) if not k or m.tobytes() in hopeful
+            ]
+        close = [option for error, option in others if error < least + self._settings.rival_margin]
+        return [np.mean(held_out, axis=0) for _, _, held_out, _ in close[:_MOST_RIVALS]]
 
     def _shrinks(self, fits: list[Array]) -> bool:
         return bool(np.min(np.array(fits)[:, self._scaling], initial=0.0) < _LEAST_FACTOR)

@@ -19,7 +19,8 @@ class TrainingRuns:
     each run shows.
 
     Attributes:
-        runs: All the runs.
+        problem: The model that terms are added to.
+        runs: All the runs, relative to it.
         indices: Which of them these are.
         observation: What they show.
         controls: A column for each.
@@ -30,6 +31,7 @@ class TrainingRuns:
 
     def __init__(self, problem: FormProblem, runs: Runs, indices: list[int]) -> None:
         self.runs, self.indices, self.observation = runs, indices, runs.observation.among(indices)
+        self.problem = problem
         self.controls, self.states = runs.data.controls.array[:, indices], runs.states[:, indices]
         self.discrepancies = self.observation.complete(runs.data.discrepancies.array[:, indices])
         shifts = self.observation.prescribed(problem, self.discrepancies)
@@ -37,6 +39,11 @@ class TrainingRuns:
         self.shifts = shifts if differ else None
         if differ:
             self.discrepancies = self.misfits(self.models(problem))
+
+    def for_model(self, problem: FormProblem) -> "TrainingRuns":
+        """Return the same runs relative to another model. Collective."""
+        states = states_near(problem, self.runs.data.controls.array, self.runs.guesses)
+        return TrainingRuns(problem, self.runs.relative_to(problem, states), self.indices)
 
     def size_of(self, states: Array) -> float:
         """Return the norm in N of a block of states. Collective."""

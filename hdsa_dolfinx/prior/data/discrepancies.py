@@ -1,7 +1,8 @@
 """The controls at which both models were run, and the discrepancies there."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, partial
 
 from mpi4py import MPI
 
@@ -14,6 +15,8 @@ from hdsa_dolfinx._core.checks import positive_number
 from hdsa_dolfinx._core.face import documented
 from hdsa_dolfinx._core.shown import named_run
 from hdsa_dolfinx.covariance.factory import per_component
+from hdsa_dolfinx.interpolation.geometry import Geometry
+from hdsa_dolfinx.interpolation.origin import origin_of
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.prior.data.arguments import (
     checked_communicator,
@@ -23,6 +26,7 @@ from hdsa_dolfinx.prior.data.arguments import (
     state_space_of,
 )
 from hdsa_dolfinx.prior.data.centering import mean_state
+from hdsa_dolfinx.prior.data.geometry import GivenGeometry, checked_geometry, geometry_of
 from hdsa_dolfinx.prior.data.members import observed, on_members
 from hdsa_dolfinx.prior.restrictions import Restrictions
 from hdsa_dolfinx.problems.base import Problem
@@ -67,6 +71,10 @@ class DiscrepancyData:
             not taken for lists of several fields until they meet it.
         noise: For ``correct_optimum``, the standard deviation of independent noise at each dof, or
             one for each component. By default it is estimated from two runs on. 0 means exact.
+        geometry: The expensive model's own mesh: a ``Mesh``, ``(Mesh, cell tags)`` or a file. Its
+            holes, materials, thickness and extent give terms to ``correct_optimum``, and dofs that
+            it does not cover are not data. By default it is the mesh that the first discrepancy
+            was read or transferred from, if any. ``False`` ignores that.
 
     Attributes:
         controls: The controls, as ``Samples``.
@@ -79,6 +87,7 @@ class DiscrepancyData:
     """
 
     given_noise: Array | None = None
+    _geometry: Callable[[], Geometry | None] = staticmethod(lambda: None)
 
     def __init__(
         self,
@@ -95,6 +104,7 @@ class DiscrepancyData:
         nullspace: Sequence[Value] | None = None,
         problem: Problem | None = None,
         noise: float | Sequence[float] | None = None,
+        geometry: GivenGeometry = None,
     ) -> None:
         comm = checked_communicator(controls, discrepancies)
         control_space = space_of(controls[0], comm, "controls[0]", control_mass)
@@ -115,6 +125,12 @@ class DiscrepancyData:
             self.given_noise = np.array([positive_number("noise", s, or_zero=True) for s in each])
             if problem is not None:
                 noise_of(self)
+        if geometry is None:
+            # It is measured only if the correction asks for it.
+            self._geometry = cache(partial(geometry_of, origin_of(discrepancies[0]), state_space))
+        else:
+            measured = checked_geometry(geometry, state_space)
+            self._geometry = lambda: measured
 
     @classmethod
     def from_samples(
@@ -181,6 +197,11 @@ class DiscrepancyData:
         return tuple(None if c is None else self.control_space.unpack(c[:, 0]) for c in columns)
 
     @property
+    def geometry(self) -> Geometry | None:
+        """The expensive model's mesh, measured against ours. Collective."""
+        return self._geometry()
+
+    @property
     def optimum(self) -> Array:
         """z̃, as a column."""
         return self.controls.array[:, :1]
@@ -219,7 +240,7 @@ class DiscrepancyData:
             self.control_names,
             gradients,
         )
-        data.given_noise = self.given_noise
+        data.given_noise, data._geometry = self.given_noise, self._geometry
         return data
 
     def for_problem(self, problem: Problem) -> "DiscrepancyData":

@@ -55,7 +55,7 @@ class Observation:
     Attributes:
         whole: Whether completing changes nothing.
         has_every_dof: If it does, whether the user's fields are reported, and not the estimates.
-        conclusive: Whether the errors of completing can be estimated yet.
+        conclusive: Whether a loop may end on them. It may not before each member has been run.
     """
 
     whole = conclusive = True

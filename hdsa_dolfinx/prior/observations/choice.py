@@ -3,7 +3,7 @@
 import numpy as np
 
 from hdsa_dolfinx._core.collective import warn
-from hdsa_dolfinx.linalg.blocks import Array, Operator
+from hdsa_dolfinx.linalg.blocks import Array, Operator, column_maxima
 from hdsa_dolfinx.linalg.options import SolverOptions
 from hdsa_dolfinx.prior.covariances import matern_like, matern_of_domain, sized
 from hdsa_dolfinx.prior.custom.substitution import GivenCovariance
@@ -12,6 +12,7 @@ from hdsa_dolfinx.prior.metric import StateMetric
 from hdsa_dolfinx.prior.observations.base import Observation
 from hdsa_dolfinx.prior.observations.fields import NoisyFields
 from hdsa_dolfinx.prior.observations.members import SomeMembers
+from hdsa_dolfinx.prior.observations.part import PartOfField
 from hdsa_dolfinx.prior.observations.readings import Readings
 from hdsa_dolfinx.prior.observations.roughness import estimated_noise
 from hdsa_dolfinx.prior.sensors.data import SensorData
@@ -35,12 +36,19 @@ def observation_of(
     if data.missing.any():
         if noise is not None and noise.any():
             warn("Some members were not run, so those that were are taken to have no noise.")
-        return SomeMembers.of(space, data.missing, low_fidelity)
+        return _covered(data, SomeMembers.of(space, data.missing, low_fidelity))
     noise = estimated_noise(space, measured, low_fidelity) if noise is None else noise
     if not noise.any() or not (sizes := np.mean(space.component_norms(measured) ** 2, 1)).any():
-        return Observation()
+        return _covered(data, Observation())
     shape = sized(matern_like(data, options), data, covariance, sizes)
     return NoisyFields(shape, curvature, low_fidelity + measured, noise)
+
+
+def _covered(data: DiscrepancyData, observation: Observation) -> Observation:
+    """Leave out the dofs that the expensive model's mesh does not cover."""
+    if data.geometry is None or not column_maxima(data.comm, data.geometry.uncovered)[0]:
+        return observation
+    return PartOfField(data.state_space, data.geometry.uncovered, observation)
 
 
 def _sizes_of_state(space: Space, states: Array) -> Array:

@@ -41,7 +41,7 @@ class SomeMembers(Observation):
 
     def __init__(self, space: Space, missing: Mask, kernel: Array) -> None:
         self._space, self.missing, self._kernel = space, missing, kernel
-        self.whole = not missing.any()
+        self.whole, self.conclusive = not missing.any(), not missing.all(axis=1).any()
 
     @classmethod
     def of(cls, space: Space, missing: Mask, low_fidelity: Array) -> Self:

@@ -15,7 +15,7 @@ from hdsa_dolfinx.problems.compilation.measures import pin_quadrature
 from hdsa_dolfinx.problems.forms.clock import Clock
 from hdsa_dolfinx.problems.forms.compiled import MatrixForm
 from hdsa_dolfinx.problems.forms.maps import FiniteMap
-from hdsa_dolfinx.problems.forms.symbolic import differentiate, scaled, weighted
+from hdsa_dolfinx.problems.forms.symbolic import differentiate, joined, scaled, weighted
 from hdsa_dolfinx.problems.forms.variables import ConstantVariable, Variable
 
 
@@ -105,7 +105,7 @@ class Perturbation:
         forms = [term.form if isinstance(term, TimedTerm) else term for term in terms]
         factors = self._factors(self.coefficients, lambda time: time)
         plain = list(map(scaled, forms, factors))
-        self.form = _joined([*plain, *(scaled(t.form, t.field.function) for t in varying)])
+        self.form = joined([*plain, *(scaled(t.form, t.field.function) for t in varying)])
         self._terms = [*forms, *(term.form for term in varying)]
         self._derivatives: dict[Variable | None, _Derivative] = {}
 
@@ -178,7 +178,7 @@ class _Derivative:
         numbers = self._terms._numbers
         (trial,) = numbers.arguments(1)
         parts = [scaled(form, trial[j]) for j, form in enumerate(self._plain)]
-        return MatrixForm(_joined(parts), self._rows, numbers, self._terms._compiler)
+        return MatrixForm(joined(parts), self._rows, numbers, self._terms._compiler)
 
     @cached_property
     def _by_field(self) -> tuple[fem.Constant, MatrixForm]:
@@ -187,7 +187,7 @@ class _Derivative:
         selector = fem.Constant(self._terms._state.mesh, np.zeros(len(self._varying)))
         (trial,) = field.arguments(1)
         parts = [scaled(form, selector[k] * trial) for k, form in enumerate(self._varying)]
-        return selector, MatrixForm(_joined(parts), self._rows, field, self._terms._compiler)
+        return selector, MatrixForm(joined(parts), self._rows, field, self._terms._compiler)
 
 
 def _pinned(term: Any) -> Any:
@@ -195,7 +195,3 @@ def _pinned(term: Any) -> Any:
     if isinstance(term, ufl.Form):
         return pin_quadrature(term)
     return replace(term, form=pin_quadrature(term.form))
-
-
-def _joined(forms: Sequence[ufl.Form]) -> ufl.Form:
-    return ufl.Form([integral for form in forms for integral in form.integrals()])

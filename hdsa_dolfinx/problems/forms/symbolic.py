@@ -100,6 +100,11 @@ def scaled(form: ufl.Form, factor: Any) -> ufl.Form:
     return ufl.Form([each.reconstruct(of(each) * each.integrand()) for each in form.integrals()])
 
 
+def joined(forms: Sequence[ufl.Form]) -> ufl.Form:
+    """Return the sum of some forms, of which any or all may be empty."""
+    return ufl.Form([integral for form in forms for integral in form.integrals()])
+
+
 def depends_on(form: ufl.Form, variable: Variable) -> bool:
     """Whether a variable appears in a form."""
     return not form.empty() and any(f in form.coefficients() for f in variable.functions)

@@ -3,7 +3,7 @@
 import copy
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -98,6 +98,12 @@ class FormProblem(Problem):
         """Return the problem with a form of the stand-ins added to its residual. Collective."""
         twin = copy.copy(self)
         twin._equation = self._equation.with_terms(terms)
+        return twin
+
+    def read_as(self, residual: ufl.Form) -> Self:
+        """Return the problem, with a form equal to its residual for further terms to be made of."""
+        twin = copy.copy(self)
+        twin.weak_form = replace(self.weak_form, residual=residual)
         return twin
 
     def starting_at(self, state: Array) -> Self:

@@ -4,12 +4,15 @@ from dataclasses import replace
 
 from hdsa_dolfinx.posterior.terms.candidate import Candidate
 from hdsa_dolfinx.posterior.terms.families.boundary import Boundary
+from hdsa_dolfinx.posterior.terms.families.contact import Contact
 from hdsa_dolfinx.posterior.terms.families.control import ControlLaws
 from hdsa_dolfinx.posterior.terms.families.couplings import Couplings
 from hdsa_dolfinx.posterior.terms.families.field import Family, Field
 from hdsa_dolfinx.posterior.terms.families.flux import Flux
+from hdsa_dolfinx.posterior.terms.families.geometry import OfTheMesh
 from hdsa_dolfinx.posterior.terms.families.laws import Laws
 from hdsa_dolfinx.posterior.terms.families.scalar import Scalar
+from hdsa_dolfinx.posterior.terms.families.sizing import Sizing
 from hdsa_dolfinx.posterior.terms.families.solid import Solid
 from hdsa_dolfinx.posterior.terms.families.sources import Sources
 from hdsa_dolfinx.posterior.terms.families.vector import Vector
@@ -24,6 +27,9 @@ FAMILIES = (
     Solid(),
     Couplings(),
     ControlLaws(),
+    Sizing(),
+    Contact(),
+    OfTheMesh(),
 )
 
 
