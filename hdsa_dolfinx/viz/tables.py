@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
+from itertools import zip_longest
 
 from hdsa_dolfinx._core.progress import duration
 from hdsa_dolfinx._core.shown import brief, counted
@@ -30,6 +31,10 @@ _MEANINGS = {
 _NOT_RECORDED = (
     "The folder lacks some objectives, which take the problem to compute. To add them and the "
     "answer, call hdsa.HighFidelityLoop(problem, directory=...).result(). It starts no new run."
+)
+_FIRM = (
+    "A term is firm if every fit that predicts about as well has it. Any other is a stand-in: "
+    "it helps to predict, but the missing physics may be something else."
 )
 # A cell up to this long stays on one line, so that no number breaks at its minus sign.
 _UNBROKEN = 28
@@ -105,7 +110,7 @@ def _interval_text(term: LearntTerm) -> str:
 
 
 def terms_table(terms: LearntTerms) -> Table:
-    """Return each term that was fitted, and whether it passed validation."""
+    """Return each term that was fitted, whether it passed validation, and whether it is firm."""
     validated = any(ratio is not None for ratio in terms.held_out)
     rows = []
     for fitted, verdict in (
@@ -116,7 +121,16 @@ def terms_table(terms: LearntTerms) -> Table:
             value = with_uncertainty(term.coefficient, term.std) + " (rms)" * term.varies
             rows.append((term.name, term.formula, value, _interval_text(term), verdict))
     header = ("Term", "Multiplies", "Coefficient", "95% interval", "Validation")
-    return Table("Learnt terms", rows, header, terms.verdict)
+    if all(term.firm is None for term in terms.used):
+        return Table("Learnt terms", rows, header, terms.verdict)
+    kinds = zip_longest(rows, map(standing, terms.used), fillvalue="–")
+    marked = [(*row, kind) for row, kind in kinds]
+    return Table("Learnt terms", marked, (*header, "Standing"), f"{terms.verdict} {_FIRM}")
+
+
+def standing(term: LearntTerm) -> str:
+    """Say whether a term in use is firm. Files of earlier releases do not tell."""
+    return {True: "firm", False: "stand-in", None: "used"}[term.firm]
 
 
 def held_out_table(answer: Answer) -> Table:

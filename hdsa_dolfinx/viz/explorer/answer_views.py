@@ -22,6 +22,8 @@ from hdsa_dolfinx.viz.style import BLUE, GREEN, GREY, INK, ORANGE, PALETTE, PINK
 from hdsa_dolfinx.viz.tables import Table
 
 _BEFORE, _OF_REFERENCES = "#7B8189", (RED, GREEN, PINK, SKY)
+_FAILED = "failed validation"
+_OF_TERMS = {"stand-in": ORANGE, _FAILED: RED}
 # In pixels. With many terms the page scrolls, so that their names do not overlap.
 _CHART_MARGINS, _TERM_HEIGHT, _HISTORY_HEIGHT = 90, 22, 300
 _READINGS_HEIGHT, _MOST_TICKS = 380, 32
@@ -164,18 +166,17 @@ def _readings(answer: Answer, run: int) -> View:
 def _terms(answer: Answer) -> View:
     """Coefficients have different units, so each interval is drawn relative to its own."""
     assert answer.terms is not None
-    traces, names = [], list[str]()
-    for terms, label, colour in (
-        (answer.terms.used, "used", BLUE),
-        (answer.terms.rejected, "failed validation", RED),
-    ):
+    used, rejected, traces = answer.terms.used, answer.terms.rejected, []
+    fitted, labels = used + rejected, [*map(tables.standing, used)] + [_FAILED] * len(rejected)
+    for label in dict.fromkeys(labels):
+        places = [place for place, own in enumerate(labels) if own == label]
+        terms, colour = [fitted[place] for place in places], _OF_TERMS.get(label, BLUE)
         sizes = np.array([abs(term.coefficient) or 1.0 for term in terms])
         low, high = np.array([*map(tables.interval, terms)]).reshape(-1, 2).T / sizes
         bars = {"array": ((high - low) / 2).tolist(), "color": colour}
         style = {"error_x": bars, "marker": {"color": colour, "size": 10}}
-        places = len(names) + np.arange(len(terms))
         traces.append(charts.trace((low + high) / 2, places, "markers", label, **style))
-        names += [html.escape(shorten(term.name, 60, placeholder="…"), False) for term in terms]
+    names = [html.escape(shorten(term.name, 60, placeholder="…"), False) for term in fitted]
     title = "coefficient over its magnitude, with the 95% interval"
     across = charts.axis(title, zeroline=True, zerolinecolor=GREY, rangemode="tozero")
     ticks = {"tickvals": list(range(len(names))), "ticktext": names}

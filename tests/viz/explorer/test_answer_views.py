@@ -1,4 +1,5 @@
 import base64
+import dataclasses
 import itertools
 import json
 import shutil
@@ -10,14 +11,14 @@ import pytest
 import hdsa_dolfinx as hdsa
 from hdsa_dolfinx.examples import steady_1d
 from hdsa_dolfinx.io.archive.answer import load_answer, save_answer
-from hdsa_dolfinx.viz.explorer import drawn
+from hdsa_dolfinx.viz.explorer import charts, drawn
 from hdsa_dolfinx.viz.explorer.answer_views import answer_view
 from hdsa_dolfinx.viz.explorer.facts import facts_of
 from hdsa_dolfinx.viz.explorer.folders import open_folder
 from hdsa_dolfinx.viz.explorer.panels import SLOTS, Panels
 from hdsa_dolfinx.viz.explorer.session import Session
 from hdsa_dolfinx.viz.explorer.source import open_result
-from support.answers import ensembles_update, made_up_answer, papers_update
+from support.answers import TERMS, ensembles_update, made_up_answer, papers_update
 from support.studies import KINDS, small_prior
 
 FORMATS = Path(__file__).parents[2] / "formats"
@@ -171,3 +172,19 @@ def test_an_ensemble_shows_each_member_and_their_mean(comm):
         session.choose("member", member)
         drawn = curves(answer_view(session, Panels()))["Run 1"]
         np.testing.assert_allclose(np.unique(drawn), np.sort(expected))
+
+
+@pytest.mark.serial
+def test_firm_terms_and_stand_ins_are_told_apart(comm, tmp_path):
+    answer = made_up_answer(small_prior(comm, "vector").data)
+    used = tuple(dataclasses.replace(TERMS[0], firm=firm) for firm in (True, False, True))
+    terms = dataclasses.replace(TERMS, used=used)
+    save_answer(tmp_path, dataclasses.replace(answer, terms=terms))
+    session = Session(open_folder(tmp_path))
+    session.choose("view", "terms")
+    view = answer_view(session, Panels())
+    assert [row[-1] for row in view.tables[0].rows] == ["firm", "stand-in", "firm", "–"]
+    places = {"firm": [0, 2], "stand-in": [1], "failed validation": [3]}
+    drawn_at = {trace["name"]: trace["y"] for trace in view.chart["data"]}
+    assert drawn_at == {name: charts.numbers(rows) for name, rows in places.items()}
+    assert ">stand-in<" in terms._repr_html_() and "stand-in" not in TERMS._repr_html_()
