@@ -17,6 +17,7 @@ from hdsa_dolfinx.posterior.correction import corrected
 from hdsa_dolfinx.posterior.design import plan_runs, trusted
 from hdsa_dolfinx.posterior.update import OptimumUpdate
 from hdsa_dolfinx.prior.data import DiscrepancyData
+from hdsa_dolfinx.prior.observations.roughness import estimated_noise
 from hdsa_dolfinx.prior.runs import Runs
 from hdsa_dolfinx.prior.sensors.data import SensorData
 from hdsa_dolfinx.problems.violations import violations
@@ -64,12 +65,7 @@ class Standing(ABC):
     def _whole_states(self) -> dict[int, Array]:
         """Return each run's state, which is an estimate if the run lacks a part or has noise."""
         states = {k: run.state for k, run in enumerate(self.entries) if run.state is not None}
-        space = self._problem.state_space
-        given = self._settings
-        noisy = given.readings or np.any(given.data_options.get("noise"))
-        if not states or not (
-            noisy or any(missing_members(space, u).any() for u in states.values())
-        ):
+        if not states or not self._need_estimates(np.hstack(list(states.values()))):
             return states
         try:
             runs = self.update.posterior.runs
@@ -77,6 +73,16 @@ class Standing(ABC):
             runs = None
         whole = (runs or Runs(self._data, self._problem)).states
         return {run: whole[:, [column]] for column, run in enumerate(states)}
+
+    def _need_estimates(self, states: Array) -> bool:
+        """Tell from the runs alone, so that exact ones are scored without a solve."""
+        given, space = self._settings, self._problem.state_space
+        if given.readings or missing_members(space, states).any():
+            return True
+        if given.hyperparameters is not None:
+            return False
+        noise = given.data_options.get("noise")
+        return bool(np.any(estimated_noise(space, states, 0 * states) if noise is None else noise))
 
     def _score(self, runs: list[int]) -> dict[int, tuple[float, float]]:
         if not runs:

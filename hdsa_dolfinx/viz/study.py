@@ -25,6 +25,7 @@ from hdsa_dolfinx.posterior.hessian import ProjectedInverse
 from hdsa_dolfinx.posterior.update import OptimumUpdate
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.process import DiscrepancyProcess
+from hdsa_dolfinx.prior.sensors.data import SensorData
 from hdsa_dolfinx.spaces.base import Value
 from hdsa_dolfinx.spaces.samples import Samples
 from hdsa_dolfinx.viz.fields import compare
@@ -59,6 +60,9 @@ def plot_data(
     block = data.discrepancies.array[:, :_MOST_RUNS]
     sheet = Sheet(data.state_space, block, data.state_names, component, steps)
     title = "Observed discrepancy: high minus low fidelity"
+    if isinstance(data, SensorData):
+        title = "Discrepancy, as estimated from the readings"
+        title = title if data.estimated else "No discrepancy has been estimated from the readings"
     return draw_on_root(data.comm, lambda: compare(sheet, _run_titles(data, numbers), title, cut))
 
 

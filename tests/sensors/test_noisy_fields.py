@@ -51,3 +51,16 @@ def test_noisy_fields_keep_their_term(comm, given):
     assert gap_left(rod, update) < 1e-3
     assert update.noise == pytest.approx([0.003], rel=0.2)
     assert np.array_equal(update.data.discrepancies.array, measured)
+
+
+@pytest.mark.rank_independent
+def test_the_loop_scores_a_noisy_run_by_its_estimated_state(comm):
+    rod = Rod(comm, cells=160)
+    loop, space = hdsa.HighFidelityLoop(rod.low, terms=None), rod.low.state_space
+    controls = rod.low.control_space.pack([rod.high.optimize()], "z") * [1.0, 0.9]
+    states = rod.high.forward(controls) + 0.2 * space.white_noise(make_stream_ids(0, "test", 2))
+    for z, u in zip(controls.T, states.T, strict=True):
+        loop.tell(rod.low.control_space.unpack(z), space.unpack(u))
+    run = loop.history()[0]
+    true, raw = rod.high.objective(run.control), rod.low.objective(run.control, run.state)
+    assert abs(run.objective - true) < 0.3 * abs(raw - true)

@@ -11,6 +11,7 @@ from mpi4py import MPI
 import numpy as np
 
 from hdsa_dolfinx._core.collective import ConvergenceError, warn
+from hdsa_dolfinx._core.shown import counted
 from hdsa_dolfinx.io.archive import ArchiveReader, ArchiveWriter
 from hdsa_dolfinx.io.archive.history import Record, history_from_plain, plain_history
 from hdsa_dolfinx.io.archive.objects import reports_damage
@@ -145,7 +146,12 @@ def outline_of(update: OptimumUpdate | SavedUpdate, std: Array, samples: Array) 
 def basis_of(update: OptimumUpdate | SavedUpdate) -> str:
     """Say in a few words what an update rests on."""
     if update.expected_gap is not None:
-        return "learnt terms and the response prior" if update.terms else "the response prior"
+        basis = "learnt terms and the response prior" if update.terms else "the response prior"
+        if update.readings is not None:
+            return f"{basis}, from the readings of {counted(len(update.readings.names), 'sensor')}"
+        if update.noise is not None:
+            return f"{basis}, allowing for noise of {', '.join(f'{s:.2g}' for s in update.noise)}"
+        return basis
     how = "the linear update" if update.method == "linear" else "continuation"
     return f"the paper's prior and {how}"
 

@@ -14,6 +14,8 @@ from hdsa_dolfinx.prior.observations.evidence import Estimate, Evidence, Regress
 
 # What coefficients that vary must gain, in the logarithm of the likelihood.
 _PRICE_OF_FIELDS = 3.0
+# A step may miss by this share of the misfit. Terms that would only mend that lead far astray.
+_NONLINEAR = 0.05
 # After the first step, only so many of the likeliest subsets compete.
 _RIVALS = 4
 # Coefficients may vary if a run gives this many numbers, and the misfit is twice the noise's.
@@ -45,14 +47,16 @@ class NoisySelector(Selector):
 
     def products(self, blocks: list[Array], misfits: Array) -> Array:
         """Return the rows of [X, y] themselves, as the data show them. Collective."""
-        self._summaries, rows = [], []
+        self._summaries, rows, squares = [], [], []
         for run, block in enumerate(blocks):
             misfit = misfits[:, [run]]
             # The block's last column is the misfit plus X c, and the data have their own misfit.
             directions = np.hstack([block[:, :-1], block[:, -1:] - misfit])
             found = self._seen.summary(run, self._states[:, [run]] - misfit, directions)
             self._summaries.append(replace(found, values=found.values + found.slopes[:, -1]))
+            squares.append(found.values**2)
             rows.append(np.column_stack([found.slopes[:, :-1], self._summaries[-1].values]))
+        self._error = _NONLINEAR**2 * float(np.concatenate(squares).mean())
         return self._finite(np.vstack(rows))
 
     def weighted(self, products: Array) -> Array:
@@ -109,7 +113,7 @@ class NoisySelector(Selector):
         self, products: Array, units: Array, mask: Mask
     ) -> tuple[tuple[bool, float], Mask, Estimate, Regression, Array]:
         groups = np.unique(self._groups[mask], return_inverse=True)[1]
-        terms = Regressors(products[:, :-1][:, mask], units[mask], groups)
+        terms = Regressors(products[:, :-1][:, mask], units[mask], groups, self._error)
         estimate = self._evidence.estimate(self._summaries, self._guess, self._seen.known, terms)
         regression = Regression(estimate.gram, 1.0, 1.0, units[mask], groups)
         mean = regression.covariance(estimate.variances, 1.0) @ estimate.gram[:-1, -1]
@@ -125,7 +129,8 @@ class NoisySelector(Selector):
         if len(self._summaries) < 2:
             return np.empty(0), None
         sizes, counts = estimate.sizes, np.bincount(self._evidence.owners)
-        errors = self._evidence.held_out(self._summaries, sizes, X * np.sqrt(estimate.variances))
+        blurred = replace(sizes, noise=sizes.noise + self._error)
+        errors = self._evidence.held_out(self._summaries, blurred, X * np.sqrt(estimate.variances))
         squares = np.array([errors, self._without]) / sizes.noise
         squares, counts = np.c_[squares, squares.sum(axis=1)], np.append(counts, counts.sum())
         *each, pooled = np.sqrt(np.divide(*np.maximum(squares - counts, 0) + np.sqrt(2 * counts)))

@@ -82,41 +82,62 @@ class Agreement:
             scores[sensor] = errors[places] @ pulls[places]
         return errors, stds, scores
 
-    def odd(self, sizes: Sizes, ranges: Array) -> list[int]:
+    def odd(self, ranges: Array, trends: Array) -> list[int]:
         """Return the sensors that are far off, by the sizes which the others alone suggest.
 
-        ``ranges`` says how far the readings of each vary with the state.
+        ``ranges`` says how far the readings of each vary with the state. δ's prior is flat at the
+        boundary, which would make a sensor there look odd, so the columns of ``trends`` are added.
         """
         found: list[int] = []
+        trends = np.tile(ranges[:, None] * trends, (self.misfits.shape[1] // self.count, 1))
+        judges = [
+            replace(self, slopes=[np.hstack([each, trends]) for each in slopes])
+            for slopes in (self.slopes, self._smoother())
+        ]
         readings = self._present(()).reshape(-1, self.count).sum(axis=0)
         misfit = np.sqrt(np.nanmean((self.misfits.reshape(-1, self.count) / ranges) ** 2))
         harmless = ranges * max(_OF_RANGE, _OF_MISFIT * misfit)
         limits = _ODD + _PER_READING * readings
         for _ in range(min(int(np.count_nonzero(readings)) // _WITNESSES, _MOST_ODD)):
-            errors, _, scores = self.left_out(sizes, found)
+            judge, sizes = _likeliest(judges, self._present(found))
+            errors, _, scores = judge.left_out(sizes, found)
             scores *= (np.abs(errors).reshape(-1, self.count) > harmless).any(axis=0)
             suspect = int(np.argmax(scores / limits))
             others = self._present([*found, suspect])
             if not (scores.any() and others.any(axis=1).all()):
                 break
-            # A discrepancy that is smoother than its prior would hide the error of one sensor.
-            fits = [(each, each._estimate(others)) for each in (self, self._smoother())]
-            judge, estimate = min(fits, key=lambda fit: fit[1].cost)
-            if judge.left_out(estimate.sizes, found)[2][suspect] < limits[suspect]:
+            judge, sizes = _likeliest(judges, others)
+            if judge.left_out(sizes, found)[2][suspect] < limits[suspect]:
                 break
             found.append(suspect)
         return found
 
-    def _estimate(self, present: Mask) -> Estimate:
+    def estimate(self, present: Mask) -> Estimate:
+        """Return the likeliest sizes for the marked readings."""
         runs = map(Reduction.summary, map(self.reduce, present), self.misfits, self.slopes)
         return Evidence.likeliest(list(runs), self.run_slopes, self.known)[1]
 
-    def _smoother(self) -> "Agreement":
-        """Return the same for a δ whose covariance at the sensors has the squared spectrum."""
+    def _smoother(self) -> list[Array]:
+        """Return the slopes for the squared spectrum, since a rough prior hides a bias."""
         rows = self.reduce(self._present(()).any(axis=0)).reduced(self.slopes[0])
         root = symmetric_root(rows.T @ rows) / np.linalg.norm(rows)
-        return replace(self, slopes=[each @ root for each in self.slopes])
+        return [each @ root for each in self.slopes]
 
     def _present(self, dropped: Sequence[int]) -> Mask:
         sensors = np.arange(self.misfits.shape[1]) % self.count
         return ~np.isnan(self.misfits) & ~np.isin(sensors, dropped)
+
+
+def _likeliest(judges: Sequence[Agreement], present: Mask) -> tuple[Agreement, Sizes]:
+    fits = [(judge, judge.estimate(present)) for judge in judges]
+    judge, estimate = min(fits, key=lambda fit: fit[1].cost)
+    return judge, estimate.sizes
+
+
+def quadratics(points: Array, components: npt.NDArray[np.intp], count: int) -> Array:
+    """Return a column for each polynomial up to degree 2 on each component's points."""
+    x = points - points.mean(axis=0) if len(points) else points
+    x = np.column_stack([np.ones(len(x)), x / (np.abs(x).max(initial=0.0) or 1.0)])
+    products = np.prod(x[:, np.array(np.triu_indices(4))], axis=1)
+    blocks = [products * (components == each)[:, None] for each in np.unique(components)]
+    return np.pad(np.hstack([x[:, :0], *blocks]), ((0, count - len(x)), (0, 0)))

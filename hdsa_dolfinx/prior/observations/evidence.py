@@ -1,6 +1,6 @@
 """The marginal likelihood of a few numbers from each run. All is dense, small and on one rank."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import itemgetter
@@ -18,6 +18,8 @@ _LIMITS = (-25.0, 12.0)
 # The medians of the share of the data that terms leave to δ, and that one term explains.
 _LEFT, _SHARE = 0.02, 0.005
 _ALPHAS = 4.0 ** np.arange(-4, 3)
+# The number of sparse starts, times that of the coefficients.
+_STARTS = 100
 _TINY = 1e-14
 
 
@@ -63,11 +65,15 @@ class Summary:
 
 @dataclass(frozen=True)
 class Regressors:
-    """Derivatives in some coefficients. Each has the variance s u_j, where its group has the s."""
+    """Derivatives in some coefficients. Each has the variance s u_j, where its group has the s.
+
+    ``error`` is the variance by which they may miss each value, since they are a linearisation.
+    """
 
     slopes: Array
     units: Array
     groups: npt.NDArray[np.intp]
+    error: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -100,8 +106,14 @@ class Evidence:
         self._runs, self._alpha, self.kernel = runs, alpha, 1 + alpha * slopes
         self.owners = np.repeat(np.arange(len(runs)), [len(run.values) for run in runs])
         self.rows = np.vstack([run.slopes for run in runs])
-        gram = self.kernel[np.ix_(self.owners, self.owners)] * (self.rows @ self.rows.T)
-        spectrum, self._modes = np.linalg.eigh(gram)
+        first = runs[0].slopes
+        if all(np.array_equal(run.slopes, first) for run in runs):
+            # A Kronecker product, whose cost does not grow as the cube of the runs.
+            factors = map(np.linalg.eigh, (self.kernel, first @ first.T))
+            spectrum, self._modes = map(np.kron, *factors)
+        else:
+            gram = self.kernel[np.ix_(self.owners, self.owners)] * (self.rows @ self.rows.T)
+            spectrum, self._modes = np.linalg.eigh(gram)
         self._spectrum = np.maximum(spectrum, 0.0)
 
     @classmethod
@@ -137,7 +149,7 @@ class Evidence:
 
         def cost(logs: Array) -> tuple[float, Array]:
             level, noise, *shares = medians * np.exp(logs)
-            weights = 1 / (level * self._spectrum + noise)
+            weights = 1 / (level * self._spectrum + noise + terms.error)
             Z = X * np.sqrt(units * np.array(shares)[groups])
             root = _inverse_root(Z, weights)
             spanned = Z @ root.T
@@ -159,14 +171,14 @@ class Evidence:
         starts = [np.array([0.0, 0.0, *np.full(len(counts), _SHARE_SPREAD)])]
         if len(counts):
             # From wide priors, many terms together may take the place of the one that is true.
-            starts.append(np.array([0.0, 0.0, *_one_group(X * np.sqrt(units), y, groups)]))
+            starts += [np.r_[0.0, 0.0, logs] for logs in _one_group(X * np.sqrt(units), y, groups)]
         solve = partial(scipy.optimize.minimize, cost, jac=True, method="L-BFGS-B", bounds=limits)
         found = min(
             (solve(start, options={"gtol": 1e-3}) for start in starts), key=itemgetter("fun")
         )
         level, noise, *shares = (medians * np.exp(found.x)).tolist()
         sizes, both = Sizes(level, self._alpha, noise), np.column_stack([X, y])
-        gram = both.T @ (both * self._weights(sizes)[:, None])
+        gram = both.T @ (both * self._weights(replace(sizes, noise=noise + terms.error))[:, None])
         return Estimate(sizes, float(found.fun), units * np.array(shares)[groups], gram)
 
     def solve(self, sizes: Sizes, values: Array) -> Array:
@@ -201,13 +213,13 @@ def with_values(runs: Sequence[Summary], values: Sequence[Array]) -> list[Summar
     return [replace(run, values=own) for run, own in zip(runs, values, strict=True)]
 
 
-def _one_group(Z: Array, y: Array, groups: npt.NDArray[np.intp]) -> Array:
-    """Return logarithms of the shares that leave the data to the column which fits them best."""
+def _one_group(Z: Array, y: Array, groups: npt.NDArray[np.intp]) -> Iterator[Array]:
+    """Yield logarithms of the shares that leave the data to one of the columns that fit best."""
     squares = np.maximum(np.sum(Z**2, axis=0), _TINY)
-    best = np.argmax((y @ Z) ** 2 / squares)
-    logs = np.full(groups.max() + 1, -2 * _SHARE_SPREAD)
-    logs[groups[best]] = np.clip(np.log(y @ y / squares[best] + _TINY), *_LIMITS)
-    return logs
+    for best in np.argsort(-((y @ Z) ** 2) / squares)[: max(_STARTS // Z.shape[1], 1)]:
+        logs = np.full(groups.max() + 1, -2 * _SHARE_SPREAD)
+        logs[groups[best]] = np.clip(np.log(y @ y / squares[best] + _TINY), *_LIMITS)
+        yield logs
 
 
 def _inverse_root(Z: Array, weights: Array) -> Array:

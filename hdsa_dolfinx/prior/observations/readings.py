@@ -12,7 +12,7 @@ from hdsa_dolfinx._core.collective import ConvergenceError, on_root
 from hdsa_dolfinx.covariance.base import Covariance
 from hdsa_dolfinx.covariance.scaled import ScaledCovariance
 from hdsa_dolfinx.linalg.blocks import Array, Operator, global_sum, inner
-from hdsa_dolfinx.prior.observations.agreement import Agreement
+from hdsa_dolfinx.prior.observations.agreement import Agreement, quadratics
 from hdsa_dolfinx.prior.observations.conditioning import Conditioning, RunIndices
 from hdsa_dolfinx.prior.observations.evidence import Evidence, Sizes, Summary
 from hdsa_dolfinx.prior.observations.noisy import Noisy
@@ -155,7 +155,8 @@ class Readings(Noisy):
         )
         sizes, shape = self.run_sizes, (len(misfits), *sensors.shape)
         errors, std, _ = on_root(self._comm, lambda: agreement.left_out(sizes))
-        odd = on_root(self._comm, lambda: agreement.odd(sizes, self._ranges))
+        trends = quadratics(sensors.points, sensors.components, len(sensors))
+        odd = on_root(self._comm, lambda: agreement.odd(self._ranges, trends))
         return SensorFit(
             sensors.names,
             sensors.points,

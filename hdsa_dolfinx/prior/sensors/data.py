@@ -9,6 +9,7 @@ import numpy as np
 from hdsa_dolfinx._core.collective import collective_errors
 from hdsa_dolfinx._core.face import documented
 from hdsa_dolfinx._core.shown import counted
+from hdsa_dolfinx.linalg.blocks import column_maxima
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.sensors.sensors import Sensors
 from hdsa_dolfinx.spaces.base import Value
@@ -63,6 +64,11 @@ class SensorData(DiscrepancyData):
 
     def __repr__(self) -> str:
         return f"SensorData({counted(len(self), 'run')}, {counted(len(self.sensors), 'sensor')})"
+
+    @property
+    def estimated(self) -> bool:
+        """Whether the discrepancies are a correction's estimates, and not yet zero. Collective."""
+        return bool(column_maxima(self.comm, self.discrepancies.array).any())
 
     def with_run(self, control: Value, readings: Any, gradient: Value | None = None) -> Any:
         """Return new data that hold one more run. Collective."""
