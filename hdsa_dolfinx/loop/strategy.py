@@ -40,6 +40,7 @@ class Standing(ABC):
 
     # How many steps in a row may gain nothing before the trusted distance shrinks.
     _patience: int
+    _errors: Callable[[], Array] | None = None
 
     def __init__(self, settings: Settings, entries: Sequence[Entry]) -> None:
         self._settings, self.entries = settings, tuple(entries)
@@ -71,8 +72,9 @@ class Standing(ABC):
             runs = self.update.posterior.runs
         except ConvergenceError:
             runs = None
-        whole = (runs or Runs(self._data, self._problem)).states
-        return {run: whole[:, [column]] for column, run in enumerate(states)}
+        runs = runs or Runs(self._data, self._problem)
+        self._errors = runs.observation.estimate_errors
+        return {run: runs.states[:, [column]] for column, run in enumerate(states)}
 
     def _need_estimates(self, states: Array) -> bool:
         """Tell from the runs alone, so that exact ones are scored without a solve."""
@@ -89,7 +91,8 @@ class Standing(ABC):
             return {}
         entries = [self.entries[run] for run in runs]
         states = np.hstack([self.states[run] for run in runs])
-        excess = violations(self._problem, states, np.hstack([entry.control for entry in entries]))
+        controls = np.hstack([entry.control for entry in entries])
+        excess = violations(self._problem, states, controls, self._errors)
         return {
             run: (e, cast(float, self.objectives[run])) for run, e in zip(runs, excess, strict=True)
         }

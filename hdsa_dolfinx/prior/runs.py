@@ -143,7 +143,7 @@ class Runs:
             raise ValueError(f"The objective is NaN or infinite at the state of {named_run(run)}")
         inside = controls if bounds is None else bounds.clip(controls)
         outside = space.norms(controls - inside) > ROUNDED * space.norms(controls)
-        excess = violations(problem, self.states, controls)
+        excess = violations(problem, self.states, controls, self.observation.estimate_errors)
         # Rounding must not decide between runs that are equally good.
         levels = np.round(self.objectives / (np.median(np.abs(self.objectives)) or 1.0), 12)
         odd = {run for oddity in self.oddities if oddity.certain for run in oddity.runs}

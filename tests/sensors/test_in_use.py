@@ -42,6 +42,34 @@ def test_a_loop_with_sensors_resumes_from_its_folder(comm, shared_path):
 
 
 @pytest.mark.rank_independent
+def test_runs_that_meet_a_constraint_within_the_noise_keep_their_term(comm):
+    rod = Rod(comm)
+    limit = [hdsa.Constraint(rod.u * ufl.dx, upper=0.4)]
+    low, high = (
+        hdsa.SteadyProblem(residual, rod.objective, rod.u, rod.z, rod.bcs, constraints=limit)
+        for residual in (rod.residual, rod.residual + 4 * rod.u.dx(0) * rod.v * ufl.dx)
+    )
+    sensors = hdsa.Sensors(low, PLACES, noise=0.002)
+    result = hdsa.optimize_high_fidelity(low, rig(rod, sensors), 4, sensors=sensors, rtol=0)
+    assert high.objective(result.control) == pytest.approx(
+        high.objective(high.optimize()), rel=0.02
+    )
+    assert [term.coefficient for term in result.update.terms] == pytest.approx([4], rel=0.02)
+
+
+@pytest.mark.rank_independent
+def test_thousands_of_readings_with_gaps_show_a_term_and_their_noise(comm):
+    rod = Rod(comm)
+    sensors, space = hdsa.Sensors(rod.low, np.linspace(0.5, 1, 2000)), rod.low.control_space
+    controls = hdsa.Samples(space, space.pack([rod.low.optimize()], "z") * [1.0, 1.5, 2.2])
+    readings = np.array(list(map(rig(rod, sensors, 0.01), controls)))
+    readings[np.random.default_rng(1).random(readings.shape) < 0.1] = np.nan
+    update = hdsa.correct_optimum(rod.low, hdsa.SensorData(sensors, controls, readings))
+    assert gap_left(rod, update) < 1e-3
+    assert update.noise == pytest.approx(0.01, rel=0.05)
+
+
+@pytest.mark.rank_independent
 def test_repeated_runs_show_the_noise(comm):
     rod = Rod(comm)
     sensors, control = hdsa.Sensors(rod.low, PLACES), rod.low.optimize()

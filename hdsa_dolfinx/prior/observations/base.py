@@ -79,6 +79,10 @@ class Observation:
         """Return what the runs show of errors in the Dirichlet and initial values."""
         return problem.prescribed_part(discrepancies)
 
+    def estimate_errors(self) -> Array:
+        """Return a few samples of the error that noise leaves in a run's estimated state."""
+        return np.empty((0, 0))
+
     def sensor_fit(self, states: Array) -> SensorFit | None:
         """Return how the runs' estimated states agree with their readings, if they have any."""
         return None

@@ -18,7 +18,7 @@ from hdsa_dolfinx.prior.observations.evidence import Evidence, Sizes, Summary
 _MOST_FIELDS, _FEWEST_FIELDS, _BUDGET = 128, 32, 4e7
 # A combination of the data with less than this share of the prior variance repeats the others.
 _REPEATED = 1e-10
-_NONLINEAR_STEPS = 4
+_NONLINEAR_STEPS, _ERROR_SAMPLES = 4, 16
 
 
 class Noisy(Observation, Likelihood):
@@ -80,6 +80,14 @@ class Noisy(Observation, Likelihood):
             means = twin.conditioning(twin.run_sizes).means(slice(None), vectors.T, root_mu)
             left = means @ (vectors * root_mu).T
         return twin, left
+
+    def estimate_errors(self) -> Array:
+        """Return samples of the posterior of a run by itself, less its mean."""
+        conditioning, space = self.conditioning(self.run_sizes), self._space
+        return conditioning.draw(
+            conditioning.shifts(np.ones(1)),
+            lambda label: space.white_noise(make_stream_ids(0, label, _ERROR_SAMPLES)),
+        )
 
     def slopes(self, gram: Array) -> Array:
         """Return the products of the runs' features, with their curvature added."""
