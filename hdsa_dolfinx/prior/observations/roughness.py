@@ -87,18 +87,24 @@ def _noise(patches: list[tuple[Array, Array]], dimension: int) -> float:
     if not rough:
         return 0.0
     variances, of_model = np.moveaxis(np.array(rough), 1, 0)
+    of_runs, each = variances.mean(axis=1), variances.mean(axis=(1, 2))
+    # Patches with a front or a boundary layer are left out, as long as they are the fewer.
+    white = (
+        (np.mean(middle, axis=(1, 2)) < _ALIKE * each)
+        & (each < _ALIKE * of_runs.min(axis=1))
+        & (each < _ALIKE * np.median(each))
+    )
+    if white.mean() < 0.5:
+        return 0.0
     pairs = np.triu_indices(variances.shape[2], 1)
-    shared, model_shared = (np.median(k[pairs]) for k in np.mean(likeness, axis=(0, 2)))
+    shared, model_shared = (np.median(k[pairs]) for k in np.array(likeness)[white].mean((0, 2)))
     sizes = np.mean([values**2 for _, values in patches], axis=(0, 1, 3, 4))
-    variance = float(variances.mean())
+    variance = float(each[white].mean())
     is_noise = (
         variance > max(_OF_DISCREPANCY**2 * sizes[0], _OF_STATE**2 * sizes[1])
         # Detail that follows the state's gradient has as many patterns as there are dimensions.
         and shared < (np.mean(chance) + 1 / dimension) / 2
-        and variance < _ALIKE * np.median(variances.mean(axis=(1, 2)))
-        and variance < _ALIKE * variances.mean(axis=(0, 1)).min()
-        and np.mean(middle) < _ALIKE * variance
-        and variance > _BEYOND_THE_MODEL * (1 - model_shared) * of_model.mean()
+        and variance > _BEYOND_THE_MODEL * (1 - model_shared) * of_model[white].mean()
     )
     return float(np.sqrt(variance)) if is_noise else 0.0
 
