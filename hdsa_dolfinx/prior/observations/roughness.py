@@ -15,7 +15,7 @@ from hdsa_dolfinx.spaces.base import Space
 from hdsa_dolfinx.spaces.field import FieldSpace
 
 # By the dimension: the dofs in a patch, the degree that is smooth, and the degree that is removed.
-_PATCHES = {1: (12, 4, 6), 2: (36, 3, 5), 3: (80, 3, 4)}
+_PATCHES = {1: (12, 4, 6), 2: (44, 5, 6), 3: (100, 4, 5)}
 _SEEDS, _MOST_RUNS, _MOST_SNAPSHOTS, _FEWEST_CONTRASTS = 32, 6, 6, 4
 # Below these shares of the discrepancy and of the state, it is rounding or a solver's error.
 _OF_DISCREPANCY, _OF_STATE = 2e-4, 1e-7
