@@ -1,0 +1,1 @@
+"""Pairs of models whose control is a shape."""
