@@ -1,5 +1,6 @@
 """The manual's code runs."""
 
+import doctest
 import re
 from pathlib import Path
 
@@ -24,6 +25,22 @@ def test_page(page, tmp_path, monkeypatch):
     for block in CODE.findall(page.read_text("utf-8")):
         exec(compile(block, str(page), "exec"), namespace)
     assert "hdsa" in namespace
+
+
+@pytest.mark.serial
+def test_each_name_of_the_main_job_has_an_example_that_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    main_job = (ROOT / "docs/reference.md").read_text("utf-8").split("\n## ")[1]
+    names = re.findall(r"^::: .*\.(\w+)$", main_job, re.M)
+    assert "correct_optimum" in names
+    namespace = {}
+    for name in [*names, "CorrectionSettings"]:
+        text = getattr(hdsa, name).__doc__
+        example = doctest.DocTestParser().get_doctest(text, namespace, name, None, 0)
+        failed, attempted = doctest.DocTestRunner(verbose=False).run(example, clear_globs=False)
+        assert attempted > 0, f"{name} has no example"
+        assert failed == 0, f"The example of {name} fails"
+        namespace = example.globs
 
 
 def test_the_reference_lists_every_export():

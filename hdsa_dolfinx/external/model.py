@@ -24,11 +24,13 @@ class ExternalModel:
     non-zero exit, a time-out, a failed ``check``, and a result that is missing, stale or unreadable
     each raise ``ConvergenceError``, which the loop counts as a failed run.
 
-    Example:
-        ```py
-        model = hdsa.ExternalModel(["ccx", "plate"], write="deck", read="plate.frd", field="NDTEMP")
-        result = hdsa.optimize_high_fidelity(problem, model, directory="runs")
-        ```
+    Examples:
+        Here ``cp`` stands in for a solver that reads a source and writes a state.
+
+        >>> model = hdsa.ExternalModel(
+        ...     ["cp", "z.csv", "u.csv"], control_file="z.csv", read="u.csv", problem=problem
+        ... )
+        >>> state = model(z_low)  # or hdsa.optimize_high_fidelity(problem, model)
 
     Args:
         command: A program and its arguments, or a list of such commands. They run in turn in the

@@ -54,6 +54,13 @@ class HighFidelityLoop:
 
     With a directory, each call may come from another job, on any number of ranks.
 
+    Examples:
+        >>> loop = hdsa.HighFidelityLoop(problem, directory="queue")
+        >>> control = loop.ask()
+        >>> loop.tell(control, accurate.solve(control))  # later, from any process
+        >>> len(loop.history())
+        1
+
     Args:
         problem: The low-fidelity problem.
         initial: The first control to run. By default it is ``problem.optimize(bounds=bounds)``.
@@ -413,6 +420,12 @@ def optimize_high_fidelity(
     The first run is at the low-fidelity optimum. Each later one is at the optimum of the model as
     all the runs so far correct it, as in ``correct_optimum``. If that would gain little beside the
     expected gap to the true optimum, the run explores where the optimum is least certain.
+
+    Examples:
+        >>> flow = u.dx(0) * v * ufl.dx
+        >>> accurate = hdsa.SteadyProblem(residual + flow, objective, state=u, control=z)
+        >>> result = hdsa.optimize_high_fidelity(problem, accurate.solve, runs=3, directory="runs")
+        >>> assert result.objective < accurate.objective(z_low)
 
     Args:
         problem: The low-fidelity problem.

@@ -39,6 +39,10 @@ class Run:
 class LoopResult(Shown):
     """What ``optimize_high_fidelity`` returns. Print it to see the history.
 
+    Examples:
+        >>> best_run, next_guess = result.control, result.update.mean
+        >>> assert result.objective == min(run.objective for run in result.history)
+
     Attributes:
         control: The best control within the bounds that was really run.
         state: Its high-fidelity state.

@@ -62,6 +62,10 @@ def correct_optimum(
     the high-fidelity model is not run. If learning the terms fails, a warning says why, and the
     update rests on the response prior alone.
 
+    Examples:
+        >>> update = hdsa.correct_optimum(problem, data)
+        >>> assert accurate.objective(update.mean) < accurate.objective(z_low)
+
     Args:
         problem: The low-fidelity problem.
         data: The runs, as fields or as ``SensorData``. They are not centred,

@@ -39,6 +39,11 @@ def suggest_runs(
     the discrepancy where it matters most. The others leave it along directions that no run has
     explored. After ``correct_optimum`` so does the first, if it would gain little.
 
+    Examples:
+        >>> [z_next] = hdsa.suggest_runs(problem, update)
+        >>> data = data.with_run(z_next, discrepancy(z_next))
+        >>> update = hdsa.correct_optimum(problem, data)
+
     Args:
         problem: The low-fidelity problem.
         posterior: What ``correct_optimum`` returned, or a calibrated discrepancy.

@@ -26,6 +26,10 @@ _NO_STEP = 1e-10
 def diagnose(update: OptimumUpdate, samples: int = 200, seed: int = 0) -> Diagnosis:
     """Report how far an update can be trusted. It takes no high-fidelity run. Collective.
 
+    Examples:
+        >>> report = hdsa.diagnose(update, samples=20)
+        >>> advice = report.warnings
+
     Args:
         update: What ``correct_optimum`` returned, or ``update_optimum`` for a posterior.
         samples: The number of discrepancies from which the interval of the gain is found.

@@ -43,6 +43,11 @@ class OptimumUpdate(Distribution, ShownUpdate):
     leaves a bound of the mean where its multiplier changes sign, and is clipped to the others. It
     meets the problem's constraints.
 
+    Examples:
+        >>> control, error_bar = update.mean, update.std()
+        >>> len(update.sample(5, seed=0))
+        5
+
     Attributes:
         mean: The corrected control.
         expected_gap: How far its objective is expected to be above the true optimum's. ``None``

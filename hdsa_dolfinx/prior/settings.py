@@ -11,7 +11,7 @@ class CorrectionSettings:
 
     The defaults are those of the benchmark, and need no change.
 
-    Example:
+    Examples:
         >>> hdsa.CorrectionSettings(caution=1.0).caution
         1.0
 

@@ -56,6 +56,19 @@ class SteadyProblem(FormProblem):
     ``control`` are read but never changed: they hold the first guesses of Newton's method and of
     ``optimize``. Other coefficients, Constants and boundary values may change between calls.
 
+    Examples:
+        >>> from mpi4py import MPI
+        >>> import ufl
+        >>> from dolfinx import fem, mesh
+        >>> import hdsa_dolfinx as hdsa
+        >>> rod = mesh.create_unit_interval(MPI.COMM_WORLD, 10)
+        >>> V = fem.functionspace(rod, ("Lagrange", 1))
+        >>> u, z, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+        >>> residual = (u.dx(0) * v.dx(0) - z * v) * ufl.dx + 2 * u * v * ufl.ds
+        >>> objective = ((u - 1) ** 2 + 1e-3 * z**2) * ufl.dx
+        >>> problem = hdsa.SteadyProblem(residual, objective, state=u, control=z)
+        >>> z_low = problem.optimize()
+
     Args:
         residual: R, a form whose test function is in the state's space. For a list of states, a
             form on their ``ufl.MixedFunctionSpace``, or a list of blocks.

@@ -54,6 +54,15 @@ class TransientProblem(FormProblem):
     the full Hessian are those of the discrete scheme. The Functions and Constants that are passed
     in are read but never changed.
 
+    Examples:
+        >>> old = fem.Function(V)
+        >>> step = (u - old) / 0.5 * v * ufl.dx + residual  # backward Euler
+        >>> heating = hdsa.TransientProblem(
+        ...     step, state=u, old_state=old, control=z, times=[0, 0.5, 1], final_cost=objective
+        ... )
+        >>> len(heating.solve(z_low))
+        3
+
     Args:
         residual: The form that vanishes when ``state`` follows ``old_state`` by one step. As in
             ``SteadyProblem``, it may be blocked.

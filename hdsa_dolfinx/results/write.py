@@ -55,6 +55,11 @@ def write_results(
     answer, fields for ParaView under ``fields/``, and PNG pictures. They replace those of an
     earlier call once all are written. Other files are left alone.
 
+    Examples:
+        >>> folder = hdsa.write_results("rod", update, pictures=False)
+        >>> (folder / "report.html").exists()
+        True
+
     Args:
         directory: The folder, which every rank must see. It is created if need be.
         result: A loop's result, an update, a posterior, a prior or a survey. Each brings along the

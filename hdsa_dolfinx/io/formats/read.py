@@ -47,6 +47,10 @@ def read_field(
 ) -> Value:
     """Read point or cell data from a file with any mesh onto a space. Collective.
 
+    Examples:
+        >>> hdsa.write_field("run.csv", accurate.solve(z_low), "T")  # as another program would
+        >>> state = hdsa.read_field("run.csv", V, "T")
+
     Args:
         path: A VTK, XDMF, Exodus, CalculiX, EnSight, CGNS or Gmsh file, an OpenFOAM case, or a
             table such as ``.csv`` or ``.npy``.

@@ -45,6 +45,11 @@ class LearntTerms(Sequence[LearntTerm], Shown):
     those are of its root mean square. If it varies in space, ``field`` is the coefficient. It is
     ``firm`` if every fit that predicts about as well has it, and otherwise a stand-in.
 
+    Examples:
+        >>> for term in update.terms:
+        ...     print(f"{term.name}: {term.coefficient:.2f}")
+        advection along x: 1.00
+
     Attributes:
         verdict: In a sentence, why terms are used or not.
         used: The terms in the corrected model, the most certain first.

@@ -52,6 +52,13 @@ class DiscrepancyData:
 
     The values are copied. Each is a ``Function``, an array, a list of those or a ``TimeSeries``.
 
+    Examples:
+        >>> def discrepancy(control):
+        ...     difference = accurate.solve(control)
+        ...     difference.x.array[:] -= problem.solve(control).x.array
+        ...     return difference
+        >>> data = hdsa.DiscrepancyData([z_low], [discrepancy(z_low)])
+
     Args:
         controls: The controls. The first must be the low-fidelity optimum z̃.
         discrepancies: The high-fidelity state minus the low-fidelity one, at each control.
