@@ -27,38 +27,37 @@ plugins:
             heading_level: 3
 nav:
   - index.md
-  - Tutorials:
+  - Start here:
       - install.md
       - tutorial.md
-      - gallery.md
-  - How-to guides:
-      - problems.md
-      - shapes.md
+  - Your high-fidelity model:
+      - loop.md
       - programs.md
-      - own-code.md
       - own-files.md
       - sensors.md
-      - correct.md
-      - loop.md
+  - Your low-fidelity model:
+      - problems.md
+      - shapes.md
       - ensembles.md
-      - gradients.md
-      - sampled-optima.md
-      - beyond-linear.md
-      - hyperparameters.md
-      - own-covariance.md
-      - explorer.md
+      - own-code.md
+      - gallery.md
+  - The answer:
+      - correct.md
       - results.md
+      - explorer.md
       - saving.md
+  - Going further:
+      - gradients.md
+      - priors.md
       - large-problems.md
       - cluster.md
       - developing.md
   - Explanation:
       - method.md
       - accuracy.md
-      - theory.md
-      - correlation-length.md
-      - paper.md
       - performance.md
+      - theory.md
+      - paper.md
   - Reference:
       - reference.md
       - sola.md

@@ -1,4 +1,10 @@
-"""Samples and modes, against their baselines."""
+"""Samples and modes, against their baselines.
+
+The baseline is PETSc's CG with default GAMG on E = βK + M, one vector at a time and without noise.
+Both solvers stop when the preconditioned residual has fallen by 1e-8. hIPPYlibX's sampler is timed
+if it can be imported, with the baseline's solver in place of its own. The modes' baseline is
+SLEPc's Krylov-Schur with shift-and-invert, which is told how many there are.
+"""
 
 import importlib.util
 from collections import deque

@@ -1,4 +1,11 @@
-"""What one panel's solve moves: bytes through memory, and messages between ranks."""
+"""What one panel's solve moves: bytes through memory, and messages between ranks.
+
+The manual's estimate for 10⁹ dofs on 1,000 ranks starts from these counts. It assumes 10⁶ rows and
+60,000 ghosts per rank, 26 neighbours, 6 levels and 25 iterations. An iteration takes two
+reductions, one exchange for the product, three for each level, and one gather. So 16 samples take
+4.9 s of computing at the measured rate per row, 0.45 s for 450 MB at 1 GB/s per rank, and 0.07 s
+for 13,000 messages at 5 µs each.
+"""
 
 from collections import Counter
 from collections.abc import Callable

@@ -1,4 +1,10 @@
-"""The covariance of an ensemble's states."""
+"""The covariance of an ensemble's states.
+
+It is C_e ⊗ C_u, with a row of C_e per member, and a run's noise has the covariance α_d C_e ⊗ M⁻¹.
+So C_e cancels in the posterior mean of δ. By default (C_e)_sm is the L² product of the
+discrepancies of members s and m, summed over the runs, with each component scaled to a weighted
+mean square of 1. So it is free of units, and a member of weight 2 counts as that member twice.
+"""
 
 from collections.abc import Callable
 

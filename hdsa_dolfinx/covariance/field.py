@@ -1,4 +1,8 @@
-"""The covariance of a scalar field."""
+"""The covariance of a scalar field.
+
+A sample is √α E⁻¹ R ω, with white noise ω and R Rᵀ = M. R is a Chebyshev polynomial in the
+diagonally scaled mass matrix, so the mass is not lumped.
+"""
 
 from functools import cached_property, partial
 

@@ -1,4 +1,8 @@
-"""Solves with M + s² E M⁻¹ E, the matrix of the calibration."""
+"""Solves with M + s² E M⁻¹ E, the matrix of the calibration.
+
+Its solution is the real part of that with M + isE, which needs no M⁻¹. Preconditioned by M + sE, a
+Krylov method takes a number of steps that is bounded for any mesh and any s.
+"""
 
 from collections.abc import Callable
 from functools import cached_property, partial

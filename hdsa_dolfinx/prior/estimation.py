@@ -52,6 +52,12 @@ def estimate_hyperparameters(
     them change with the control as much as the low-fidelity state does. Print the result to see
     where each value came from.
 
+    Degenerate data are handled thus. For a constant offset, the uncentred norm sets α_u and the
+    domain's size sets β_u. A component with no discrepancy gets α_u = 0, and stays zero. If only d₁
+    is zero, the other runs set α_u. If z̃ is zero, an error asks for ``control_scale``, and if one
+    component of it is, that takes the largest one's scale. With one run and no problem, α_z is a
+    guess.
+
     Args:
         data: The runs.
         problem: The low-fidelity problem. Without it, α_z comes from the change between the runs.

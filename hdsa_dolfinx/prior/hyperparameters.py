@@ -109,6 +109,10 @@ class Hyperparameters(Shown):
         """Read a TOML file, whether ``save`` or a person wrote it.
 
         With ``comm``, the call is collective: one rank reads, and an error is raised on all.
+
+        It may be in UTF-8, UTF-16 or a legacy code page, of up to 16 MiB. A title line, quotes
+        around a number and a decimal comma in a single number are accepted, but ``1,000`` is
+        refused as ambiguous. A misspelt key is an error with a suggestion.
         """
         values = read_toml(path, comm)
         try:

@@ -1,4 +1,9 @@
-"""α_z = γ² / (‖d₁‖² E[s]), the variance of the discrepancy's slope."""
+"""α_z = γ² / (‖d₁‖² E[s]), the variance of the discrepancy's slope.
+
+The means are over draws Δz from C_z that are scaled to ‖z̃‖. There s = ‖φ‖², and γ² is the mean of
+‖S̃(z̃ + Δz) − S̃(z̃)‖². Both use the linearised model. Full solves at ±Δz measure only the ratio of
+the true response to the linear one, to 2% or until ``max_model_solves``.
+"""
 
 from functools import cached_property
 

@@ -1,4 +1,7 @@
-"""Identities for dofs that do not depend on how the mesh is partitioned."""
+"""Identities for dofs that do not depend on how the mesh is partitioned.
+
+A key is made from the input indices of the vertices around the dof, and its position among them.
+"""
 
 import basix
 import numpy as np

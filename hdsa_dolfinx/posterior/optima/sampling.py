@@ -1,4 +1,11 @@
-"""Optimise each draw of the discrepancy, and of the learnt coefficients."""
+"""Optimise each draw of the discrepancy, and of the learnt coefficients.
+
+The slope A of δ is a Gaussian matrix with a row per state dof and a column per control dof, so it
+is never formed. An optimiser needs only A Δz and Aᵀg, and each is drawn given the earlier ones. A
+round draws δ and the objective's gradient at the current control, which is at first the mean, and
+minimises the expectation over what has not been drawn. It stops when the step is below ``rtol``
+times the distance from the mean. Neither ``rank`` nor the correction's caution plays a part.
+"""
 
 import copy
 from dataclasses import dataclass

@@ -1,4 +1,8 @@
-"""Integrals of fields over the voxels of a lattice. No point has to be located."""
+"""Integrals of fields over the voxels of a lattice. No point has to be located.
+
+Quadrature points are dropped into voxels. They are the dofs where the mesh is fine everywhere, and
+evenly spread points in each cell otherwise, which takes time in proportion to the number of cells.
+"""
 
 import weakref
 import zlib

@@ -2,6 +2,15 @@
 
 The correlation at a lag r is the mean of (f(x) − f̄)(f(y) − f̄) over all pairs of points of the
 domain at a distance r, divided by the variance. Means are weighted by volume.
+
+Pairs in all directions are pooled before the crossing is found. The field is integrated over the
+voxels of a lattice along the mesh's principal axes, and an FFT gives the sum of products at every
+shift. The same sum for the voxels' volumes counts the pairs, which accounts for boundaries, holes
+and surfaces.
+
+The first lattice has about 2¹⁴ voxels. If the length spans fewer than four, or they average away
+more than 40% of the variance, the field moves on to 2¹⁷, 2²⁰ and 2²², until they are as fine as the
+mesh. Ranks exchange lattices, never the mesh, and share the fields' FFTs.
 """
 
 from dataclasses import dataclass

@@ -42,6 +42,12 @@ class CustomCovariance(ScaledCovariance):
     ``PETSc.KSP`` (which stands for its solve), a bilinear form, an array for a finite vector, or
     a callable that takes a value of the space and returns one. Symmetry and sign are checked.
 
+    Up to 512 unknowns, the derived pieces come from one dense eigendecomposition. Above that, a
+    derived L is a Lanczos iteration, which raises ``ConvergenceError`` after 2,000 products. The
+    sign is then checked with 40 steps, which can miss a small negative eigenvalue. Give
+    ``precision`` beside ``covariance`` or ``factor`` if you have it, since the calibration's CG
+    then needs fewer steps. The data's ``bcs`` and ``constraints`` restrict this covariance too.
+
     Args:
         V: A function space, or any value of the state or the control.
         elliptic: E in C = E⁻¹ M E⁻¹, as a bilinear form or an assembled ``PETSc.Mat``. It is the
