@@ -1,42 +1,33 @@
 """The main job in one call: learn what the model lacks, and correct its optimum."""
 
-import math
 from contextlib import suppress
-from dataclasses import replace
-from functools import partial
-from typing import cast
 
 from hdsa_dolfinx._core.collective import ConvergenceError, warn
 from hdsa_dolfinx._core.events import event
-from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
-from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior, Process
-from hdsa_dolfinx.posterior.corrected import CorrectedProblem
+from hdsa_dolfinx.posterior.contender import Contender
 from hdsa_dolfinx.posterior.errors.rival import Rival
-from hdsa_dolfinx.posterior.steps.cautious import Cautious
 from hdsa_dolfinx.posterior.terms.candidate import Candidate
 from hdsa_dolfinx.posterior.terms.learn import Terms, learn_terms, named_candidates
 from hdsa_dolfinx.posterior.terms.learnt import Learnt
-from hdsa_dolfinx.posterior.update import OptimumUpdate, confined
+from hdsa_dolfinx.posterior.update import OptimumUpdate
 from hdsa_dolfinx.prior.custom.substitution import GivenCovariance
 from hdsa_dolfinx.prior.data import DiscrepancyData
 from hdsa_dolfinx.prior.outliers import OddRunError
-from hdsa_dolfinx.prior.response import ResponsePrior
 from hdsa_dolfinx.prior.runs import Runs
 from hdsa_dolfinx.prior.sensors.fit import warn_of_odd_sensors
 from hdsa_dolfinx.prior.settings import CorrectionSettings, checked_settings
 from hdsa_dolfinx.problems.base import Problem
 from hdsa_dolfinx.problems.bounds import Bounds, Limits
-from hdsa_dolfinx.problems.forms.newton import giving_up_after
 
-# A simpler model that would add less than this share of its disagreement is not worth its solves.
-_NO_DOUBT = 0.02
-# The least such share for terms that nothing has validated.
+# The least doubt about terms that nothing has validated.
 _UNVALIDATED_DOUBT = 0.1
-# A learnt model starts from a run's own state, so it needs few iterations or has no solution.
-_NEWTON_ITERATIONS = 30
 # The factors on the caution with which a first step is tried again.
 _WARINESS = (4.0, 16.0, 64.0)
+_TOO_RISKY = (
+    "The terms that were fitted are not used. They predict the runs only roughly, and their step "
+    "would lose more if they are wrong than it gains if they are right."
+)
 _UNVALIDATED = (
     "The terms are fitted to one run, so they are not validated. They are used since the step "
     "without them might do harm, while theirs is a gain with them or without."
@@ -102,18 +93,24 @@ def corrected(
 ) -> OptimumUpdate:
     """Do the work of ``correct_optimum``, on arguments that are checked. Collective."""
     learnt, guessed = _learnt_from_sound_runs(runs.screened(), named)
-    guess = None if guessed is None else _optimum(guessed, bounds, options)
-    rivals = () if guess is None else (Rival(guess, runs.settings.guess_share),)
-    while learnt.simpler is not None:
+    model, rivals = Contender(learnt, bounds, options), tuple[Rival, ...]()
+    if named is None and learnt.is_validated and model.is_in_doubt:
+        model, rivals = _least_regret(model)
+    guess = None if guessed is None else Contender(guessed, bounds, options)
+    if guess is not None and guess.optimum is not None:
+        rivals += (Rival(guess.optimum, runs.settings.rival_share),)
+    while True:
         try:
-            with giving_up_after(_NEWTON_ITERATIONS):
-                update = _update(learnt, rivals, bounds, options)
-            break
+            update = model.update(rivals)
         except (ConvergenceError, ValueError) as error:
-            learnt = learnt.simpler.after_failure(error, learnt.report)
-    else:
-        update = _update(learnt, rivals, bounds, options)
-    return update if guessed is None else _harmless(update, guessed, guess)
+            if (simpler := model.simpler) is None:
+                raise
+            simpler.learnt, model = (
+                simpler.learnt.after_failure(error, model.learnt.report),
+                simpler,
+            )
+        else:
+            return update if guess is None else _harmless(update, model, guess, rivals)
 
 
 def _learnt_from_sound_runs(
@@ -133,79 +130,40 @@ def _learnt_from_sound_runs(
         runs = runs.without(left[0])
 
 
-def _update(
-    learnt: Learnt, rivals: tuple[Rival, ...], bounds: Bounds, options: SolverOptions
+def _least_regret(model: Contender) -> tuple[Contender, tuple[Rival, ...]]:
+    """Choose between rough terms and none, by what each loses if the other is right.
+
+    Terms can predict the runs, and yet be wrong in a way that the optimiser exploits.
+    """
+    simpler = model.simpler
+    if simpler is None or simpler.optimum is None or model.optimum is None:
+        return model, ()
+    with_them = simpler.gain(simpler.optimum) - simpler.gain(model.optimum)
+    without = model.gain(model.optimum) - model.gain(simpler.optimum)
+    if model.doubt**2 * with_them <= without:
+        return model, ()
+    simpler.learnt = simpler.learnt.because(_TOO_RISKY, model.learnt.report)
+    return simpler, (Rival(model.optimum, model.learnt.runs.settings.rival_share),)
+
+
+def _harmless(
+    update: OptimumUpdate, model: Contender, guess: Contender, rivals: tuple[Rival, ...]
 ) -> OptimumUpdate:
-    """Return a model's optimum, with all the doubt about its terms in the band."""
-    later, share = learnt, learnt.runs.settings.doubt
-    while later.simpler is not None and (share := share * later.doubt) > _NO_DOUBT:
-        later = later.simpler
-        # A true gradient at the best run leaves the models little to disagree on.
-        if (
-            not later.runs.data.gradient_columns
-            and (optimum := _optimum(later, bounds, options)) is not None
-        ):
-            rivals += (Rival(optimum, min(share, 1.0)),)
-    posterior = _calibrated(learnt)
-    posterior.terms, posterior.errors = learnt.report, (*filter(None, [learnt.model]), *rivals)
-    return cautious_update(posterior, bounds, options)
-
-
-@giving_up_after(_NEWTON_ITERATIONS)
-def _optimum(learnt: Learnt, bounds: Bounds, options: SolverOptions) -> Array | None:
-    with suppress(ConvergenceError, ValueError):
-        posterior = _calibrated(learnt)
-        return Cautious(cast(ResponsePrior, posterior.prior)).optimum(posterior, bounds, options)
-    return None
-
-
-def _calibrated(learnt: Learnt) -> DiscrepancyPosterior:
-    return ResponsePrior(learnt.runs, learnt.runs.problem).calibrate()
-
-
-def _harmless(update: OptimumUpdate, guessed: Learnt, guess: Array | None) -> OptimumUpdate:
     """Return a first update, unless the terms that fit its run say that it is worse than none.
 
     Those terms then take its place, if their own step is a gain without them too. Otherwise the
     step is shortened.
     """
-    start, bounds, options = update.posterior.origin, update.bounds, update.options
-    rival = CorrectedProblem(guessed.runs.problem, _calibrated(guessed))
-    if _gain(rival, start, update.center) >= 0:
+    if guess.gain(update.center) >= 0:
         return update
-    plain = CorrectedProblem(update.problem, update.posterior)
-    with suppress(ConvergenceError, ValueError), giving_up_after(_NEWTON_ITERATIONS):
-        if guess is not None and _gain(plain, start, guess) > 0:
-            unvalidated = replace(guessed.saying(_UNVALIDATED), simpler=None)
-            share = min(_UNVALIDATED_DOUBT + guessed.runs.settings.doubt * guessed.doubt, 1.0)
-            return _update(unvalidated, (Rival(update.center, share),), bounds, options)
+    with suppress(ConvergenceError, ValueError):
+        if model.gain(guess.optimum) > 0:
+            guess.learnt, guess.simpler = guess.learnt.saying(_UNVALIDATED), model
+            guess.doubt = min(guess.doubt + _UNVALIDATED_DOUBT, 1.0)
+            return guess.update()
     with suppress(ConvergenceError, ValueError):
         for wariness in _WARINESS:
-            update = _within(update.posterior, options, bounds, wariness)
-            if _gain(rival, start, update.center) >= 0:
+            update = model.update(rivals, wariness)
+            if guess.gain(update.center) >= 0:
                 break
     return update
-
-
-@giving_up_after(_NEWTON_ITERATIONS)
-def _gain(model: Problem, start: Array, end: Array) -> float:
-    try:
-        before, after = (model.cost(model.forward(z), z) for z in (start, end))
-    except ConvergenceError:
-        return -math.inf
-    return before - after
-
-
-def cautious_update(posterior: Process, bounds: Bounds, options: SolverOptions) -> OptimumUpdate:
-    """Return the update for a calibrated response prior, near the best run if need be."""
-    space, within = posterior.data.control_space, partial(_within, posterior, options)
-    return confined(within, bounds, bounds.clip(posterior.origin), space)
-
-
-def _within(
-    posterior: Process, options: SolverOptions, bounds: Bounds, wariness: float = 1.0
-) -> OptimumUpdate:
-    prior = cast(ResponsePrior, posterior.prior)
-    return OptimumUpdate(
-        prior.runs.problem, posterior, Cautious(prior, wariness), bounds, None, options
-    )

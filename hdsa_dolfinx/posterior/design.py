@@ -9,7 +9,7 @@ from hdsa_dolfinx._core.memory import require_memory
 from hdsa_dolfinx.linalg.blocks import Array
 from hdsa_dolfinx.linalg.options import Options, SolverOptions
 from hdsa_dolfinx.posterior.calibration import DiscrepancyPosterior, Process, for_members_of
-from hdsa_dolfinx.posterior.correction import cautious_update
+from hdsa_dolfinx.posterior.contender import cautious_update
 from hdsa_dolfinx.posterior.update import OptimumUpdate, checked_rank
 from hdsa_dolfinx.prior.prior import Prior
 from hdsa_dolfinx.problems.base import Problem

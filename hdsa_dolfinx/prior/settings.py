@@ -37,7 +37,7 @@ class CorrectionSettings:
         validation: Terms are used if they bring the held-out error below this share.
         mesh_validation: Those from the expensive model's mesh may instead leave below this share.
         large_discrepancy: From this share of the state, terms check that a first step does no harm.
-        guess_share: The share of their disagreement with that step which enters the band.
+        rival_share: The share of the way to the optimum of unused terms that enters the band.
         doubt: The factor on the disagreement with the model without terms that enters the band.
         selection_bias: The factor on the held-out variance, since the best of many fits was chosen.
         worth_a_run: A run at the optimum must promise this share of the expected gap.
@@ -63,7 +63,7 @@ class CorrectionSettings:
     validation: float = 0.6
     mesh_validation: float = 0.5
     large_discrepancy: float = 0.25
-    guess_share: float = 0.5
+    rival_share: float = 0.3
     doubt: float = 2.0
     selection_bias: float = 2.0
     worth_a_run: float = 0.01

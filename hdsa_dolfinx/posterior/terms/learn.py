@@ -1,6 +1,7 @@
 """From the runs to validated terms, or to the reason why there are none."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Literal, cast
 
 import ufl
@@ -28,6 +29,8 @@ type Terms = Literal["auto"] | ufl.Form | Sequence[ufl.Form] | Mapping[str, ufl.
 _FAILURES = (ConvergenceError, ArithmeticError, RuntimeError, ValueError)
 # A discrepancy below this share of the state is a solver's error.
 _AGREE = 1e-9
+# Terms that leave more than this share of a single run say nothing of the step from it.
+_CREDIBLE = 0.05
 _ALONE = "The update rests on the response prior alone."
 
 
@@ -89,7 +92,7 @@ def _guessed(base: Learnt, training: TrainingRuns) -> Learnt | None:
         return None
     try:
         fit = fit_terms(training, Library(weak, candidates_of(fields_of(weak, runs))), prune=True)
-        return base.with_fit(fit) if fit.choice.coefficients.any() else None
+        return base.with_fit(fit) if fit.choice.unexplained < _CREDIBLE else None
     except _FAILURES as error:
         logger.info("No terms could be fitted to the one run: %s", error)
         return None
@@ -134,6 +137,5 @@ def _judged(base: Learnt, fit: TermFit, threshold: float) -> Learnt:
             return base.because(reason, report_of(fit))
     if fit.runs.shifts is not None:
         verdict += " The Dirichlet or initial values differ too, and are those of the best run."
-    return base.with_fit(fit).saying(
-        f"{base.report.verdict} {verdict}" if base.report.used else verdict
-    )
+    verdict = f"{base.report.verdict} {verdict}" if base.report.used else verdict
+    return replace(base.with_fit(fit).saying(verdict), is_validated=fit.ratio is not None)

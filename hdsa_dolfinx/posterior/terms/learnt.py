@@ -22,6 +22,7 @@ class Learnt:
         model: The fit of its latest terms, if they have coefficients.
         simpler: The model without those terms.
         doubt: The share of that model's error which this one is expected to keep.
+        is_validated: Whether its latest terms rest on held-out runs alone.
     """
 
     runs: Runs
@@ -30,6 +31,7 @@ class Learnt:
     model: LearntModel | None = None
     simpler: "Learnt | None" = None
     doubt: float = 0.0
+    is_validated: bool = False
 
     def with_fit(self, fit: TermFit) -> "Learnt":
         """Return the model with fitted terms added. Collective."""

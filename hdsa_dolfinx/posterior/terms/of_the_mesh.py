@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem
 
 from hdsa_dolfinx._core.collective import ConvergenceError
+from hdsa_dolfinx._core.events import logger
 from hdsa_dolfinx.interpolation.geometry import Geometry
 from hdsa_dolfinx.linalg.blocks import column_maxima
 from hdsa_dolfinx.posterior.terms.families.catalogue import candidates_of
@@ -57,15 +58,20 @@ def from_the_mesh(plain: Learnt, training: TrainingRuns) -> Learnt:
 
 
 def _with_materials(base: Learnt, training: TrainingRuns) -> Learnt:
-    weak = training.problem.weak_form
-    with suppress(ConvergenceError):
-        if candidates := candidates_of(fields_of(weak, base.runs), (OfTheMesh(first=True),)):
-            fit = fit_terms(training, Library(weak, candidates), prune=True)
-            if fit.choice.coefficients.any():
-                found, settings = base.with_fit(fit), base.runs.settings
-                left = _left(found, training) / training.size_of(training.discrepancies)
-                if left < settings.mesh_validation or (fit.ratio or 1.0) < settings.validation:
-                    return found
+    """Fit the coefficients to all the runs, or if that does not hold up, to the best one alone."""
+    weak, settings = training.problem.weak_form, base.runs.settings
+    candidates = candidates_of(fields_of(weak, base.runs), (OfTheMesh(first=True),))
+    for count in sorted({len(training.indices), 1}, reverse=True) if candidates else ():
+        try:
+            some = TrainingRuns(training.problem, training.runs, training.indices[:count])
+            fit = fit_terms(some, Library(weak, candidates), prune=True)
+            found = base.with_fit(fit) if fit.choice.coefficients.any() else base
+        except ConvergenceError as error:
+            logger.info("The terms of the expensive model's mesh could not be fitted: %s", error)
+            continue
+        left = _left(found, training) / training.size_of(training.discrepancies)
+        if left < settings.mesh_validation or (fit.ratio or 1.0) < settings.validation:
+            return found
     return base
 
 

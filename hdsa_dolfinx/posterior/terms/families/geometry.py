@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem, la
 
 from hdsa_dolfinx.interpolation.geometry import Geometry
-from hdsa_dolfinx.linalg.blocks import Array, column_maxima
+from hdsa_dolfinx.linalg.blocks import Array, column_maxima, global_sum
 from hdsa_dolfinx.posterior.terms.candidate import FACTOR_LIMIT, Candidate
 from hdsa_dolfinx.posterior.terms.families.field import Family, Field
 from hdsa_dolfinx.posterior.terms.families.parts import SOURCES
@@ -16,6 +16,8 @@ from hdsa_dolfinx.spaces.cells import CellMaps
 
 # A share that is nowhere larger than this is left out.
 _SLIGHT = 0.02
+# A cell is at a border if a material's share differs this much between its vertices.
+_BORDER = 0.3
 # The penalty that holds a field, over the flux's coefficient by the square of the cell's size.
 _PENALTY = 30.0
 # The widest prior on the logarithm of a contrast between materials.
@@ -48,7 +50,7 @@ class OfTheMesh(Family):
         [*holes] = _present(geometry, ["in the holes"], 1 - geometry.solid).items()
         if self._first and (shares or holes):
             modes = [np.ones(geometry.solid.shape), *shares.values()]
-            modes += [each**2 for each in shares.values()]
+            modes += [*(each**2 for each in shares.values()), *_joints(geometry)]
             name, form = "factor on the flux by material", field.equation.whole_flux
             yield Candidate(name, "q·∇v", form, _CONTRAST_LIMIT, modes=np.hstack(modes))
         for where, share in shares.items():
@@ -126,20 +128,40 @@ def _present(geometry: Geometry, names: list[str], block: Array) -> dict[str, Ar
     return {name: block[:, [k]] for k, name in enumerate(names) if largest[k] > _SLIGHT}
 
 
+def _joints(geometry: Geometry) -> Iterator[Array]:
+    """Mark the cells on either side of each material's border, where a joint may resist."""
+    cells = geometry.cells.V.dofmap.list[: geometry.cells.size, 0]
+    for share in geometry.materials.T[:, :, None]:
+        smooth, change = _at_vertices(geometry, share), np.empty(share.shape)
+        values = smooth.x.array[smooth.function_space.dofmap.list[: len(cells)]]
+        change[cells, 0] = np.ptp(values, axis=1)
+        border = change > _BORDER
+        inside, whole = global_sum(
+            geometry.cells.comm, np.array([share[~border].sum(), share.sum()])
+        )
+        # A material that is all border is finer than our cells, and its share says as much.
+        if inside > whole / 2:
+            yield from (border * share, border * (1 - share))
+
+
 def _rim(geometry: Geometry) -> ufl.core.expr.Expr:
     """Return the area of the holes' walls per volume, as the slope of the share at the vertices."""
+    slope = ufl.grad(_at_vertices(geometry, geometry.solid))
+    return on_cells(geometry, geometry.solid) * ufl.sqrt(ufl.inner(slope, slope))
+
+
+def _at_vertices(geometry: Geometry, share: Array) -> fem.Function:
+    """Return a share's mean over the cells around each vertex. Collective."""
     mesh = geometry.cells.V.mesh
     smooth, maps = fem.Function(fem.functionspace(mesh, ("Lagrange", 1))), CellMaps(mesh)
-    dofmap = smooth.function_space.dofmap
-    sums, solid = (
-        la.vector(dofmap.index_map, 2),
-        geometry.solid[geometry.cells.V.dofmap.list[: len(maps), 0]],
+    dofmap, own = smooth.function_space.dofmap, share[geometry.cells.V.dofmap.list[: len(maps), 0]]
+    sums, values = la.vector(dofmap.index_map, 2), np.hstack([own, np.ones(own.shape)])
+    np.add.at(
+        sums.array.reshape(-1, 2),
+        dofmap.list[: len(maps)],
+        (maps.volumes()[:, None] * values)[:, None],
     )
-    values = maps.volumes()[:, None] * np.hstack([solid, np.ones(solid.shape)])
-    np.add.at(sums.array.reshape(-1, 2), dofmap.list[: len(maps)], values[:, None])
     sums.scatter_reverse(la.InsertMode.add)
     sums.scatter_forward()
     smooth.x.array[:] = sums.array[::2] / sums.array[1::2]
-    return on_cells(geometry, geometry.solid) * ufl.sqrt(
-        ufl.inner(ufl.grad(smooth), ufl.grad(smooth))
-    )
+    return smooth
