@@ -82,4 +82,4 @@ def _store_optima(name: str) -> None:
     found = optimum.find(pair)
     optimum.save(name, pair, found)
     objectives = f"{found.at_cheap:.4g} at the cheap optimum, {found.at_true:.4g} at the true one"
-    print(f"{name:20}batch {entry.batch}  {entry.kind:14}{objectives}", flush=True)
+    print(f"{name:20}batch {entry.batch}  {entry.kind:18}{objectives}", flush=True)

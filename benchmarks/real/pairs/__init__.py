@@ -6,6 +6,15 @@ score it with `--record`. A pair that has a first try is never changed.
 """
 
 from ..toolkit.pair import PAIRS
-from . import acoustics, elasticity, electromagnetics, flow, heat, transport
+from . import acoustics, elasticity, electromagnetics, flow, heat, manifold, transport
 
-__all__ = ["PAIRS", "acoustics", "elasticity", "electromagnetics", "flow", "heat", "transport"]
+__all__ = [
+    "PAIRS",
+    "acoustics",
+    "elasticity",
+    "electromagnetics",
+    "flow",
+    "heat",
+    "manifold",
+    "transport",
+]

@@ -14,7 +14,7 @@ from ufl.core.expr import Expr
 
 import hdsa_dolfinx as hdsa
 
-from .objectives import Objective
+from .objectives import Mismatch, Objective
 from .shapes import Shape, everywhere
 from .transfer import interpolation
 
@@ -32,7 +32,7 @@ class Cheap:
         *,
         controls: int | None = None,
         components: int = 1,
-        element: tuple[str, int] = ("Lagrange", 1),
+        element: tuple[str, int] | ufl.AbstractFiniteElement = ("Lagrange", 1),
         start: float = 0.0,
     ) -> None:
         dim, comm = len(size), MPI.COMM_SELF
@@ -41,9 +41,13 @@ class Cheap:
         else:
             self.mesh = mesh.create_rectangle(comm, [np.zeros(2), np.array(size, float)], cells)
         self._volume, self._element = float(np.prod(size)), element
-        self.V = fem.functionspace(self.mesh, (*element, (components,) if components > 1 else ()))
+        if isinstance(element, tuple):
+            shape = (components,) if components > 1 else ()
+            self.V = fem.functionspace(self.mesh, (*element, shape))
+            self.points = self.V.tabulate_dof_coordinates()[:, :dim].T
+        else:
+            self.V = fem.functionspace(self.mesh, element)
         self.u, self.v = fem.Function(self.V, name="u"), ufl.TestFunction(self.V)
-        self.points = self.V.tabulate_dof_coordinates()[:, :dim].T
         self.times: np.ndarray | None = None
         self.is_field = controls is None
         self._control_measure, self._entity_maps = dx, None
@@ -121,6 +125,25 @@ class Cheap:
             residual, total, self.u, self.z, self._bcs(zero_on), entity_maps=self._entity_maps
         )
 
+    def matching(
+        self,
+        residual: ufl.Form,
+        forms: Sequence[ufl.Form],
+        targets: Sequence[float],
+        price: float,
+        *,
+        nominal: float,
+        bcs: Sequence[fem.DirichletBC],
+    ) -> None:
+        """Pose the steady problem of bringing linear forms of the state to their targets."""
+        self.objective = Mismatch(forms, self.u, targets, price * self.control_mass, nominal)
+
+        def total(spent: Expr, *values: Expr) -> Expr:
+            return spent + sum((a - b) ** 2 for a, b in zip(values, targets, strict=True)) / 2
+
+        objective = [self._spent(price, nominal), *forms], total
+        self.problem = hdsa.SteadyProblem(residual, objective, self.u, self.z, bcs)
+
     def transient(
         self,
         residual: ufl.Form,
@@ -177,9 +200,12 @@ class Cheap:
         copy = fem.Function(self.V)
         own_cost = ufl.replace(cost, {self.u: copy})
         self.objective = Objective(own_cost, copy, price * self.control_mass, nominal)
+        return cost + self._spent(price, nominal)
+
+    def _spent(self, price: float, nominal: float) -> ufl.Form:
         offset = self.z - self.constant(np.full(self.z.ufl_shape, nominal))
         density = self.constant(price if self.is_field else price / self._volume)
-        return cost + density * inner(offset, offset) / 2 * self._control_measure
+        return density * inner(offset, offset) / 2 * self._control_measure
 
     def _bcs(self, where: Shape | None) -> list[fem.DirichletBC]:
         if where is None:

@@ -70,14 +70,15 @@ class Nonlinear:
 
     def state(self, z: np.ndarray) -> np.ndarray:
         """Run the model."""
-        return self.observe @ self._newton(z)
+        return self.observe @ self.unknowns(z)
 
     def jacobian(self, z: np.ndarray) -> np.ndarray:
         """Return the state's derivative."""
-        U = self._newton(z)
+        U = self.unknowns(z)
         return -(self.observe @ solver(self.tangent(U, z), self.fixed)(self.by_control(U, z)))
 
-    def _newton(self, z: np.ndarray) -> np.ndarray:
+    def unknowns(self, z: np.ndarray) -> np.ndarray:
+        """Return the model's own solution, by Newton's method from zero."""
         U = np.zeros(self.observe.shape[1])
         for _ in range(80):
             solve = solver(self.tangent(U, z), self.fixed)

@@ -1,6 +1,6 @@
 """Objectives with their derivatives, on flat arrays and without the library."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -61,3 +61,41 @@ class Objective:
         values[:] = state[-len(values) :]
         assemble = (fem.assemble_scalar, fem.assemble_vector, fem.assemble_matrix)[order]
         return assemble(self._forms[order])
+
+
+class Mismatch:
+    """Half the squared misses of some linear forms `rows` of the state, plus the same price."""
+
+    def __init__(
+        self,
+        forms: Sequence[ufl.Form],
+        u: fem.Function,
+        targets: Sequence[float],
+        R: sp.sparray,
+        nominal: float,
+    ) -> None:
+        slopes = fem.form([ufl.derivative(form, u) for form in forms])
+        self.rows = np.array([fem.assemble_vector(slope).array.copy() for slope in slopes])
+        self._targets, self._R, self._nominal = targets, R, nominal
+
+    def __call__(self, z: np.ndarray, state: np.ndarray) -> float:
+        """Return the value at a flat control and a flat state."""
+        miss, offset = self.rows @ state - self._targets, z - self._nominal
+        return float(miss @ miss + offset @ (self._R @ offset)) / 2
+
+    def gradient(self, z: np.ndarray, state: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+        """Return the gradient in the control, given the state's Jacobian."""
+        miss = self.rows @ state - self._targets
+        return miss @ self.rows @ jacobian + self._R @ (z - self._nominal)
+
+    def gauss_newton(self, state: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+        """Return the Hessian in the control, less the state's second derivatives."""
+        slopes = self.rows @ jacobian
+        return slopes.T @ slopes + self._R.toarray()
+
+    def least_squares(self, trial: np.ndarray) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+        """Return residuals of a control and a state, whose squares sum to twice the value."""
+        prices = np.sqrt(self._R.diagonal())
+        return lambda z, state: np.append(
+            self.rows @ state - self._targets, prices * (z - self._nominal)
+        )

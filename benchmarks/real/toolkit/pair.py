@@ -4,10 +4,19 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import ufl
 
 from .cheap import Cheap
 from .models import Model
 from .transfer import Geometry
+
+
+@dataclass
+class Readings:
+    """What both models give: `forms` of the cheap state, and `measure` at a flat control."""
+
+    forms: list[ufl.Form]
+    measure: Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass
@@ -18,6 +27,7 @@ class Pair:
     expensive: Model
     geometry: Geometry | None = None
     bounds: tuple[float | None, float | None] | None = None
+    readings: Readings | None = None
 
     @property
     def limits(self) -> tuple[float, float]:
