@@ -6,7 +6,7 @@ score it with `--record`. A pair that has a first try is never changed.
 """
 
 from ..toolkit.pair import PAIRS
-from . import acoustics, elasticity, electromagnetics, flow, heat, manifold, transport
+from . import acoustics, elasticity, electromagnetics, flow, heat, manifold, radiation, transport
 
 __all__ = [
     "PAIRS",
@@ -16,5 +16,6 @@ __all__ = [
     "flow",
     "heat",
     "manifold",
+    "radiation",
     "transport",
 ]

@@ -1,8 +1,10 @@
-"""Plane stress. The state is the displacement."""
+"""Solids and structures. The state is the displacement."""
 
 import numpy as np
 import scipy.sparse as sp
+import skfem
 import ufl
+from scipy.spatial import KDTree
 from ufl import dx, grad, inner
 from ufl.core.expr import Expr
 
@@ -10,7 +12,8 @@ from ..toolkit.cheap import Cheap
 from ..toolkit.fine import Coefficient, Fine
 from ..toolkit.models import Linear, Nonlinear, SecantLaw
 from ..toolkit.pair import Pair, register
-from ..toolkit.shapes import Shape, bell, plane
+from ..toolkit.pointwise import Quadrature, Term, fields, nearest, with_terms
+from ..toolkit.shapes import Shape, bell, box, plane, union
 from ..toolkit.transfer import as_geometry, interleaved
 
 POISSON = 0.3
@@ -154,3 +157,86 @@ def yielding_bracket() -> Pair:
         np.tile(root(fine.points), 2),
     )
     return Pair(cheap, model, as_geometry(fine.mesh), bounds=(0.2, 3.0))
+
+
+@register(batch=3, kind="large deflection")
+def clamped_strip() -> Pair:
+    """Timoshenko's linear beam, against a St Venant-Kirchhoff strip that stretches as it bends.
+
+    The state is the deflection and the rotation. The control is the load, a field.
+    """
+    young, depth, ends = 1e4, 0.1, plane(0, 0, 2)
+
+    cheap = Cheap((2,), (80,), components=2)
+    (w, turn), (dw, dturn) = cheap.u, cheap.v
+    bending, shearing = (cheap.constant(young * s) for s in (depth**3 / 12, 5 / 6 * SHEAR * depth))
+    residual = (bending * turn.dx(0) * dturn.dx(0) - cheap.z * dw) * dx
+    # One quadrature point keeps the shear from locking.
+    residual += shearing * (w.dx(0) - turn) * (dw.dx(0) - dturn) * dx(degree=1)
+    cost = cheap.tracking(
+        lambda x: 0.09 * np.sin(np.pi * x[0] / 2) ** 2 * (1 + 0.4 * np.cos(np.pi * x[0] / 2)), of=w
+    )
+    cheap.steady(residual, cost, 1e-6, zero_on=ends)
+
+    def piola(ux: np.ndarray, uy: np.ndarray, vx: np.ndarray, vy: np.ndarray) -> np.ndarray:
+        F, identity = np.array([[1 + ux, uy], [vx, 1 + vy]]), np.eye(2)[:, :, None]
+        green = (np.einsum("kiq,kjq->ijq", F, F) - identity) / 2
+        stress = young * (2 * SHEAR * green + (BULK - SHEAR) * np.trace(green) * identity)
+        return np.einsum("ikq,kjq->ijq", F, stress).reshape(4, -1)
+
+    basis = skfem.Basis(Fine.block((2, depth), (80, 2)).mesh, skfem.ElementTriP2(), intorder=2)
+    cells, (U, V) = Quadrature(basis), fields(basis.N, basis.N)
+    slopes = [G @ part for part in (U, V) for G in cells.gradient]
+    below, middle, above = (
+        nearest(basis.doflocs, np.vstack([cheap.points, 0 * cheap.points + y]))
+        for y in (0, depth / 2, depth)
+    )
+    model = with_terms(
+        [Term(piola, [cells.against(slope) for slope in slopes], slopes)],
+        interleaved(sp.eye_array(81)) @ sp.vstack([middle @ V, (below - above) @ U / depth]),
+        actuators=cells.against(cells.value @ V) @ cheap.control_at(cells.points) / depth,
+        fixed=np.tile(ends(basis.doflocs), 2),
+    )
+    return Pair(cheap, model)
+
+
+@register(batch=3, kind="lattice")
+def adaptive_truss() -> Pair:
+    """A truss taken as a continuum, against its pin-jointed bars, with some bays left unbraced.
+
+    The control is the free strain of the chords in eight zones, within ±0.05. The expensive model
+    has no mesh to give.
+    """
+    chord, brace, pitch, root = 1.0, 0.35, 0.1, plane(0, 0)
+    unbraced = union(box((0.5, 0.8), (0.2, 0.6)), box((1.5, 1.8), (0.3, 0.8)))
+    zones = [box((a, a + 0.6), ys) for a in (0, 0.6, 1.2, 1.8) for ys in ((0, 0.199), (0.601, 0.8))]
+
+    cheap = Cheap((2.4, 0.8), (24, 8), controls=8, components=2)
+    (ux, uy), (vx, vy) = ((grad(f)[:, 0], grad(f)[:, 1]) for f in (cheap.u, cheap.v))
+    free_strain = cheap.weighted([cheap.cellwise(zone) for zone in zones])
+    straight = (ux[0] - free_strain) * vx[0] + uy[1] * vy[1]
+    diagonal = (ux[0] + uy[1]) * (vx[0] + vy[1]) + (ux[1] + uy[0]) * (vx[1] + vy[0])
+    residual = (cheap.constant(chord) * straight + cheap.constant(brace) * diagonal) * dx
+    residual += cheap.constant(4e-4) * cheap.v[1] * dx
+    cost = cheap.tracking(
+        lambda x: np.array([0.008 * x[0] * (0.9 - x[1]), 0.02 * np.sin(1.1 * x[0]) ** 2])
+    )
+    cheap.steady(residual, cost, 1e-4, zero_on=root)
+
+    joints = np.mgrid[:25, :9].reshape(2, -1) * pitch
+    one, other = KDTree(joints.T).query_pairs(1.5 * pitch, output_type="ndarray").T
+    spans, middles = joints[:, other] - joints[:, one], (joints[:, other] + joints[:, one]) / 2
+    is_brace, is_chord = abs(spans).min(axis=0) > pitch / 2, abs(spans[1]) < pitch / 2
+    springs = sp.diags_array(np.where(is_brace, brace * ~unbraced(middles), chord))
+    identity = sp.eye_array(joints.shape[1], format="csr")
+    directions = spans / np.hypot(*spans)
+    stretch = sp.hstack([sp.diags_array(d) @ (identity[other] - identity[one]) for d in directions])
+    strokes = np.column_stack([pitch * is_chord * zone(middles) for zone in zones])
+    model = Linear(
+        stretch.T @ springs @ stretch,
+        stretch.T @ springs @ strokes,
+        interleaved(nearest(joints, cheap.points)),
+        np.tile(root(joints), 2),
+        load=np.repeat([0, -4e-4 * 2.4 * 0.8 / joints.shape[1]], joints.shape[1]),
+    )
+    return Pair(cheap, model, bounds=(-0.05, 0.05))

@@ -1,13 +1,16 @@
 """Electro- and magnetostatics. The state is the voltage, or the magnetic vector potential."""
 
 import numpy as np
+import scipy.sparse as sp
 import ufl
+from scipy.special import ellipe, ellipk
 from ufl import dx, grad, inner
 
 from ..toolkit.cheap import Cheap
 from ..toolkit.fine import Fine
 from ..toolkit.models import Linear, Nonlinear, SecantLaw
 from ..toolkit.pair import Pair, register
+from ..toolkit.pointwise import Term, with_terms
 from ..toolkit.shapes import Shape, bell, box, plane, union
 from ..toolkit.transfer import as_geometry
 
@@ -149,3 +152,69 @@ def bolted_busbar() -> Pair:
         drain(fine.points),
     )
     return Pair(cheap, model, as_geometry(fine.mesh, far_piece), bounds=(0.0, 1.0))
+
+
+@register(batch=3, kind="far field")
+def open_solenoid() -> Pair:
+    """Coils in an axisymmetric box with no potential on its walls, against loops in free space.
+
+    The expensive model is the Biot-Savart law, and has no mesh. The control is the current in eight
+    coils. The objective tracks the potential of a field that rises along the bore.
+    """
+    lefts, width, inside, depth = np.arange(2, 10) / 6, 1 / 6, 0.5, 1 / 12
+    coils = [box((left, left + width), (inside, inside + depth)) for left in lefts]
+
+    cheap = Cheap((2, 1), (24, 12), controls=8)
+    u, v, r = cheap.u, cheap.v, ufl.SpatialCoordinate(cheap.mesh)[1]
+    density = cheap.weighted([cheap.cellwise(coil) for coil in coils]) / (width * depth)
+    residual = (r * inner(grad(u), grad(v)) + u * v / r - r * density * v) * dx
+    error = u - cheap.field(lambda x: (0.7 + 0.3 * x[0]) * x[1] / 2)
+    cost = cheap.cellwise(box((0.5, 1.5), (0, 1 / 3))) * r * error**2 / 2 * dx
+    cheap.steady(residual, cost, 1e-7, zero_on=union(plane(0, 0, 2), plane(1, 0, 1)))
+
+    def loop(position: float, radius: float) -> np.ndarray:
+        axial, radial = cheap.points
+        reach = np.hypot(radius + radial, axial - position)
+        m = np.maximum(4 * radius * radial / reach**2, 1e-3)
+        potential = radius * ((2 - m) * ellipk(m) - 2 * ellipe(m)) / (np.pi * m * reach)
+        return np.where(radial > 1e-9, potential, 0.0)
+
+    turns = (np.arange(8) + 0.5) / 8
+    potentials = [
+        np.mean([loop(left + width * a, inside + depth * b) for a in turns for b in turns], axis=0)
+        for left in lefts
+    ]
+    identity = sp.eye_array(cheap.points.shape[1])
+    return Pair(cheap, Linear(identity, np.column_stack(potentials), identity))
+
+
+@register(batch=3, kind="boundary law")
+def protected_hull() -> Pair:
+    """Cathodic protection with a linear polarisation curve, against a real one and a bare patch.
+
+    The real current levels off where oxygen runs out, and rises again as hydrogen forms. The
+    control is the current of five anodes, none of them negative. The hull's potential is tracked.
+    """
+    hull, bare = box((0.5, 2.5), (1, 1)), box((1.9, 2.2))
+    anodes = [bell((x, 0.7), 0.08, unit_integral=True) for x in np.linspace(0.6, 2.4, 5)]
+
+    cheap = Cheap((3, 1), (30, 10), controls=5)
+    on_hull = cheap.boundary(hull)(1)
+    current = cheap.weighted([cheap.field(anode) for anode in anodes])
+    residual = cheap.diffusion() + cheap.u * cheap.v * on_hull - current * cheap.v * dx
+    cheap.steady(residual, (cheap.u - 1) ** 2 / 2 * on_hull, 1e-3)
+
+    fine = Fine.block((3, 1), (120, 40))
+    exposed = sp.diags_array(fine.load(lambda x: np.where(bare(x), 3.0, 1.0), on=hull))
+    polarisation = Term(
+        lambda u: [0.47 * np.tanh(2 * u) + 0.02 * np.sinh(3 * u)],
+        [exposed],
+        [sp.diags_array(1.0 * hull(fine.points))],
+    )
+    model = with_terms(
+        [polarisation],
+        fine.sampling(cheap.points),
+        matrix=fine.diffusion(),
+        actuators=fine.loads(anodes),
+    )
+    return Pair(cheap, model, as_geometry(fine.mesh), bounds=(0.0, None))

@@ -1,4 +1,4 @@
-"""Flow in aquifers, ducts and vessels."""
+"""Flow in aquifers, ducts, vessels and bearings."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,14 +10,11 @@ from ..toolkit.cheap import Cheap
 from ..toolkit.fine import Fine
 from ..toolkit.models import Linear, Nonlinear
 from ..toolkit.pair import Pair, register
+from ..toolkit.pointwise import Quadrature, Term, with_terms
 from ..toolkit.shapes import Shape, bell, box, plane, union
-from ..toolkit.transfer import as_geometry, grid_interpolation, interleaved
+from ..toolkit.transfer import as_geometry, grid_interpolation, grid_points, interleaved
 
 WALLS = union(plane(0, 0, 1), plane(1, 0, 1))
-
-
-def _grid_points(lines: np.ndarray) -> np.ndarray:
-    return np.array(np.meshgrid(lines, lines, indexing="ij")).reshape(2, -1)
 
 
 @register(batch=1, kind="hidden field")
@@ -40,7 +37,7 @@ def leaky_aquifer() -> Pair:
     cheap.steady(residual, harm, 2e-3, nominal=1.0, zero_on=plane(0, 0))
 
     lines = (np.arange(n) + 0.5) / n
-    centres, identity = _grid_points(lines), sp.eye_array(n)
+    centres, identity = grid_points(lines), sp.eye_array(n)
     faces = n * (sp.eye_array(n - 1, n, k=1) - sp.eye_array(n - 1, n))
     closed = sp.kronsum(faces.T @ faces, faces.T @ faces)
     river = sp.kron(sp.diags_array(2.0 * n**2 * (np.arange(n) == 0)), identity)
@@ -124,7 +121,7 @@ def stirred_vessel() -> Pair:
     velocity, slopes = [Y @ pad, -X @ pad], [X @ vorticity, Y @ vorticity]
     carried = list(zip(velocity, slopes, strict=True))
     lines = np.linspace(0, 1, n + 1)
-    curls = np.column_stack([X @ f[1] - Y @ f[0] for f in (j(_grid_points(lines)) for j in jets)])
+    curls = np.column_stack([X @ f[1] - Y @ f[0] for f in (j(grid_points(lines)) for j in jets)])
 
     def tangent(U: np.ndarray, z: np.ndarray) -> sp.sparray:
         parts = [sp.diags_array(a @ U) @ b + sp.diags_array(b @ U) @ a for a, b in carried]
@@ -137,3 +134,84 @@ def stirred_vessel() -> Pair:
         interleaved(grid_interpolation(lines, cheap.points) @ pad) @ sp.vstack(velocity),
     )
     return Pair(cheap, model, as_geometry(skfem.MeshQuad.init_tensor(lines, lines)))
+
+
+@register(batch=3, kind="compressibility")
+def air_bearing() -> Pair:
+    """A slider by Reynolds's equation for a liquid, against a gas that is compressed and slips.
+
+    The state is the gauge pressure. The control is the depth of six pockets, between 0 and 2, which
+    enters as its cube.
+    """
+    speed, slip = 14.0, 0.3
+    pockets = [bell((a, b), 0.16) for a in (0.05, 0.25, 0.45) for b in (0.33, 0.67)]
+
+    def wedge(x: np.ndarray) -> np.ndarray:
+        return 1.05 - 0.05 * x[0]
+
+    cheap = Cheap((1, 1), (18, 18), controls=6, start=0.3)
+    film = cheap.field(wedge) + cheap.weighted([cheap.field(pocket) for pocket in pockets])
+    residual = cheap.diffusion(film**3) - cheap.constant(speed) * film * cheap.v.dx(0) * dx
+    cost = cheap.tracking(
+        lambda x: (
+            0.3
+            * np.sin(np.pi * x[0] * (0.5 + 0.5 * x[0]))
+            * np.sin(np.pi * x[1])
+            * (0.8 + 0.4 * x[1])
+        )
+    )
+    cheap.steady(residual, cost, 3e-4, zero_on=WALLS)
+
+    fine = Fine.block((1, 1), (40, 40))
+    cells = Quadrature(skfem.Basis(fine.mesh, skfem.ElementTriP1(), intorder=2))
+
+    def mass_flux(
+        p: np.ndarray, px: np.ndarray, py: np.ndarray, depth: np.ndarray
+    ) -> list[np.ndarray]:
+        h = wedge(cells.points) + depth
+        conductance = (1 + p) * h**3 + slip * h**2
+        return [conductance * px - speed * (1 + p) * h, conductance * py]
+
+    reynolds = Term(
+        mass_flux,
+        [cells.against(G) for G in cells.gradient],
+        [cells.value, *cells.gradient],
+        [np.column_stack([pocket(cells.points) for pocket in pockets])],
+    )
+    model = with_terms([reynolds], fine.sampling(cheap.points), fixed=WALLS(fine.points))
+    return Pair(cheap, model, as_geometry(fine.mesh), bounds=(0.0, 2.0))
+
+
+@register(batch=3, kind="fractures")
+def fractured_field() -> Pair:
+    """A reservoir with one upscaled permeability, against rock that three thin fractures cross.
+
+    The fractures are lines within the cells, so the mesh does not show them. The control is the
+    rate of seven wells, which may inject or produce.
+    """
+    transmissivity, edge = 1.5, plane(0, 0)
+    fractures = [((0.1, 0.15), (0.7, 0.45)), ((0.45, 0.9), (0.6, 0.2)), ((0.3, 0.7), (0.92, 0.82))]
+    sites = [
+        (0.2, 0.5),
+        (0.25, 0.85),
+        (0.4, 0.12),
+        (0.45, 0.55),
+        (0.7, 0.65),
+        (0.85, 0.2),
+        (0.88, 0.9),
+    ]
+    wells = [bell(site, 0.06, unit_integral=True) for site in sites]
+
+    cheap = Cheap((1, 1), (20, 20), controls=7)
+    rates = cheap.weighted([cheap.field(well) for well in wells])
+    cost = cheap.tracking(lambda x: np.sin(np.pi * x[0] / 2) * (1 + 0.35 * np.cos(np.pi * x[1])))
+    cheap.steady(cheap.diffusion(1.6) - rates * cheap.v * dx, cost, 1e-4, zero_on=edge)
+
+    fine = Fine.block((1, 1), (70, 70))
+    matrix = fine.diffusion()
+    for start, end in fractures:
+        along = fine.sampling(np.linspace(start, end, 101).T)
+        drops = along[1:] - along[:-1]
+        matrix += transmissivity * 100 / np.hypot(*np.subtract(end, start)) * drops.T @ drops
+    model = Linear(matrix, fine.loads(wells), fine.sampling(cheap.points), edge(fine.points))
+    return Pair(cheap, model, as_geometry(fine.mesh))

@@ -7,8 +7,9 @@ from ufl import dx
 
 from ..toolkit.cheap import Cheap
 from ..toolkit.fine import Fine
-from ..toolkit.models import Linear, Marching
+from ..toolkit.models import Linear, Marching, Stepping
 from ..toolkit.pair import Pair, register
+from ..toolkit.pointwise import Term, with_terms
 from ..toolkit.shapes import bell, box, plane, union
 from ..toolkit.transfer import as_geometry
 
@@ -148,3 +149,123 @@ def cold_plate() -> Pair:
     actuators = plate.T @ fine.source(cheap)
     model = Linear(matrix, actuators, fine.sampling(cheap.points) @ plate)
     return Pair(cheap, model, as_geometry(fine.mesh))
+
+
+@register(batch=3, kind="phase change")
+def wax_slab() -> Pair:
+    """A slab that is to follow a ramp. The cheap model spreads its latent heat over all of it.
+
+    The control is the flux into each face, which varies in time and is not negative.
+    """
+    conductivity, film, times = 0.4, 0.5, np.linspace(0, 2, 17)
+    sensible, latent, melting, width = 0.6, 0.45, 0.5, 0.05
+    faces = plane(0, 0), plane(0, 1)
+
+    cheap = Cheap((1,), (150,), controls=2)
+    u, v, t, ds = cheap.u, cheap.v, cheap.constant(0), cheap.boundary(*faces)
+    residual = cheap.diffusion(conductivity)
+    for i in range(2):
+        residual += (cheap.constant(film) * u - cheap.z[i]) * v * ds(i + 1)
+    error = u - ufl.tanh(t) * cheap.field(lambda x: 0.9 + 0.3 * x[0])
+    cheap.scheduled(residual, error**2 / 2 * dx, 2e-3, time=t, times=times)
+
+    def enthalpy(T: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        molten = (1 + np.tanh((T - melting) / width)) / 2
+        return sensible * T + latent * molten, sensible + 2 * latent * molten * (1 - molten) / width
+
+    fine = Fine.block((1,), (240,))
+    model = Stepping(
+        enthalpy,
+        fine.load(),
+        fine.diffusion(conductivity) + fine.mass(film, on=union(*faces)),
+        np.column_stack([fine.load(on=face) for face in faces]),
+        times,
+        3,
+        fine.sampling(cheap.points),
+    )
+    return Pair(cheap, model, as_geometry(fine.mesh), bounds=(0.0, None))
+
+
+@register(batch=3, kind="geometry in 3D")
+def milled_mould() -> Pair:
+    """A mould whose two cooling channels the cheap model spreads over a layer. Both are in 3D.
+
+    The control is the power of eight cartridges, none of them negative. The objective tracks the
+    temperature of the upper face.
+    """
+    film, perimeter, face = 12.0, 2 * (0.12 + 2 / 15), plane(2, 0.5)
+    channels = union(*(box((a, a + 0.12), (0, 1), (1 / 6, 0.3)) for a in (0.2, 0.56)))
+    layer = box((0, 1), (0, 1), (0.2, 0.3))
+    cartridges = [
+        bell((a, b, 0.42), 0.1, unit_integral=True)
+        for a in (0.15, 0.4, 0.6, 0.85)
+        for b in (0.25, 0.75)
+    ]
+
+    cheap = Cheap((1, 1, 0.5), (7, 7, 5), controls=8)
+    sink = cheap.cellwise(lambda x: layer(x) * film * 2 * perimeter / 0.1)
+    heating = cheap.weighted([cheap.field(cartridge) for cartridge in cartridges])
+    residual = cheap.diffusion() + (sink * cheap.u - heating) * cheap.v * dx
+    error = cheap.u - cheap.field(lambda x: 1 + 0.2 * x[1])
+    cheap.steady(residual, error**2 / 2 * cheap.boundary(face)(1), 1e-4)
+
+    fine = Fine.block((1, 1, 0.5), (25, 10, 15)).keeping(lambda x: ~channels(x))
+    matrix = fine.diffusion() + fine.mass(film, on=channels)
+    model = Linear(matrix, fine.loads(cartridges), fine.sampling(cheap.points))
+    return Pair(cheap, model, as_geometry(fine.mesh), bounds=(0.0, None))
+
+
+@register(batch=3, kind="anisotropy")
+def steered_laminate() -> Pair:
+    """A panel taken as isotropic, against one that conducts five times as well along curved fibres.
+
+    The control is the temperature of six clamps on its edges, as Dirichlet values.
+    """
+    loss, along, across = 1.5, 5**0.5, 5**-0.5
+    clamps = [box((a, a + 0.25), (y, y)) for y in (0, 1) for a in (0.125, 0.625, 1.125)]
+
+    cheap = Cheap((1.5, 1), (24, 14), controls=6)
+    cheap.move_control_to_values_on(clamps)
+    residual = cheap.diffusion() + cheap.constant(loss) * cheap.u * cheap.v * dx
+    cost = cheap.tracking(
+        lambda x: 0.6 + 0.3 * x[0] + 0.3 * (x[1] - 0.5) * np.cos(2 * x[0]),
+        box((0, 1.5), (0.2, 0.8)),
+    )
+    cheap.steady(residual, cost, 1e-4)
+
+    fine = Fine.block((1.5, 1), (96, 60))
+    angle = 0.9 * np.sin(2.5 * fine.centres[0] + 0.4) + 0.5 * fine.centres[1]
+    X, Y = fine.gradient
+    fibre = sp.diags_array(np.cos(angle)) @ X + sp.diags_array(np.sin(angle)) @ Y
+    matrix = fine.diffusion(across) + fine.product(fibre, along - across, fibre) + fine.mass(loss)
+    clamped = np.column_stack([clamp(fine.points) for clamp in clamps]).astype(float)
+    held = clamped.sum(axis=1)
+    matrix = sp.diags_array(1 - held) @ matrix + sp.diags_array(held)
+    return Pair(cheap, Linear(matrix, clamped, fine.sampling(cheap.points)), as_geometry(fine.mesh))
+
+
+@register(batch=3, kind="mixture rule")
+def graded_spreader() -> Pair:
+    """A filled polymer whose conductivity follows the rule of mixtures, against Maxwell's formula.
+
+    The control is the filler's share, a field between 0 and 1 in the coefficient. The objective is
+    the squared temperature of a sheet that is heated throughout and cooled at a short edge.
+    """
+    contrast, sink = 10.0, box((0, 0), (0.25, 0.5))
+
+    cheap = Cheap((1, 1), (16, 16), start=0.3)
+    conductivity = 1 + cheap.constant(contrast - 1) * cheap.z
+    residual = cheap.diffusion(conductivity) - cheap.v * dx
+    cheap.steady(residual, cheap.u**2 * dx, 8.0, zero_on=sink)
+
+    def flux(Tx: np.ndarray, Ty: np.ndarray, share: np.ndarray) -> list[np.ndarray]:
+        filled = share * (contrast - 1) / (contrast + 1)
+        return [(1 + filled) / (1 - filled) * slope for slope in (Tx, Ty)]
+
+    fine = Fine.block((1, 1), (48, 48))
+    outputs = [G.T @ sp.diags_array(fine.volumes) for G in fine.gradient]
+    conduction = Term(flux, outputs, fine.gradient, [cheap.control_at(fine.centres)])
+    model = with_terms(
+        [conduction], fine.sampling(cheap.points), load=fine.load(), fixed=sink(fine.points)
+    )
+    return Pair(cheap, model, as_geometry(fine.mesh), bounds=(0.0, 1.0))

@@ -9,6 +9,7 @@ from ..toolkit.cheap import Cheap
 from ..toolkit.fine import Fine
 from ..toolkit.models import Linear, Marching, Nonlinear, solver
 from ..toolkit.pair import Pair, register
+from ..toolkit.pointwise import fields
 from ..toolkit.shapes import bell, box, plane, union
 from ..toolkit.transfer import as_geometry
 
@@ -144,3 +145,70 @@ def river_release() -> Pair:
         INLET(fine.points),
     )
     return Pair(cheap, model, as_geometry(fine.mesh))
+
+
+@register(batch=3, kind="memory")
+def sorbing_soil() -> Pair:
+    """A plume that sorbs at once, against one that trades slowly with water in dead-end pores.
+
+    The control is the first concentration, a field. The last one counts.
+    """
+    dispersion, exchange, velocity, times = 0.02, 2.5, np.array([0.9, 0.2]), np.linspace(0, 1, 11)
+
+    cheap = Cheap((1.5, 1), (18, 12))
+    u, v = cheap.u, cheap.v
+    # Half of the solute is sorbed, which halves its speed and its dispersion.
+    residual = cheap.diffusion(dispersion / 2) + dot(cheap.constant(velocity / 2), grad(u)) * v * dx
+    residual += cheap.constant(velocity[0] / 2) * u * v * cheap.boundary(INLET)(1)
+    cost = cheap.tracking(bell((0.95, 0.55), 0.25))
+    cheap.transient(residual, cost, 3e-3, time=cheap.constant(0), times=times, from_control=True)
+
+    fine = Fine.block((1.5, 1), (36, 24))
+    mobile, stagnant = fields(*2 * [fine.points.shape[1]])
+    moving = fine.diffusion(dispersion) + fine.mass(velocity[0], on=INLET)
+    moving += fine.advection(velocity[:, None] + 0 * fine.centres)
+    trading = (mobile - stagnant).T @ fine.mass(exchange) @ (mobile - stagnant)
+    model = Marching(
+        sp.block_diag(2 * [fine.mass()]),
+        mobile.T @ moving @ mobile + trading,
+        (mobile + stagnant).T @ cheap.control_at(fine.points),
+        None,
+        times,
+        4,
+        fine.sampling(cheap.points) @ mobile,
+    )
+    return Pair(cheap, model, as_geometry(fine.mesh))
+
+
+@register(batch=3, kind="curvature")
+def membrane_bend() -> Pair:
+    """A channel round a tight bend, which the cheap model unrolls along its middle.
+
+    The control is the flux through the inner wall, a field on the boundary. The expensive model is
+    in polar coordinates, and gives no mesh.
+    """
+    diffusivity, uptake, width, radius, wall = 0.08, 0.8, 0.6, 0.65, plane(1, 0)
+
+    def profile(x: np.ndarray) -> np.ndarray:
+        return 6 * x[1] * (width - x[1]) / width**2
+
+    cheap = Cheap((2, width), (30, 10))
+    u, v, on_wall = cheap.u, cheap.v, cheap.boundary(wall)(1)
+    cheap.move_control_to(on_wall)
+    change = cheap.field(profile) * u.dx(0) + cheap.constant(uptake) * u
+    residual = cheap.diffusion(diffusivity) + change * v * dx - cheap.z * v * on_wall
+    cost = cheap.tracking(lambda x: np.tanh(2 * x[0]) * np.exp(-2.5 * x[1]), box((0, 2), (0, 0.3)))
+    cheap.steady(residual, cost, 1e-3, zero_on=INLET)
+
+    def stretch(x: np.ndarray) -> np.ndarray:
+        return 1 + (x[1] - width / 2) / radius
+
+    fine = Fine.block((2, width), (120, 40))
+    X, Y = fine.gradient
+    flow = profile(fine.centres) / stretch(fine.centres)
+    flow /= np.average(flow, weights=fine.volumes)
+    matrix = fine.product(X, lambda x: diffusivity / stretch(x), X)
+    matrix += fine.product(Y, lambda x: diffusivity * stretch(x), Y)
+    matrix += fine.advection(np.outer([1, 0], flow)) + uptake * fine.mass(stretch)
+    source = fine.source(cheap, stretch, on=wall)
+    return Pair(cheap, Linear(matrix, source, fine.sampling(cheap.points), INLET(fine.points)))

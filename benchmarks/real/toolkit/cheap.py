@@ -1,6 +1,7 @@
 """The cheap model's side of a pair: its mesh, its control, its problem and its objective."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from mpi4py import MPI
 
@@ -14,13 +15,13 @@ from ufl.core.expr import Expr
 
 import hdsa_dolfinx as hdsa
 
-from .objectives import Mismatch, Objective
+from .objectives import Mismatch, Objective, Running
 from .shapes import Shape, everywhere
 from .transfer import interpolation
 
 
 class Cheap:
-    """A model on an interval or a rectangle, which `steady` or `transient` completes.
+    """A model on an interval, a rectangle or a cuboid. One of four methods poses its problem.
 
     The control `z` is `controls` numbers, or else a P1 field. Either starts at `start`.
     """
@@ -39,7 +40,8 @@ class Cheap:
         if dim == 1:
             self.mesh = mesh.create_interval(comm, cells[0], [0.0, size[0]])
         else:
-            self.mesh = mesh.create_rectangle(comm, [np.zeros(2), np.array(size, float)], cells)
+            create = mesh.create_rectangle if dim == 2 else mesh.create_box
+            self.mesh = create(comm, [np.zeros(dim), np.array(size, float)], cells)
         self._volume, self._element = float(np.prod(size)), element
         if isinstance(element, tuple):
             shape = (components,) if components > 1 else ()
@@ -51,6 +53,7 @@ class Cheap:
         self.times: np.ndarray | None = None
         self.is_field = controls is None
         self._control_measure, self._entity_maps = dx, None
+        self._clamps: list[tuple[fem.Constant, Shape]] = []
         if controls is None:
             self._set_control_field(self.mesh, start)
         else:
@@ -65,6 +68,11 @@ class Cheap:
         wall, entity_map, _, _ = mesh.create_submesh(self.mesh, 1, facets)
         self._set_control_field(wall, self.start[0])
         self._control_measure, self._entity_maps = edge, [entity_map]
+
+    def move_control_to_values_on(self, parts: Sequence[Shape]) -> None:
+        """Make each number of a steady problem's control the state's value on a part."""
+        self._clamps = [(self.constant(s), part) for s, part in zip(self.start, parts, strict=True)]
+        self.z = ufl.as_vector([value for value, _ in self._clamps])
 
     def constant(self, value: ArrayLike) -> fem.Constant:
         """Return a Constant, so that pairs which differ in a number share a compiled form."""
@@ -121,8 +129,13 @@ class Cheap:
     ) -> None:
         """Pose the problem of minimising cost + ½ price ‖z - nominal‖²."""
         total = self._set_objective(cost, price, nominal)
+        control = [value for value, _ in self._clamps] or self.z
+        bcs = self._bcs(zero_on) + [
+            fem.dirichletbc(value, fem.locate_dofs_geometrical(self.V, part), self.V)
+            for value, part in self._clamps
+        ]
         self.problem = hdsa.SteadyProblem(
-            residual, total, self.u, self.z, self._bcs(zero_on), entity_maps=self._entity_maps
+            residual, total, self.u, control, bcs, entity_maps=self._entity_maps
         )
 
     def matching(
@@ -153,21 +166,40 @@ class Cheap:
         time: fem.Constant,
         times: np.ndarray,
         zero_on: Shape | None = None,
+        from_control: bool = False,
     ) -> None:
-        """Pose ∂u/∂t + residual = 0 from rest, in implicit Euler steps."""
-        old, step, self.times = fem.Function(self.V), self.constant(times[1]), times
-        self.problem = hdsa.TransientProblem(
-            inner(self.u - old, self.v) / step * dx + residual,
-            state=self.u,
-            old_state=old,
-            control=self.z,
-            times=times,
-            time=time,
-            step_size=step,
+        """Pose ∂u/∂t + residual = 0 in implicit Euler steps, from rest or from the control."""
+        self._pose_in_time(
+            residual,
+            time,
+            times,
             final_cost=self._set_objective(final_cost, price, 0.0),
+            initial_state=self.z if from_control else None,
             bcs=self._bcs(zero_on),
-            entity_maps=self._entity_maps,
         )
+
+    def scheduled(
+        self,
+        residual: ufl.Form,
+        running_cost: ufl.Form,
+        price: float,
+        *,
+        time: fem.Constant,
+        times: np.ndarray,
+    ) -> None:
+        """Pose the same from rest, with a cost over all times and numbers that vary in time.
+
+        A flat control holds one time after another.
+        """
+        total = running_cost + self._spent(price, 0.0)
+        self._pose_in_time(residual, time, times, running_cost=total, control_varies=True)
+        trapezoid = np.convolve(np.diff(times), [0.5, 0.5])
+        self.control_mass = sp.kron(sp.diags_array(trapezoid), self.control_mass, format="csr")
+        self.start, self.is_field = np.tile(self.start, len(times)), True
+        self.control_points = np.arange(len(self.start), dtype=float)[None]
+        copy, clock = fem.Function(self.V), self.constant(0)
+        own_cost = ufl.replace(running_cost, {self.u: copy, time: clock})
+        self.objective = Running(own_cost, copy, clock, times, trapezoid, price * self.control_mass)
 
     def control_at(self, points: np.ndarray) -> sp.csr_array:
         """Return the matrix that reads the control field at points, by their first coordinates."""
@@ -182,9 +214,27 @@ class Cheap:
             snapshots[-1].x.array[:] = values
         return snapshots[0] if self.times is None else hdsa.TimeSeries(self.times, snapshots)
 
-    def flatten(self, control: fem.Function | np.ndarray) -> np.ndarray:
+    def flatten(self, control: fem.Function | np.ndarray | hdsa.TimeSeries) -> np.ndarray:
         """Return a control from the library as a new flat array."""
+        if isinstance(control, hdsa.TimeSeries):
+            return np.concatenate([control[k] for k in range(len(control.times))])
         return np.array(control.x.array if self.is_field else control)
+
+    def _pose_in_time(
+        self, residual: ufl.Form, time: fem.Constant, times: np.ndarray, **options: Any
+    ) -> None:
+        old, step, self.times = fem.Function(self.V), self.constant(times[1]), times
+        self.problem = hdsa.TransientProblem(
+            inner(self.u - old, self.v) / step * dx + residual,
+            state=self.u,
+            old_state=old,
+            control=self.z,
+            times=times,
+            time=time,
+            step_size=step,
+            entity_maps=self._entity_maps,
+            **options,
+        )
 
     def _set_control_field(self, domain: mesh.Mesh, start: float) -> None:
         Z = fem.functionspace(domain, ("Lagrange", 1))

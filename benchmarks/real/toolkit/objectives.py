@@ -1,6 +1,7 @@
 """Objectives with their derivatives, on flat arrays and without the library."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -61,6 +62,41 @@ class Objective:
         values[:] = state[-len(values) :]
         assemble = (fem.assemble_scalar, fem.assemble_vector, fem.assemble_matrix)[order]
         return assemble(self._forms[order])
+
+
+class Running:
+    """A weighted sum of a cost over the times, which sets `clock` to each, plus ½ zᵀ R z."""
+
+    def __init__(
+        self,
+        cost: ufl.Form,
+        u: fem.Function,
+        clock: fem.Constant,
+        times: np.ndarray,
+        weights: np.ndarray,
+        R: sp.sparray,
+    ) -> None:
+        self._cost = Objective(cost, u, 0 * R, 0.0)
+        self._clock, self._times, self._weights, self._R = clock, times, weights, R
+
+    def __call__(self, z: np.ndarray, state: np.ndarray) -> float:
+        """Return the value at a flat control and a flat state."""
+        return float(self._sum(partial(self._cost, z), state) + z @ (self._R @ z) / 2)
+
+    def gradient(self, z: np.ndarray, state: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+        """Return the gradient in the control, given the state's Jacobian."""
+        return self._sum(partial(self._cost.gradient, z), state, jacobian) + self._R @ z
+
+    def gauss_newton(self, state: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+        """Return the Hessian in the control, less the state's second derivatives."""
+        return self._sum(self._cost.gauss_newton, state, jacobian) + self._R.toarray()
+
+    def _sum(self, function: Callable[..., Any], *series: np.ndarray) -> Any:
+        total, parts = 0.0, [np.split(values, len(self._times)) for values in series]
+        for time, weight, *now in zip(self._times, self._weights, *parts, strict=True):
+            self._clock.value = time
+            total = total + weight * function(*now)
+        return total
 
 
 class Mismatch:

@@ -40,6 +40,11 @@ def interpolation(vertices: np.ndarray, cells: np.ndarray, points: np.ndarray) -
     return sp.csr_array((values.ravel(), (rows, columns.ravel())), shape)
 
 
+def grid_points(lines: np.ndarray) -> np.ndarray:
+    """Return the points of a square grid, x slowest."""
+    return np.array(np.meshgrid(lines, lines, indexing="ij")).reshape(2, -1)
+
+
 def grid_interpolation(lines: np.ndarray, points: np.ndarray) -> sp.csr_array:
     """Return bilinear interpolation on a square grid, x slowest, with nearest values outside."""
     across, along = (
@@ -54,10 +59,10 @@ def interleaved(scalar: sp.sparray) -> sp.csr_array:
 
 
 def as_geometry(own: skfem.Mesh, material: Shape | None = None) -> Geometry:
-    """Return a 1D or 2D mesh as its result file would give it, with materials tagged from 1."""
+    """Return a mesh as its result file would give it, with materials tagged from 1."""
     dim, count = len(own.p), len(own.t)
-    cell = {2: "interval", 3: "triangle", 4: "quadrilateral"}[count]
-    corners = own.t[[0, 1, 3, 2]] if count == 4 else own.t
+    cell = ("interval", "triangle", "tetrahedron")[dim - 1] if count == dim + 1 else "quadrilateral"
+    corners = own.t[[0, 1, 3, 2]] if cell == "quadrilateral" else own.t
     made = mesh.create_mesh(
         MPI.COMM_SELF,
         cells=np.ascontiguousarray(corners.T, np.int64),
