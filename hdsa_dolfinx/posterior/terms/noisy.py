@@ -84,9 +84,10 @@ class NoisySelector(Selector):
         _, mask, estimate, regression, mean = tried[0]
         variances, sizes, kept = estimate.variances, estimate.sizes, mean
         if self._prune:
-            kept = regression.pruned(
-                variances, 1.0, self._settings.significance, self._owners[mask]
-            )
+            # Among so many candidates, noise alone brings one to this many standard deviations.
+            by_chance = np.sqrt(2 * np.log(len(np.unique(self._owners[mask]))))
+            significance = max(self._settings.significance, by_chance)
+            kept = regression.pruned(variances, 1.0, significance, self._owners[mask])
         coefficients, covariance = spread_over(kept, mask), np.zeros((len(mask), len(mask)))
         covariance[np.ix_(mask, mask)] = regression.covariance(variances * (kept != 0), 1.0)
         # The band is about the pruned coefficients, and allows for the terms that were dropped.
