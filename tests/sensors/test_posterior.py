@@ -71,6 +71,16 @@ def test_a_term_is_learnt_from_points_and_a_nonlinear_form(comm, noise):
     assert np.mean(np.abs(whole(space, update.mean) - best) <= 2 * std) > 0.8
 
 
+@pytest.mark.rank_independent
+def test_one_number_a_run_corrects_the_optimum_without_terms(comm):
+    rod = Rod(comm)
+    sensors = hdsa.Sensors(rod.low, forms=rod.u * ufl.dx, noise=0)
+    controls, readings = runs_of(rod, sensors, 0.0)
+    update = hdsa.correct_optimum(rod.low, hdsa.SensorData(sensors, controls, readings[:, 0]))
+    assert "16 readings" in update.terms.verdict
+    assert gap_left(rod, update) < 0.25
+
+
 @pytest.mark.filterwarnings("error:Sensor")
 def test_exact_readings_of_every_dof_give_the_optimum_of_whole_fields(comm):
     rod = Rod(comm, cells=160)

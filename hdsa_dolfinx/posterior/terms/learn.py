@@ -31,6 +31,7 @@ _FAILURES = (ConvergenceError, ArithmeticError, RuntimeError, ValueError)
 _AGREE = 1e-9
 # Terms that leave more than this share of a single run say nothing of the step from it.
 _CREDIBLE = 0.05
+_FEWEST_READINGS = 16
 _ALONE = "The update rests on the response prior alone."
 
 
@@ -77,6 +78,8 @@ def learn_terms(runs: Runs, named: list[Candidate] | None) -> tuple[Learnt, Lear
             if (learnt := _judged(base, fit, 1.0)).simpler is not base:
                 warn(learnt.report.verdict)
             return learnt, None
+        if (seen := training.observation.likelihood) and seen.count < _FEWEST_READINGS:
+            return base.because(f"Terms need {_FEWEST_READINGS} readings in all to be found."), None
         if len(training.indices) < 2:
             reason = "Terms need two different runs to be validated."
             return base.because(reason), _guessed(base, training)

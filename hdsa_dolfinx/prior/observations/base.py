@@ -25,6 +25,11 @@ class Likelihood(ABC):
     summaries: list[Summary]
     run_sizes: Sizes
 
+    @property
+    def count(self) -> int:
+        """How many numbers the runs give in all."""
+        return sum(len(run.values) + run.spare for run in self.summaries)
+
     @abstractmethod
     def summary(self, run: int, state: Array, directions: Array) -> Summary:
         """Return what a state misses of a run, with the data's slopes along some directions."""
