@@ -149,3 +149,11 @@ def test_the_rival_is_credited_with_its_next_control(toys):
     # Two runs fix a linear model of one number, so the third control is the true optimum.
     left = rival.search(pair, optimum.load("toy", pair))
     assert left[[0, 2]] == pytest.approx([1, 0], abs=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["slotted_arm", "finned_wall", "bolted_busbar", "listening_room"])
+def test_the_correction_meets_its_goals_on_some_real_pairs(name):
+    score = scoring.score(name, runs=3)
+    assert score.failure is None and not any(answer.misleads for answer in score.answers)
+    assert score.left_after(1) < 1 and score.left_after(3) < 0.01

@@ -7,14 +7,17 @@ docs/accuracy.md describes the method. Nothing here is a timing.
 """
 
 import argparse
+import json
 import warnings
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import rivals
 from all_pairs import PAIRS
 from study import RUNS, Study
 
+STORED = Path(__file__).with_name("scores.json")
 RIVALS = {
     "paper's prior": [rivals.paper_prior],
     "constant": [rivals.constant_correction],
@@ -60,16 +63,22 @@ def main() -> None:
     parser.add_argument("--terms", action="store_true", help="print the learnt terms")
     parser.add_argument("--no-terms", action="store_true", help="use the response prior alone")
     parser.add_argument("--no-rivals", action="store_true", help="leave the rivals out")
-    options = parser.parse_args()
+    parser.add_argument("--store", action="store_true", help="keep the scores, to compare with")
+    options, stored = parser.parse_args(), json.loads(STORED.read_text())
     methods, found = {} if options.no_rivals else RIVALS, {}
-    row("Pair", "Gap left (%)", "Band over error", "Covered (%)", *methods)
+    row("Pair", "Stored", "Gap left (%)", "Band over error", "Covered (%)", *methods)
     for name in options.pairs:
         study = Study(PAIRS[name].build())
         scores = study.ours(None if options.no_terms else "auto", options.terms)
         with warnings.catch_warnings(action="ignore"):
             others = [min(map(study.rival, variants)) for variants in methods.values()]
-        row(name, *map(numbers, scores), *(numbers([gap]) for gap in others))
+        before = numbers(stored[name][0]) if name in stored else ""
+        row(name, before, *map(numbers, scores), *(numbers([gap]) for gap in others))
         found[name] = scores, others
+    if options.store:
+        stored |= {name: scores.round(6).tolist() for name, (scores, _) in found.items()}
+        rows = (f" {json.dumps(name)}: {json.dumps(stored[name])}" for name in sorted(stored))
+        STORED.write_text("{\n" + ",\n".join(rows) + "\n}\n")
     groups = {
         "All": lambda entry: True,
         "Scalar": lambda entry: not entry.system,

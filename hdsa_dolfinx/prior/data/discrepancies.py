@@ -60,7 +60,7 @@ class DiscrepancyData:
         >>> data = hdsa.DiscrepancyData([z_low], [discrepancy(z_low)])
 
     Args:
-        controls: The controls. The first must be the low-fidelity optimum z̃.
+        controls: The controls. The paper's update needs the first to be the optimum z̃.
         discrepancies: The high-fidelity state minus the low-fidelity one, at each control.
         gradients: For each run, ``None`` or the gradient of the high-fidelity objective
             J(S(z), z). It is dual: a control that holds the assembled derivative.
