@@ -63,9 +63,8 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", default=[], help="the settings, by default all")
     options = parser.parse_args()
     default = measure(options.names)
-    print(
-        "| Setting | Value | Gap left | Expected gap | Answers that mislead |\n|---|---|---|---|---|"
-    )
+    print("| Setting | Value | Gap left | Expected gap | Answers that mislead |")
+    print("|---" * 5 + "|")
     for name, value in variants(options.only):
         found = measure(options.names, **{name: value})
         gap, expected = np.exp(np.log(found[:, :2] / default[:, :2]).mean(axis=0))

@@ -286,12 +286,6 @@ def jobs_in(directory: Path) -> list[Job]:
     return [job for job in jobs if (job.private / "job.json").exists()]
 
 
-def outputs_in(directory: Path) -> dict[str, Path]:
-    """Return the file from which each saved run was read, by the name of the run."""
-    good = [job for job in jobs_in(directory) if job.state == "done"]
-    return {run: job.output for job in good if job.output and (run := job.notes.run)}
-
-
 def _numbered(directory: Path) -> dict[int, Path]:
     named = {path.name.removeprefix("job-"): path for path in directory.glob("job-*")}
     return {int(number): path for number, path in named.items() if number.isdecimal()}

@@ -24,6 +24,8 @@ from hdsa_dolfinx.problems.bounds import Bounds, Limits
 _UNVALIDATED_DOUBT = 0.1
 # The factors on the caution with which a first step is tried again.
 _WARINESS = (4.0, 16.0, 64.0)
+# A step strays if the expected gap at its end is this many times its gain.
+_STRAY = 5.0
 _TOO_RISKY = (
     "The terms that were fitted are not used. They predict the runs only roughly, and their step "
     "would lose more if they are wrong than it gains if they are right."
@@ -140,10 +142,17 @@ def _least_regret(model: Contender) -> tuple[Contender, tuple[Rival, ...]]:
         return model, ()
     with_them = simpler.gain(simpler.optimum) - simpler.gain(model.optimum)
     without = model.gain(model.optimum) - model.gain(simpler.optimum)
-    if model.doubt**2 * with_them <= without:
+    if model.doubt**2 * with_them <= without and not (with_them > without and _strays(model)):
         return model, ()
     simpler.learnt = simpler.learnt.because(_TOO_RISKY, model.learnt.report)
     return simpler, (Rival(model.optimum, model.learnt.runs.settings.rival_share),)
+
+
+def _strays(model: Contender) -> bool:
+    """Whether a step goes where the terms are so uncertain that its gain means nothing."""
+    with suppress(ConvergenceError, ValueError):
+        return (model.update().expected_gap or 0.0) > _STRAY * model.gain(model.optimum) > 0
+    return False
 
 
 def _harmless(

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import hdsa_dolfinx as hdsa
-from hdsa_dolfinx.external.job import Job, jobs_in, outputs_in
+from hdsa_dolfinx.external.job import Job, jobs_in
 from support.programs import OPTIMUM, line_model, line_problem
 
 STORED = Path(__file__).parents[1] / "formats" / "job-v1"
@@ -36,7 +36,8 @@ def test_the_loop_reaches_the_programs_optimum(problem, shared_path):
     assert result.control == pytest.approx(OPTIMUM, abs=0.01)
     saved = sorted(path.name for path in (shared_path / "loop").glob("run-*"))
     files = sorted((shared_path / "loop").glob("job-*/result.csv"))
-    assert outputs_in(shared_path / "loop") == dict(zip(saved, files, strict=True))
+    read = {job.notes.run: job.output for job in jobs_in(shared_path / "loop")}
+    assert read == dict(zip(saved, files, strict=True))
 
 
 @pytest.mark.rank_independent(but=["here"])
