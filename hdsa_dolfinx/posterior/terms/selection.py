@@ -35,8 +35,7 @@ _LEAST_FACTOR = -0.6
 # A run is odd if the others are fitted to this share without it, and so much worse with it.
 _EXACT_FIT, _ODD = 1e-4, 30.0
 _MOST_TRIES, _MOST_RIVALS = 20, 6
-# From the third step on, only so many subsets compete, within this of the best one's log error.
-_SHORTLIST, _HOPELESS = 12, 1.5
+
 # With one run nothing can be held out, and at least this much of it is taken to be unexplained.
 _UNVALIDATED_LEVEL = NOISE_LEVELS.index(0.015)
 
@@ -111,7 +110,6 @@ class Selector:
         self._discrepancies = discrepancies = self._metric.gram(runs.discrepancies)
         self._prune, self._settings = prune, runs.runs.settings
         self._hypotheses, self._extensions = library.hypotheses(), library.extensions
-        self._validations = 0
         numbers = np.isfinite([entry.candidate.limit for entry in library.entries])[library.owners]
         self._scaling = numbers & (library.sides != "")
         self._owners, self._varying = library.owners, library.degrees > 0
@@ -245,20 +243,12 @@ class Selector:
         return [option for _, option in tried], like.rivals if like else self._rivals(tried)
 
     def _rivals(self, tried: list[tuple[Any, _Option]]) -> list[Array]:
-        """Return the best fit of each other subset that comes close. Forget hopeless ones."""
+        """Return the best fit of each other subset that comes close."""
         best: dict[bytes, tuple[float, _Option]] = {}
         for (_, shrinks, _), option in tried:
             if not shrinks:
                 best.setdefault(option[0].tobytes(), (float(np.log(option[3]).mean()), option))
         (least, _), *others = best.values() or [(0.0, tried[0][1])]
-        self._validations += 1
-        if self._validations > 1:
-            hopeful = [key for key, (error, _) in best.items() if error < least + _HOPELESS][
-                :_SHORTLIST
-            ]
-            self._hypotheses = [
-                m for k, m in enumerate(self._hypotheses) if not k or m.tobytes() in hopeful
-            ]
         close = [option for error, option in others if error < least + self._settings.rival_margin]
         return [np.mean(held_out, axis=0) for _, _, held_out, _ in close[:_MOST_RIVALS]]
 
