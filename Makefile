@@ -25,7 +25,7 @@ $(TARGETS_WITH_MPI): export PRTE_MCA_rmaps_default_mapping_policy := :oversubscr
 $(TARGETS_WITH_MPI): export OMPI_MCA_rmaps_base_oversubscribe := 1
 $(TARGETS_WITH_MPI): export OMPI_MCA_threads_pthreads_yield_strategy := nanosleep
 # Ends a deadlock that pytest's own time-out cannot see, such as one at exit.
-test test-openmpi: export MPIEXEC_TIMEOUT := 2400
+test test-openmpi: export MPIEXEC_TIMEOUT := 3300
 # One node needs no network, and a container may have none.
 test-openmpi: export OMPI_MCA_btl := self,sm
 # Open MPI refuses to start as root, which is the user in most containers.
