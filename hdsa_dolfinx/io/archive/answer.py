@@ -253,7 +253,7 @@ def answer_from(reader: ArchiveReader, data: DiscrepancyData, blocks: dict[str, 
         references={name: blocks[f"references/{k}"] for k, name in enumerate(saved["references"])},
         terms=from_plain(saved["terms"]) if saved["terms"] else None,
         diagnosis=Diagnosis(**{k: _tupled(v) for k, v in trust.items()}) if trust else None,
-        readings=read_sensor_fit(reader),
+        readings=read_sensor_fit(reader, data.comm),
         history=history_from_plain(saved["history"]),
         hyperparameters=read_hyperparameters(reader)
         if "hyperparameters" in reader.values

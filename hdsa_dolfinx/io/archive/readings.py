@@ -84,11 +84,11 @@ def write_sensor_fit(writer: ArchiveWriter, fit: SensorFit | None) -> None:
 
 
 @reports_damage
-def read_sensor_fit(reader: ArchiveReader) -> SensorFit | None:
+def read_sensor_fit(reader: ArchiveReader, comm: MPI.Intracomm) -> SensorFit | None:
     """Return the fit, if the file has one. Collective."""
     if "odd sensors" not in reader.values:
         return None
-    sensors, readings = read_saved_readings(reader, reader.comm)
+    sensors, readings = read_saved_readings(reader, comm)
     arrays = {"outline": np.empty((0, 2, 3))}
     arrays |= {n: reader.array(key) for n in _OF_THE_FIT if (key := f"sensor fit/{n}") in reader}
     odd = tuple(reader.values["odd sensors"])

@@ -59,7 +59,7 @@ class SavedUpdate(ShownUpdate):
         self.expected_gap: float | None = saved.get("expected_gap")
         self.terms = from_plain(saved["terms"]) if saved.get("terms") else None
         self.noise = reader.array("update/noise") if "update/noise" in reader else None
-        self.readings = read_sensor_fit(reader)
+        self.readings = read_sensor_fit(reader, data.comm)
         projected = "update/eigenvalues" in reader
         self.hessian_eigenvalues = reader.array("update/eigenvalues") if projected else None
 

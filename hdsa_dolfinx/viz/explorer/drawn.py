@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any, cast
 
+from mpi4py import MPI
+
 import numpy as np
 import pyvista
 
@@ -113,6 +115,7 @@ def read_drawn(reader: ArchiveReader) -> Answer:
             steps=1 if times is None else len(times),
         )
     data = _DrawnData(
+        comm=MPI.COMM_SELF,
         optimum=blocks.pop("optimum"),
         discrepancies=SimpleNamespace(array=blocks.pop("observed")),
         **reader.values["data"],
