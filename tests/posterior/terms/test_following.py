@@ -6,8 +6,13 @@ import ufl
 from dolfinx import fem, mesh
 
 import hdsa_dolfinx as hdsa
+from hdsa_dolfinx.posterior.terms.families.contact import Contact
+from hdsa_dolfinx.posterior.terms.families.field import fields_of
+from hdsa_dolfinx.prior.runs import Runs
+from hdsa_dolfinx.problems.forms.compiled import VectorForm
+from support.dense import assert_close
 from support.meshes import field, unit_mesh
-from support.rod import Rod, corrected, gap_left
+from support.rod import Rod, corrected, data_at, gap_left
 
 
 def coefficients(update):
@@ -83,14 +88,22 @@ def test_another_power_of_a_size_is_found(comm):
     assert abs(gap_left(rod, update, (0.3, 3.0))) < 1e-3
 
 
-@pytest.mark.slow
-@pytest.mark.rank_independent
-def test_a_stop_is_found_where_the_best_run_meets_it(comm):
+def test_a_spring_gives_the_stops_force_at_the_run_and_none_clear_of_it(comm):
     rod = Rod(comm, cells=48)
-    stop = field(rod.V, lambda x: 0.6 + 30 * (x[0] - 0.7) ** 2)
-    depth = rod.u - stop
+    depth = rod.u - field(rod.V, lambda x: 0.6 + 30 * (x[0] - 0.7) ** 2)
     force = 2e3 * (depth + ufl.sqrt(depth**2 + 1e-6)) / 2
-    rod.high = rod.problem(rod.residual + force * rod.v * ufl.dx(scheme="vertex", degree=1))
-    update = corrected(rod, 3)
-    assert any("spring" in name for name in coefficients(update))
-    assert gap_left(rod, update) < gap_left(rod, corrected(rod, 3, terms=None)) / 2
+    stop = force * rod.v * ufl.dx(scheme="vertex", degree=1)
+    rod.high, weak = rod.problem(rod.residual + stop), rod.low.weak_form
+    runs = Runs(data_at(rod, [rod.low.optimize()]), rod.low)
+    springs = list(Contact().candidates(*fields_of(weak, runs)))
+
+    def assembled(form, state):
+        weak.state.load(state)
+        return np.concatenate(
+            comm.allgather(VectorForm(form, weak.state, weak.compiler).assemble())
+        )
+
+    true = assembled(weak.from_user(stop, "stop"), runs.states)
+    for spring in (springs[0], springs[-1]):
+        assert_close(assembled(spring.form, runs.states), true * (true > true.max() / 10), 1e-6)
+    assert assembled(springs[0].form, runs.states - 1).max() < true.max() / 100
